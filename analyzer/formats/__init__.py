@@ -1,0 +1,1 @@
+"""Capture and log formats, one module each."""

@@ -1,0 +1,83 @@
+"""Writes canproof's own pcapng files. docs/recordings.md describes the layout."""
+
+import json
+import struct
+from collections.abc import Mapping
+from typing import BinaryIO
+
+from analyzer import __version__
+from dissectors import Frame
+
+FORMAT_VERSION = 1
+LINKTYPE_SOCKETCAN, LINKTYPE_EXPORTED_PDU = 227, 252
+#: The Wireshark dissectors that host bytes and notes are addressed to.
+HOST_DISSECTOR, NOTE_DISSECTOR = "canproof", "canproof.note"
+HOST, CAN, NOTES = range(3)
+_INTERFACES = (("host", LINKTYPE_EXPORTED_PDU), ("can", LINKTYPE_SOCKETCAN), ("notes", LINKTYPE_EXPORTED_PDU))
+_COMMENT, _NAME, _FLAGS, _APPLICATION = 1, 2, 2, 4
+_INBOUND, _OUTBOUND = 1, 2
+_TAG_DISSECTOR, _TAG_DIRECTION = 12, 35
+
+
+def _padded(data: bytes) -> bytes:
+    return data + bytes(-len(data) % 4)
+
+
+def _options(*options: tuple[int, bytes]) -> bytes:
+    encoded = b"".join(struct.pack("<HH", code, len(value)) + _padded(value) for code, value in options)
+    return encoded + bytes(4) if encoded else b""
+
+
+def _block(kind: int, body: bytes) -> bytes:
+    size = struct.pack("<I", len(body) + 12)
+    return struct.pack("<I", kind) + size + body + size
+
+
+def _tags(dissector: str, sent: bool | None) -> bytes:
+    name = _padded(dissector.encode())
+    direction = b"" if sent is None else struct.pack(">HHI", _TAG_DIRECTION, 4, 0 if sent else 1)
+    return struct.pack(">HH", _TAG_DISSECTOR, len(name)) + name + direction + bytes(4)
+
+
+_HOST_TAGS = {sent: _tags(HOST_DISSECTOR, sent) for sent in (True, False, None)}
+_DIRECTION = {
+    True: _options((_FLAGS, struct.pack("<I", _OUTBOUND))),
+    False: _options((_FLAGS, struct.pack("<I", _INBOUND))),
+    None: b"",
+}
+
+
+class RecordingWriter:
+    """Times are seconds since 1970. `sent` is True toward the unit, False from it, None if unknown."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        about = _options(
+            (_COMMENT, json.dumps({"canproof": FORMAT_VERSION}).encode()),
+            (_APPLICATION, f"canproof {__version__}".encode()),
+        )
+        file.write(_block(0x0A0D0D0A, struct.pack("<IHHq", 0x1A2B3C4D, 1, 0, -1) + about))
+        for name, link_type in _INTERFACES:
+            file.write(_block(1, struct.pack("<HHI", link_type, 0, 0) + _options((_NAME, name.encode()))))
+
+    def host(self, time: float, data: bytes, sent: bool | None) -> None:
+        """One read from the host port, or one write to it."""
+        self._packet(HOST, time, _HOST_TAGS[sent] + data, _DIRECTION[sent])
+
+    def can(self, time: float, frame: Frame, sent: bool | None) -> None:
+        head = struct.pack(">IBBxx", frame.socketcan_id, frame.length, frame.socketcan_flags)
+        self._packet(CAN, time, head + frame.data.ljust(64 if frame.fd else 8, b"\0"), _DIRECTION[sent])
+
+    def settings(self, time: float, device: str | None, framing: str, settings: Mapping[str, object]) -> None:
+        """Say how to read the host bytes from now on. Decoders start afresh here."""
+        self.note(time, "settings", device=device, framing=framing, settings=dict(settings))
+
+    def note(self, time: float, event: str, **details: object) -> None:
+        """A JSON object, repeated as the packet's comment for a Wireshark without the plugin."""
+        text = json.dumps({"event": event, **details}).encode()
+        self._packet(NOTES, time, _tags(NOTE_DISSECTOR, None) + text, _options((_COMMENT, text[:0xFFFF])))
+
+    def _packet(self, interface: int, time: float, data: bytes, options: bytes) -> None:
+        high, low = divmod(max(0, round(time * 1e6)), 1 << 32)
+        head = struct.pack("<5I", interface, high, low, len(data), len(data))
+        self._file.write(_block(6, head + _padded(data) + options))

@@ -1,0 +1,164 @@
+"""The resynchronising loop behind every self-delimiting framing.
+
+A framing only judges one position. The loop moves past a good frame, and one byte on after anything else,
+so a good frame that starts inside a bad one is found. A bad candidate claims its nominal length: what lies
+in that span belongs to its fault, and if a good frame starts there, the cause becomes "cut short".
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import ClassVar, NamedTuple
+
+from dissectors.streams.events import EXPLANATIONS, FAULT_SAMPLE, Cause, Event, Fault, Item, Value
+
+
+class Decoder(ABC):
+    """Bytes in, items and faults out. How the bytes are cut into `feed` calls changes nothing."""
+
+    #: False where only silence on the line ends a packet.
+    self_delimiting: ClassVar[bool] = True
+
+    @abstractmethod
+    def feed(self, data: bytes) -> list[Event]: ...
+
+    @abstractmethod
+    def boundary(self) -> list[Event]:
+        """Say that a read or a packet ended here. Releases a whole frame held to see what follows."""
+
+    @abstractmethod
+    def flush(self) -> list[Event]:
+        """Say that the stream ended or fell silent. Accounts for every byte; feeding may go on."""
+
+    @property
+    @abstractmethod
+    def buffered(self) -> int:
+        """How many bytes are held."""
+
+    def decode(self, data: bytes) -> list[Event]:
+        """Decode a whole stream."""
+        return self.feed(data) + self.flush()
+
+
+class Good(NamedTuple):
+    length: int
+    value: Value
+    note: str = ""
+
+
+class Bad(NamedTuple):
+    length: int
+    cause: Cause
+
+
+class More(NamedTuple):
+    """Not decidable yet. At the end of the stream it is a frame of `length` bytes, cut short."""
+
+    length: int
+
+
+#: None means that no frame starts here.
+Verdict = Good | Bad | More | None
+
+
+class Edge(Enum):
+    """What is known about the end of the buffer."""
+
+    OPEN = auto()
+    BOUNDARY = auto()
+    FINAL = auto()
+
+
+@dataclass(slots=True)
+class _OpenFault:
+    offset: int
+    cause: Cause
+    claimed_end: int | None  # None for noise, which lasts until something else starts
+    raw: bytes = b""
+
+
+class Scanner(Decoder):
+    #: The byte that every frame starts with, if there is one; it lets the loop leap over noise.
+    start_byte: int | None = None
+
+    def __init__(self) -> None:
+        self._buffer = b""
+        self._offset = 0
+        self._fault: _OpenFault | None = None
+        #: Whether the position being judged is the start of the stream or follows a good frame.
+        self.in_step = True
+
+    @abstractmethod
+    def judge(self, data: bytes, at: int, edge: Edge) -> Verdict:
+        """Decide on the position `at`. More bytes must never change a verdict other than `More`."""
+
+    @property
+    def buffered(self) -> int:
+        return len(self._buffer)
+
+    def feed(self, data: bytes) -> list[Event]:
+        self._buffer += data
+        return self._scan(Edge.OPEN)
+
+    def boundary(self) -> list[Event]:
+        return self._scan(Edge.BOUNDARY)
+
+    def flush(self) -> list[Event]:
+        events = self._scan(Edge.FINAL)
+        self._close(0, events)
+        self.in_step = True
+        return events
+
+    def _scan(self, edge: Edge) -> list[Event]:
+        events: list[Event] = []
+        data, at = self._buffer, 0
+        while at < len(data):
+            verdict = self.judge(data, at, edge)
+            if isinstance(verdict, Good):
+                self._close(at, events)
+                end = at + verdict.length
+                events.append(Item(self._offset + at, data[at:end], verdict.value, verdict.note))
+                self.in_step, at = True, end
+                continue
+            if isinstance(verdict, More):
+                if edge is not Edge.FINAL:
+                    break
+                verdict = Bad(verdict.length, Cause.CUT_SHORT)
+            at = self._reject(at, verdict, events)
+        if self._fault is not None:
+            self._sample(self._fault, at)
+        self._buffer, self._offset = data[at:], self._offset + at
+        return events
+
+    def _reject(self, at: int, verdict: Bad | None, events: list[Event]) -> int:
+        """Put the byte at `at` into a fault. Returns the next position worth judging."""
+        offset = self._offset + at
+        if verdict is not None and self._fault is not None and self._fault.claimed_end is None:
+            self._close(at, events)
+        if self._fault is None:
+            cause, claim = (verdict.cause, offset + verdict.length) if verdict else (Cause.NOISE, None)
+            self._fault = _OpenFault(offset, cause, claim)
+        self.in_step = False
+        following = at + 1
+        if self.start_byte is not None:
+            found = self._buffer.find(self.start_byte, following)
+            following = found if found >= 0 else len(self._buffer)
+        claim = self._fault.claimed_end
+        if claim is not None and self._offset + following >= claim:
+            following = claim - self._offset
+            self._close(following, events)
+        return following
+
+    def _sample(self, fault: _OpenFault, end: int) -> None:
+        if len(fault.raw) < FAULT_SAMPLE:
+            start = max(0, fault.offset - self._offset)
+            fault.raw += self._buffer[start : min(end, start + FAULT_SAMPLE - len(fault.raw))]
+
+    def _close(self, at: int, events: list[Event]) -> None:
+        fault, self._fault = self._fault, None
+        if fault is None:
+            return
+        self._sample(fault, at)
+        end = self._offset + at
+        cause = Cause.CUT_SHORT if fault.claimed_end is not None and end < fault.claimed_end else fault.cause
+        events.append(Fault(fault.offset, end - fault.offset, cause, fault.raw, EXPLANATIONS[cause]))
