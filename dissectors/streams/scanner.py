@@ -80,6 +80,8 @@ class _OpenFault:
 class Scanner(Decoder):
     #: The byte that every frame starts with, if there is one; it lets the loop leap over noise.
     start_byte: int | None = None
+    #: Set by a bulk decoder while `_leap` is worth calling.
+    _leaping = False
 
     def __init__(self) -> None:
         self._buffer = b""
@@ -113,6 +115,9 @@ class Scanner(Decoder):
         events: list[Event] = []
         data, at = self._buffer, 0
         while at < len(data):
+            if self._leaping and (end := self._leap(at, events)) > at:
+                self.in_step, at = True, end
+                continue
             verdict = self.judge(data, at, edge)
             if isinstance(verdict, Good):
                 self._close(at, events)
@@ -139,15 +144,23 @@ class Scanner(Decoder):
             cause, claim = (verdict.cause, offset + verdict.length) if verdict else (Cause.NOISE, None)
             self._fault = _OpenFault(offset, cause, claim)
         self.in_step = False
-        following = at + 1
-        if self.start_byte is not None:
-            found = self._buffer.find(self.start_byte, following)
-            following = found if found >= 0 else len(self._buffer)
+        following = self._next_start(at + 1)
         claim = self._fault.claimed_end
         if claim is not None and self._offset + following >= claim:
             following = claim - self._offset
             self._close(following, events)
         return following
+
+    def _next_start(self, at: int) -> int:
+        """Leap over positions from `at` on that would be judged None when out of step."""
+        if self.start_byte is None:
+            return at
+        found = self._buffer.find(self.start_byte, at)
+        return found if found >= 0 else len(self._buffer)
+
+    def _leap(self, at: int, events: list[Event]) -> int:
+        """Where judging goes on, if a bulk decoder has taken a run of good frames at `at`."""
+        return at
 
     def _sample(self, fault: _OpenFault, end: int) -> None:
         if len(fault.raw) < FAULT_SAMPLE:

@@ -1,0 +1,137 @@
+"""Many CAN frames, one array for each field."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from dissectors.frame import (
+    BRS_FLAG,
+    EFF_FLAG,
+    ERR_FLAG,
+    ESI_FLAG,
+    FDF_FLAG,
+    MAX_EXTENDED_ID,
+    RTR_FLAG,
+    Frame,
+)
+from dissectors.streams.bulk.arrays import Array
+
+
+def socketcan_frame(word: int, length: int, flags: int, data: bytes) -> Frame:
+    """The frame that SocketCAN's fields stand for. `data` may be longer than `length`."""
+    remote = bool(word & RTR_FLAG)
+    return Frame(
+        word & MAX_EXTENDED_ID,
+        b"" if remote else data[:length],
+        extended=bool(word & EFF_FLAG),
+        remote=remote,
+        remote_length=length if remote else 0,
+        fd=bool(flags & FDF_FLAG),
+        brs=bool(flags & BRS_FLAG),
+        esi=bool(flags & ESI_FLAG),
+        error=bool(word & ERR_FLAG),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class FrameColumns:
+    """Frames in SocketCAN's terms. Treat the arrays as read-only."""
+
+    #: uint32: the ID with the extended, remote and error flags above it.
+    socketcan_id: Array
+    #: uint8: the number of data bytes, or the DLC of a remote frame.
+    length: Array
+    #: uint8: FDF, BRS and ESI.
+    socketcan_flags: Array
+    #: uint8, 8 or 64 bytes a row, zero after each frame's data.
+    data: Array
+
+    def __len__(self) -> int:
+        return len(self.length)
+
+    @property
+    def id(self) -> Array:
+        return self.socketcan_id & MAX_EXTENDED_ID
+
+    @property
+    def extended(self) -> Array:
+        return _has(self.socketcan_id, EFF_FLAG)
+
+    @property
+    def remote(self) -> Array:
+        return _has(self.socketcan_id, RTR_FLAG)
+
+    @property
+    def error(self) -> Array:
+        return _has(self.socketcan_id, ERR_FLAG)
+
+    @property
+    def fd(self) -> Array:
+        return _has(self.socketcan_flags, FDF_FLAG)
+
+    @property
+    def brs(self) -> Array:
+        return _has(self.socketcan_flags, BRS_FLAG)
+
+    @property
+    def esi(self) -> Array:
+        return _has(self.socketcan_flags, ESI_FLAG)
+
+    @property
+    def data_length(self) -> Array:
+        """Like `length`, but 0 for a remote frame."""
+        lengths: Array = self.length * ~self.remote
+        return lengths
+
+    def select(self, rows: slice | Array) -> Self:
+        """The frames that a slice, a mask or an array of indices picks."""
+        if not isinstance(rows, slice) and rows.dtype == bool:
+            rows = rows.nonzero()[0]
+        picked = {
+            name: column[rows] if isinstance(rows, slice) else column.take(rows, axis=0)
+            for name, column in vars(self).items()
+            if isinstance(column, np.ndarray)
+        }
+        return replace(self, **picked)
+
+    def frames(self) -> Iterator[Frame]:
+        data, width = self.data.tobytes(), self.data.shape[1]
+        rows = (data[at : at + width] for at in range(0, len(data), width))
+        heads = self.socketcan_id.tolist(), self.length.tolist(), self.socketcan_flags.tolist()
+        return map(socketcan_frame, *heads, rows)
+
+    @staticmethod
+    def of(frames: Sequence[Frame]) -> FrameColumns:
+        width = 64 if any(len(frame.data) > 8 for frame in frames) else 8
+        data = b"".join([frame.data.ljust(width, b"\0") for frame in frames])
+        return FrameColumns(
+            np.array([frame.socketcan_id for frame in frames], np.uint32),
+            np.array([frame.length for frame in frames], np.uint8),
+            np.array([frame.socketcan_flags for frame in frames], np.uint8),
+            np.frombuffer(data, np.uint8).reshape(-1, width),
+        )
+
+    @staticmethod
+    def join(parts: Sequence[FrameColumns]) -> FrameColumns:
+        if len(parts) < 2:
+            return parts[0] if parts else FrameColumns.of([])
+        width = max(part.data.shape[1] for part in parts)
+        return FrameColumns(
+            np.concatenate([part.socketcan_id for part in parts]),
+            np.concatenate([part.length for part in parts]),
+            np.concatenate([part.socketcan_flags for part in parts]),
+            np.concatenate([_widened(part.data, width) for part in parts]),
+        )
+
+
+def _has(column: Array, flag: int) -> Array:
+    found: Array = (column & flag) != 0
+    return found
+
+
+def _widened(data: Array, width: int) -> Array:
+    return data if data.shape[1] == width else np.pad(data, ((0, 0), (0, width - data.shape[1])))

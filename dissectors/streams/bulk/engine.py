@@ -1,0 +1,124 @@
+"""What the bulk decoders share.
+
+A bulk decoder is the stream decoder with two short cuts. It finds frames that are certain to be judged good
+and takes whole runs of them, and it leaps over positions that are certain to start nothing. Everything else
+goes through `judge` and the scanner's own loop, so a short cut that declines costs time and never a result.
+"""
+
+from abc import abstractmethod
+from bisect import bisect_left
+from typing import NamedTuple
+
+import numpy as np
+
+from dissectors.streams.bulk.arrays import Array
+from dissectors.streams.bulk.columns import FrameColumns
+from dissectors.streams.events import Event
+from dissectors.streams.scanner import Scanner
+
+#: Below this many bytes NumPy's overhead outweighs its speed.
+MIN_BULK = 1024
+
+
+class Harvest(NamedTuple):
+    """Frames taken in bulk, and the events between them: event `n` follows `places[n]` of the frames."""
+
+    frames: FrameColumns
+    offsets: Array
+    events: list[Event]
+    places: list[int]
+
+
+class Found:
+    """Good frames in one buffer, by position. They may overlap, and need not be all."""
+
+    def __init__(self, starts: Array, ends: Array, frames: FrameColumns) -> None:
+        self.starts, self.ends, self.frames = starts, ends, frames
+        self._last_of_runs: list[int] = [*(starts[1:] != ends[:-1]).nonzero()[0].tolist(), len(starts) - 1]
+
+    def run(self, at: int) -> slice | None:
+        """The frames that follow each other without a gap from `at` on."""
+        first = int(self.starts.searchsorted(at))
+        if first == len(self.starts) or self.starts[first] != at:
+            return None
+        return slice(first, self._last_of_runs[bisect_left(self._last_of_runs, first)] + 1)
+
+
+def found_where(good: Array, starts: Array, ends: Array, frames: FrameColumns) -> Found:
+    if good.all():
+        return Found(starts, ends, frames)
+    rows = good.nonzero()[0]
+    return Found(starts.take(rows), ends.take(rows), frames.select(rows))
+
+
+def records_from(data: bytes, at: int, size: int) -> tuple[Array, Array]:
+    """The whole records of `size` bytes from `at` on, as a matrix, and where each starts."""
+    count = (len(data) - at) // size
+    rows = np.frombuffer(data, np.uint8, count * size, at).reshape(count, size)
+    return rows, np.arange(at, at + count * size, size)
+
+
+class BulkDecoder(Scanner):
+    """Use `harvest` in place of `feed` for large pieces; the two may be mixed."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._found: dict[int, Found] = {}
+        self._candidates: list[int] | None = None
+        self._runs: list[tuple[Found, slice]] = []
+        self._places: list[int] = []
+        self._taken = 0
+
+    @abstractmethod
+    def _family(self, at: int) -> int | None:
+        """Names the search that would find a frame at `at`. Each search runs once for a buffer."""
+
+    @abstractmethod
+    def _search(self, family: int, at: int) -> Found:
+        """Frames of this family, from `at` on, that `judge` would find good."""
+
+    @abstractmethod
+    def _possible_starts(self, octets: Array) -> Array:
+        """At least every position that `judge` would not find None when out of step."""
+
+    def harvest(self, data: bytes) -> Harvest:
+        offset = self._offset
+        self._leaping = True
+        try:
+            events = self.feed(data)
+            places = self._places + [self._taken] * (len(events) - len(self._places))
+            frames, starts = self._gathered()
+            return Harvest(frames, starts + offset, events, places)
+        finally:
+            self._leaping, self._candidates, self._taken = False, None, 0
+            self._found, self._runs, self._places = {}, [], []
+
+    def _gathered(self) -> tuple[FrameColumns, Array]:
+        if not self._runs:
+            return FrameColumns.of([]), np.zeros(0, np.intp)
+        starts = np.concatenate([found.starts[rows] for found, rows in self._runs])
+        return FrameColumns.join([found.frames.select(rows) for found, rows in self._runs]), starts
+
+    def _leap(self, at: int, events: list[Event]) -> int:
+        family = self._family(at)
+        if family is None:
+            return at
+        if family not in self._found:
+            self._found[family] = self._search(family, at)
+        found = self._found[family]
+        rows = found.run(at)
+        if rows is None:
+            return at
+        self._close(at, events)
+        self._places += [self._taken] * (len(events) - len(self._places))
+        self._runs.append((found, rows))
+        self._taken += rows.stop - rows.start
+        return int(found.ends[rows.stop - 1])
+
+    def _next_start(self, at: int) -> int:
+        if not self._leaping:
+            return super()._next_start(at)
+        if self._candidates is None:
+            starts = self._possible_starts(np.frombuffer(self._buffer, np.uint8))
+            self._candidates = [*starts.tolist(), len(self._buffer)]
+        return self._candidates[bisect_left(self._candidates, at)]
