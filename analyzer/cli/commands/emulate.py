@@ -1,0 +1,100 @@
+"""``canproof emulate`` and ``canproof emulate-set``."""
+
+import json
+import signal
+import sys
+from contextlib import suppress
+from typing import Annotated
+
+import typer
+
+from analyzer.errors import BenchError, InputError
+
+Assignments = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A setting of the unit.")
+]
+
+
+def emulate(
+    device: Annotated[str, typer.Argument(help="usbcan, can316 or can315.")],
+    assignments: Assignments = None,
+    fault: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Seed a firmware bug.")] = None,
+    variant: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Read an open point in another lawful way.")
+    ] = None,
+    list_faults: Annotated[bool, typer.Option("--list-faults", help="List the faults and variants.")] = False,
+    host_port: Annotated[
+        str | None, typer.Option(metavar="pty|tcp", help="The serial side.  [default: pty; tcp on Windows]")
+    ] = None,
+    can_port: Annotated[str, typer.Option(metavar="tcp|pty", help="The slcan side.")] = "tcp",
+    join: Annotated[
+        str | None, typer.Option(metavar="INTERFACE:CHANNEL", help="Join this bus instead of offering one.")
+    ] = None,
+    can_option: Annotated[list[str] | None, typer.Option(metavar="KEY=VALUE", help="For --join.")] = None,
+    check_rates: Annotated[
+        bool, typer.Option("--check-rates", help="Do not understand a peer at another baud or bit rate.")
+    ] = False,
+    control: Annotated[bool, typer.Option("--control", help="Open a port for emulate-set.")] = False,
+) -> None:
+    """Emulate a unit on real ports.
+
+    Prints one JSON line with the values for --host and --can, then serves until stopped.
+    """
+    from analyzer.devices.catalog import device_named
+    from analyzer.devices.settings import parse_assignments
+    from analyzer.emulator import Emulator
+    from analyzer.emulator.quirks import FAULTS, VARIANTS
+
+    if list_faults:
+        for kind, quirks in (("fault", FAULTS), ("variant", VARIANTS)):
+            for quirk in quirks[device_named(device).name]:
+                strict = " (fails only with --strict)" if quirk.strict else ""
+                print(f"{kind:8}{quirk.name:30}{quirk.group:16}{quirk.summary}{strict}")
+        return
+    emulator = Emulator(
+        device,
+        parse_assignments(assignments or ()),
+        faults=fault or (),
+        variants=variant or (),
+        host_port=host_port,
+        can_port=can_port,
+        join=join,
+        can_options=parse_assignments(can_option or ()),
+        check_rates=check_rates,
+        control=control,
+    )
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        ports = {"host": emulator.host, "can": emulator.can, "control": emulator.control}
+        print(json.dumps({name: url for name, url in ports.items() if url}), flush=True)
+        emulator.serve()
+
+
+def emulate_set(
+    control: Annotated[str, typer.Argument(help="The control address that `emulate --control` printed.")],
+    assignments: Assignments = None,
+) -> None:
+    """Change a running emulator's settings.
+
+    Without --set it reads a JSON object from standard input, so it serves as a --configure-command.
+    """
+    from analyzer.links.network import TcpLink
+
+    if assignments:
+        from analyzer.devices.settings import parse_assignments
+
+        request = json.dumps(parse_assignments(assignments))
+    else:
+        request = sys.stdin.read().replace("\n", " ")
+    with TcpLink(control) as link:
+        link.write(request.encode() + b"\n")
+        answer = link.read(10).decode(errors="replace").strip()
+    if not answer:
+        raise BenchError(f"{control} does not answer; is it the emulator's control address?")
+    if answer != "ok":
+        raise InputError(answer)
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(emulate)
+    app.command()(emulate_set)

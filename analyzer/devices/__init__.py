@@ -1,0 +1,1 @@
+"""Settings and conversion rules of each device, with no I/O."""

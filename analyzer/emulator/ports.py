@@ -1,0 +1,206 @@
+"""Byte streams that the emulator serves: ptys and TCP connections."""
+
+import os
+import socket
+import sys
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from analyzer.emulator.reactor import ACCEPT, Reactor
+from analyzer.errors import BenchError, InputError, reason
+
+LOOPBACK = "127.0.0.1"
+#: Like a line that nobody listens to, a stream forgets output that has waited this long or grown this large.
+STALL_SECONDS, STALL_BYTES = 5.0, 8 << 20
+
+
+class Stream(ABC):
+    """Never blocks. `on_data` and `on_close` are for the owner to set."""
+
+    def __init__(self, reactor: Reactor, handle: int, rank: int) -> None:
+        self.on_data: Callable[[bytes], None] = lambda data: None
+        self.on_close: Callable[[], None] = lambda: None
+        self.closed = False
+        self._reactor, self._handle, self._rank = reactor, handle, rank
+        self._waiting = bytearray()
+        self._moved = 0.0
+        reactor.watch(handle, rank, self._readable)
+
+    @abstractmethod
+    def _read(self) -> bytes: ...
+
+    @abstractmethod
+    def _write(self, data: bytes | bytearray) -> int: ...
+
+    @abstractmethod
+    def _release(self) -> None: ...
+
+    def baud(self) -> int | None:
+        """The speed that the other end has chosen, where there is one."""
+        return None
+
+    def send(self, data: bytes) -> None:
+        if self.closed:
+            return
+        if not self._waiting:
+            self._waiting += data
+            self._moved = time.monotonic()
+            self._push()
+            if self._waiting and not self.closed:
+                self._reactor.watch(self._handle, self._rank, self._readable, self._writable)
+        elif len(self._waiting) < STALL_BYTES:
+            self._waiting += data
+
+    def _push(self) -> None:
+        try:
+            del self._waiting[: self._write(self._waiting)]
+            self._moved = time.monotonic()
+        except BlockingIOError:
+            pass
+        except OSError:
+            self.close()
+
+    def _writable(self) -> None:
+        if time.monotonic() - self._moved > STALL_SECONDS:
+            self._waiting.clear()
+        self._push()
+        if not self._waiting and not self.closed:
+            self._reactor.watch(self._handle, self._rank, self._readable)
+
+    def _readable(self) -> None:
+        try:
+            data = self._read()
+        except BlockingIOError:
+            return
+        except OSError:
+            data = b""
+        if data:
+            self.on_data(data)
+        else:
+            self.close()
+
+    def close(self) -> None:
+        if not self.closed:
+            self.closed = True
+            self._reactor.forget(self._handle)
+            self._release()
+            self.on_close()
+
+
+class SocketStream(Stream):
+    def __init__(self, reactor: Reactor, connection: socket.socket, rank: int) -> None:
+        connection.setblocking(False)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._socket = connection
+        super().__init__(reactor, connection.fileno(), rank)
+
+    def _read(self) -> bytes:
+        data = self._socket.recv(65536)
+        if (
+            sys.platform == "linux"
+        ):  # a peer without TCP_NODELAY holds its next write until this is acknowledged
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+        return data
+
+    def _write(self, data: bytes | bytearray) -> int:
+        return self._socket.send(data)
+
+    def _release(self) -> None:
+        self._socket.close()
+
+
+class PtyStream(Stream):
+    """Keeps the far end open too, so that programs can come and go."""
+
+    def __init__(self, reactor: Reactor, rank: int) -> None:
+        if sys.platform == "win32":
+            raise InputError("Windows has no ptys; use tcp")
+        import tty
+
+        near, self._far = os.openpty()
+        tty.setraw(self._far)
+        os.set_blocking(near, False)
+        self.path = os.ttyname(self._far)
+        super().__init__(reactor, near, rank)
+
+    def _read(self) -> bytes:
+        return os.read(self._handle, 65536)
+
+    def _write(self, data: bytes | bytearray) -> int:
+        return os.write(self._handle, data)
+
+    def _release(self) -> None:
+        os.close(self._handle)
+        os.close(self._far)
+
+    def baud(self) -> int | None:
+        if sys.platform != "linux":
+            return None
+        import termios
+
+        code = termios.tcgetattr(self._far)[5]
+        speeds = (600, 1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200, 230400, 460800, 1000000, 2000000)
+        return next((speed for speed in speeds if getattr(termios, f"B{speed}") == code), None)
+
+
+class Listener:
+    def __init__(
+        self,
+        reactor: Reactor,
+        rank: int,
+        accepted: Callable[[Stream], None],
+        address: tuple[str, int] = (LOOPBACK, 0),
+    ) -> None:
+        try:
+            self._socket = socket.create_server(address)
+        except OSError as error:
+            raise BenchError(f"cannot listen on {address[0]}:{address[1]}: {reason(error)}") from error
+        self._socket.setblocking(False)
+        self.address = "{}:{}".format(*self._socket.getsockname())
+        self._reactor, self._rank, self._accepted = reactor, rank, accepted
+        reactor.watch(self._socket.fileno(), ACCEPT, self._accept)
+
+    def _accept(self) -> None:
+        while True:
+            try:
+                stream = SocketStream(self._reactor, self._socket.accept()[0], self._rank)
+            except OSError:
+                return
+            self._accepted(stream)
+
+    def close(self) -> None:
+        self._reactor.forget(self._socket.fileno())
+        self._socket.close()
+
+
+class Port:
+    """A pty, or a loopback TCP port with any number of connections. `url` is what pyserial opens."""
+
+    def __init__(self, reactor: Reactor, kind: str, rank: int, opened: Callable[[Stream], None]) -> None:
+        self._streams: list[Stream] = []
+        self._opened = opened
+        self._listener: Listener | None = None
+        if kind == "pty":
+            pty = PtyStream(reactor, rank)
+            self.url = pty.path
+            self._adopt(pty)
+        elif kind == "tcp":
+            self._listener = Listener(reactor, rank, self._adopt)
+            self.url = f"socket://{self._listener.address}"
+        else:
+            raise InputError(f"unknown kind of port {kind!r}; choose pty or tcp")
+
+    def _adopt(self, stream: Stream) -> None:
+        self._streams = [*self.streams, stream]
+        self._opened(stream)
+
+    @property
+    def streams(self) -> list[Stream]:
+        return [stream for stream in self._streams if not stream.closed]
+
+    def close(self) -> None:
+        if self._listener:
+            self._listener.close()
+        for stream in self.streams:
+            stream.close()

@@ -1,0 +1,29 @@
+"""The interface of the host side."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+
+class HostLink(ABC):
+    """One thread may read while another writes."""
+
+    url: str
+
+    @abstractmethod
+    def read(self, timeout: float) -> bytes:
+        """Whatever has arrived, as soon as anything has; empty after `timeout` seconds."""
+
+    @abstractmethod
+    def write(self, data: bytes) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def set_line(self, *, baud: int = 115_200, parity: str = "none", stop_bits: int = 1) -> None:  # noqa: B027
+        """Change a serial port's parameters. Network links have none."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

@@ -1,0 +1,162 @@
+"""The host side over TCP and UDP."""
+
+import select
+import socket
+import time
+from urllib.parse import urlsplit
+
+from analyzer.errors import BenchError, InputError, reason
+from analyzer.links.base import HostLink
+
+CONNECT_TIMEOUT = 5.0
+#: How long a write waits for a unit that is a TCP client to call.
+ACCEPT_TIMEOUT = 15.0
+
+
+def address_of(url: str) -> tuple[str, int]:
+    try:
+        parts = urlsplit(url)
+        if parts.hostname and parts.port is not None:
+            parts.hostname.encode("idna")
+            return parts.hostname, parts.port
+    except ValueError:
+        pass
+    raise InputError(f"{url} should be {url.partition('://')[0]}://HOST:PORT, with a port up to 65535")
+
+
+def _family(host: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in host else socket.AF_INET
+
+
+def _prepared(connection: socket.socket) -> socket.socket:
+    connection.settimeout(CONNECT_TIMEOUT)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return connection
+
+
+class TcpLink(HostLink):
+    def __init__(self, url: str) -> None:
+        self.url = url
+        try:
+            self._socket = _prepared(socket.create_connection(address_of(url), CONNECT_TIMEOUT))
+        except OSError as error:
+            advice = "Check the address, and that the unit is on and is a TCP server."
+            raise BenchError(f"cannot connect to {url}: {reason(error)}. {advice}") from error
+
+    def read(self, timeout: float) -> bytes:
+        try:
+            if not select.select([self._socket], [], [], timeout)[0]:
+                return b""
+            data = self._socket.recv(65536)
+        except (OSError, ValueError) as error:
+            raise self._lost(error) from error
+        if not data:
+            raise BenchError(f"{self.url} closed the connection")
+        return data
+
+    def write(self, data: bytes) -> None:
+        try:
+            self._socket.sendall(data)
+        except OSError as error:
+            raise self._lost(error) from error
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def _lost(self, error: Exception) -> BenchError:
+        return BenchError(f"{self.url} stopped working: {reason(error)}")
+
+
+class TcpListenLink(HostLink):
+    """Waits for a unit that is a TCP client. It may hang up and call again; the latest call counts."""
+
+    def __init__(self, url: str) -> None:
+        host, port = address_of(url)
+        try:
+            self._listener = socket.create_server((host, port), family=_family(host))
+        except OSError as error:
+            raise BenchError(f"cannot listen on {url}: {reason(error)}") from error
+        self._listener.setblocking(False)
+        self.url = f"{url.rpartition(':')[0]}:{self._listener.getsockname()[1]}"
+        self._socket: socket.socket | None = None
+
+    def _answer(self) -> None:
+        try:
+            connection = _prepared(self._listener.accept()[0])
+        except OSError:
+            return
+        earlier, self._socket = self._socket, connection
+        if earlier:
+            earlier.close()
+
+    def read(self, timeout: float) -> bytes:
+        end = time.monotonic() + timeout
+        while self._listener.fileno() >= 0:
+            connection = self._socket
+            watched = [self._listener, connection] if connection else [self._listener]
+            try:
+                ready = select.select(watched, [], [], max(0.0, end - time.monotonic()))[0]
+                if not ready:
+                    return b""
+                if connection is None or connection not in ready:
+                    self._answer()
+                    continue
+                if data := connection.recv(65536):
+                    return data
+            except (OSError, ValueError):
+                pass
+            if connection:
+                connection.close()
+            if self._socket is connection:
+                self._socket = None
+        raise BenchError(f"{self.url} is closed")
+
+    def write(self, data: bytes) -> None:
+        end = time.monotonic() + ACCEPT_TIMEOUT
+        self._answer()
+        while (connection := self._socket) is None:
+            if time.monotonic() > end:
+                raise BenchError(f"no unit connected to {self.url}. Check its server address and port.")
+            time.sleep(0.01)
+            self._answer()
+        try:
+            connection.sendall(data)
+        except OSError as error:
+            raise BenchError(f"{self.url} stopped working: {reason(error)}") from error
+
+    def close(self) -> None:
+        self._listener.close()
+        if self._socket:
+            self._socket.close()
+
+
+class UdpLink(HostLink):
+    """Exchanges datagrams with one peer."""
+
+    def __init__(self, url: str) -> None:
+        self.url = url
+        address = address_of(url)
+        self._socket = socket.socket(_family(address[0]), socket.SOCK_DGRAM)
+        try:
+            self._socket.connect(address)
+        except OSError as error:
+            self._socket.close()
+            raise BenchError(f"cannot reach {url}: {reason(error)}") from error
+
+    def read(self, timeout: float) -> bytes:
+        try:
+            return self._socket.recv(65536) if select.select([self._socket], [], [], timeout)[0] else b""
+        except (OSError, ValueError) as error:
+            raise self._lost(error) from error
+
+    def write(self, data: bytes) -> None:
+        try:
+            self._socket.send(data)
+        except OSError as error:
+            raise self._lost(error) from error
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def _lost(self, error: Exception) -> BenchError:
+        return BenchError(f"{self.url} does not answer: {reason(error)}. Is the unit a UDP server there?")
