@@ -52,6 +52,7 @@ class RecordingWriter:
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
+        self._host_open = False
         about = _options(
             (_COMMENT, json.dumps({"canproof": FORMAT_VERSION}).encode()),
             (_APPLICATION, f"canproof {__version__}".encode()),
@@ -62,6 +63,7 @@ class RecordingWriter:
 
     def host(self, time: float, data: bytes, sent: bool | None) -> None:
         """One read from the host port, or one write to it."""
+        self._host_open = True
         self._packet(HOST, time, _HOST_TAGS[sent] + data, _DIRECTION[sent])
 
     def can(self, time: float, frame: Frame, sent: bool | None) -> None:
@@ -71,6 +73,12 @@ class RecordingWriter:
     def settings(self, time: float, device: str | None, framing: str, settings: Mapping[str, object]) -> None:
         """Say how to read the host bytes from now on. Decoders start afresh here."""
         self.note(time, "settings", device=device, framing=framing, settings=dict(settings))
+
+    def end(self, time: float) -> None:
+        """Say that no host bytes follow, so that a single pass of tshark reports a frame cut short too."""
+        if self._host_open:
+            self.note(time, "end")
+        self._host_open = False
 
     def note(self, time: float, event: str, **details: object) -> None:
         """A JSON object, repeated as the packet's comment for a Wireshark without the plugin."""

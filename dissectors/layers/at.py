@@ -1,6 +1,7 @@
 """AT requests and replies of the converters."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 from scapy.fields import StrField
@@ -10,16 +11,22 @@ from dissectors.layers.base import Layer
 
 
 class TextField(StrField):
-    """The text that `pattern` matches. It refuses a line end, which would start another command."""
+    """The text that `pattern` matches, looked for only if `when(packet)` holds.
 
-    __slots__ = ["pattern"]
+    It refuses a line end, which would start another command.
+    """
 
-    def __init__(self, name: str, default: bytes, pattern: bytes) -> None:
+    __slots__ = ["pattern", "when"]
+
+    def __init__(
+        self, name: str, default: bytes, pattern: bytes, when: Callable[[Packet], object] | None = None
+    ) -> None:
         super().__init__(name, default)
         self.pattern = re.compile(pattern, re.IGNORECASE)
+        self.when = when
 
     def getfield(self, pkt: Packet, s: bytes) -> tuple[bytes, bytes]:
-        found = self.pattern.match(s)
+        found = self.pattern.match(s) if self.when is None or self.when(pkt) else None
         end = found.end() if found else 0
         return s[end:], s[:end]
 
@@ -66,19 +73,11 @@ class AtReply(_Text):
     fields_desc = [
         TextField("lead", b"\r\n", rb"[\r\n]*"),
         TextField("label", b"", rb"\+(?!ERROR)\w+:"),
-        TextField("arguments", b"", rb"[^\r\n]*"),
-        TextField("gap", b"", rb"[\r\n]*"),
+        TextField("arguments", b"", rb"[^\r\n]*", when=lambda pkt: pkt.label),
+        TextField("gap", b"", rb"[\r\n]*", when=lambda pkt: pkt.label),
         TextField("status", b"OK", rb"\+?(?:OK|ERROR(?::-?\d+)?)"),
         TextField("end", b"\r\n", rb"\r\n?|\n"),
     ]
-
-    def do_dissect(self, s: bytes) -> bytes:
-        answered = re.match(rb"[\r\n]*\+(?!ERROR)\w+:", s, re.IGNORECASE)
-        for field in self.fields_desc:
-            if answered or field.name not in ("arguments", "gap"):
-                s, self.fields[field.name] = field.getfield(self, s)
-        self.explicit = 1
-        return s
 
     @classmethod
     def answering(cls, verb: str, *arguments: Any) -> "AtReply":

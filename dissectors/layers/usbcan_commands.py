@@ -42,8 +42,11 @@ def _zeros(name: str, length: int) -> XStrFixedLenField:
     return XStrFixedLenField(name, bytes(length), length)
 
 
+ENTRY_SIZES = {code: size for code, (_, size) in ADAPTER_COUNTED_COMMANDS.items()}
+
+
 def _entry_size(packet: Packet) -> int:
-    return ADAPTER_COUNTED_COMMANDS.get(packet.code, (0, 1))[1]
+    return ENTRY_SIZES.get(packet.code, 1)
 
 
 class UsbCanCommand(Layer):

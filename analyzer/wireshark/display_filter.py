@@ -1,0 +1,60 @@
+"""Applies a Wireshark display filter through pyshark, with the plugin loaded."""
+
+import asyncio
+import re
+from concurrent.futures import ThreadPoolExecutor
+from importlib.resources import as_file, files
+from pathlib import Path
+from typing import Any
+
+from analyzer.errors import InputError, reason
+
+NO_PYSHARK = "a display filter needs pyshark: pip install 'canproof[wireshark]'"
+NO_TSHARK = (
+    "a display filter needs tshark, which was not found. Install Wireshark, or only tshark: "
+    "`apt install tshark`, `dnf install wireshark-cli` or `brew install wireshark`"
+)
+
+
+def matching_packets(path: Path, expression: str) -> set[int]:
+    """The numbers, from 1, of the packets of a pcap or pcapng file that match `expression`.
+
+    tshark makes two passes, so a frame that the end of the file cuts short is a fault of the last packet.
+    """
+    if "\0" in expression:
+        raise InputError(f"the display filter {expression!r} has a NUL character in it")
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return _match(path, expression)
+    with ThreadPoolExecutor(1) as pool:  # as in a notebook, where pyshark cannot run a loop of its own
+        return pool.submit(_match, path, expression).result()
+
+
+def _match(path: Path, expression: str) -> set[int]:
+    try:
+        from pyshark.tshark.tshark import TSharkNotFoundException
+
+        from analyzer.wireshark.numbers_capture import NumbersCapture
+    except ImportError:
+        raise InputError(NO_PYSHARK) from None
+    loop = asyncio.new_event_loop()
+    try:
+        path.open("rb").close()
+        with as_file(files("dissectors.lua") / "plugin" / "canproof.lua") as plugin:
+            options = ["-2", "-X", f"lua_script:{plugin}"]
+            capture: Any = NumbersCapture(path.absolute(), expression, options, loop)
+            with capture:
+                numbers = set(capture)
+    except TSharkNotFoundException:
+        raise InputError(NO_TSHARK) from None
+    except OSError as error:
+        raise InputError(f"cannot run tshark on {path}: {reason(error)}") from error
+    finally:
+        loop.close()
+    complaint = re.sub(r"\A.*?^tshark: ", "", capture.complaint, flags=re.DOTALL | re.MULTILINE).rstrip()
+    if not capture.status or "cut short" in complaint:  # then all that the file holds was read
+        return numbers
+    if path.name in complaint or capture.status < 0:
+        raise InputError(f"tshark cannot read {path}: {complaint or 'it was killed'}")
+    raise InputError(f"tshark does not accept the display filter {expression!r}: {complaint}")

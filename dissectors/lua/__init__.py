@@ -1,0 +1,1 @@
+"""The Wireshark plugin, and the generator that writes its fields and tables from the Scapy layers."""

@@ -1,0 +1,399 @@
+-- Written by `canproof wireshark generate` from the Scapy layers. Do not edit.
+
+--- Makes the protocols and their fields. Returns them by name, and the layers by class name.
+return function(declare, put, put_bits, peek, left, matched)
+    local protocols, layers = {}, {}
+
+    do
+        local f = {
+            ["start"] = declare("uint8", "canproof.usbcan.start", "Start", base.HEX),
+            ["marker"] = declare("uint8", "canproof.usbcan.marker", "Marker", base.DEC, nil, 0xC0),
+            ["extended"] = declare("uint8", "canproof.usbcan.extended", "Extended", base.DEC, {[0] = "standard", [1] = "extended"}, 0x20),
+            ["remote"] = declare("uint8", "canproof.usbcan.remote", "Remote", base.DEC, {[0] = "data", [1] = "remote"}, 0x10),
+            ["dlc"] = declare("uint8", "canproof.usbcan.dlc", "DLC", base.DEC, nil, 0x0F),
+            ["identifier"] = declare("uint32", "canproof.usbcan.identifier", "Identifier", base.HEX),
+            ["identifier'"] = declare("uint16", "canproof.usbcan.identifier", "Identifier", base.HEX),
+            ["data"] = declare("bytes", "canproof.usbcan.data", "Data"),
+            ["filler"] = declare("bytes", "canproof.usbcan.filler", "Filler"),
+            ["end"] = declare("uint8", "canproof.usbcan.end", "End", base.HEX),
+            ["start'"] = declare("uint16", "canproof.usbcan.start", "Start", base.HEX),
+            ["code"] = declare("uint8", "canproof.usbcan.code", "Code", base.DEC, {
+                [1] = "data", [2] = "settings-fixed", [3] = "manual-timing-fixed", [4] = "status",
+                [6] = "serial-baud", [7] = "transparent-mode", [16] = "allow-list", [17] = "block-list",
+                [18] = "settings-variable", [19] = "manual-timing-variable", [48] = "offline-send-table",
+                [50] = "offline-send", [51] = "reply-table", [52] = "offline-reply",
+            }),
+            ["frame_type"] = declare("uint8", "canproof.usbcan.frame_type", "Frame type", base.DEC, {[1] = "standard", [2] = "extended"}),
+            ["frame_format"] = declare("uint8", "canproof.usbcan.frame_format", "Frame format", base.DEC, {[1] = "data", [2] = "remote"}),
+            ["dlc'"] = declare("uint8", "canproof.usbcan.dlc", "DLC", base.DEC),
+            ["reserved"] = declare("uint8", "canproof.usbcan.reserved", "Reserved", base.HEX),
+            ["check"] = declare("uint8", "canproof.usbcan.check", "Check", base.HEX),
+        }
+        local protocol = {proto = Proto("canproof.usbcan", "USB-CAN adapter frame"), fields = f}
+        protocols.usbcan = protocol
+        layers.UsbCanVariable = {title = "USB-CAN variable", protocol = protocol}
+        function layers.UsbCanVariable.show()
+            local the_dlc, the_extended, the_remote = 0, 0, 0
+            put(f["start"], 1)
+            the_extended = math.floor(peek(1) / 32) % 2
+            the_remote = math.floor(peek(1) / 16) % 2
+            the_dlc = peek(1) % 16
+            put_bits(1, f["marker"], f["extended"], f["remote"], f["dlc"])
+            if (the_extended ~= 0) then
+                put(f["identifier"], 4, "little")
+            else
+                put(f["identifier'"], 2, "little")
+            end
+            put(f["data"], math.min(((the_remote ~= 0) and 0 or the_dlc), left() - 1))
+            put(f["filler"], math.min(((the_remote ~= 0) and ((the_dlc ~= 0) and the_dlc or 0) or 0), left() - 1))
+            put(f["end"], 1)
+        end
+        layers.UsbCanFixed = {title = "USB-CAN fixed", protocol = protocol}
+        function layers.UsbCanFixed.show()
+            local the_data, the_dlc, the_frame_format = 0, 0, 0
+            put(f["start'"], 2)
+            put(f["code"], 1)
+            put(f["frame_type"], 1)
+            the_frame_format = peek(1)
+            put(f["frame_format"], 1)
+            put(f["identifier"], 4, "little")
+            the_dlc = peek(1)
+            put(f["dlc'"], 1)
+            the_data = put(f["data"], math.min(((the_frame_format == 2) and 0 or math.min(the_dlc, 8)), left() - 2))
+            put(f["filler"], math.min((8 - the_data), left() - 2))
+            put(f["reserved"], 1)
+            put(f["check"], 1)
+        end
+    end
+
+    do
+        local ENTRY_SIZES = {[16] = 4, [17] = 4, [48] = 18, [51] = 20}
+        local f = {
+            ["start"] = declare("uint16", "canproof.command.start", "Start", base.HEX),
+            ["code"] = declare("uint8", "canproof.command.code", "Code", base.DEC, {
+                [1] = "data", [2] = "settings-fixed", [3] = "manual-timing-fixed", [4] = "status",
+                [6] = "serial-baud", [7] = "transparent-mode", [16] = "allow-list", [17] = "block-list",
+                [18] = "settings-variable", [19] = "manual-timing-variable", [48] = "offline-send-table",
+                [50] = "offline-send", [51] = "reply-table", [52] = "offline-reply",
+            }),
+            ["body"] = declare("bytes", "canproof.command.body", "Body"),
+            ["check"] = declare("uint8", "canproof.command.check", "Check", base.HEX),
+            ["rate"] = declare("uint8", "canproof.command.rate", "Rate", base.DEC, {
+                [1] = "1000 kbit/s", [2] = "800 kbit/s", [3] = "500 kbit/s", [4] = "400 kbit/s",
+                [5] = "250 kbit/s", [6] = "200 kbit/s", [7] = "125 kbit/s", [8] = "100 kbit/s",
+                [9] = "50 kbit/s", [10] = "20 kbit/s", [11] = "10 kbit/s", [12] = "5 kbit/s",
+            }),
+            ["frame_type"] = declare("uint8", "canproof.command.frame_type", "Frame type", base.DEC, {[1] = "standard", [2] = "extended"}),
+            ["filter"] = declare("uint32", "canproof.command.filter", "Filter", base.HEX),
+            ["mask"] = declare("uint32", "canproof.command.mask", "Mask", base.HEX),
+            ["mode"] = declare("uint8", "canproof.command.mode", "Mode", base.DEC, {
+                [0] = "normal", [1] = "loopback", [2] = "silent", [3] = "loopback-silent",
+            }),
+            ["once"] = declare("uint8", "canproof.command.once", "Once", base.DEC, {[0] = "retransmit", [1] = "send once"}),
+            ["reserved"] = declare("bytes", "canproof.command.reserved", "Reserved"),
+            ["manual"] = declare("uint8", "canproof.command.manual", "Manual", base.DEC),
+            ["sjw"] = declare("uint8", "canproof.command.sjw", "SJW", base.DEC),
+            ["bs1"] = declare("uint8", "canproof.command.bs1", "BS1", base.DEC),
+            ["bs2"] = declare("uint8", "canproof.command.bs2", "BS2", base.DEC),
+            ["prescaler"] = declare("uint16", "canproof.command.prescaler", "Prescaler", base.DEC),
+            ["unknown"] = declare("uint8", "canproof.command.unknown", "Unknown", base.HEX),
+            ["receive_errors"] = declare("uint8", "canproof.command.receive_errors", "Receive errors", base.DEC),
+            ["transmit_errors"] = declare("uint8", "canproof.command.transmit_errors", "Transmit errors", base.DEC),
+            ["flags"] = declare("uint16", "canproof.command.flags", "Flags", base.HEX),
+            ["baud"] = declare("uint8", "canproof.command.baud", "Baud", base.DEC, {
+                [0] = "2000000 baud", [1] = "1228800 baud", [2] = "115200 baud", [3] = "38400 baud",
+                [4] = "19200 baud", [5] = "9600 baud",
+            }),
+            ["id_count"] = declare("uint8", "canproof.command.id_count", "ID count", base.DEC),
+            ["ids"] = declare("uint32", "canproof.command.ids", "IDs", base.HEX),
+            ["entry_count"] = declare("uint8", "canproof.command.entry_count", "Entry count", base.DEC),
+            ["entries"] = declare("bytes", "canproof.command.entries", "Entries"),
+        }
+        local protocol = {proto = Proto("canproof.command", "USB-CAN adapter command"), fields = f}
+        protocols.command = protocol
+        layers.UsbCanCommand = {title = "USB-CAN command", protocol = protocol}
+        function layers.UsbCanCommand.show()
+            put(f["start"], 2)
+            put(f["code"], 1)
+            put(f["body"], math.min(16, left() - 1))
+            put(f["check"], 1)
+        end
+        layers.UsbCanSettings = {title = "USB-CAN settings", protocol = protocol}
+        function layers.UsbCanSettings.show()
+            put(f["start"], 2)
+            put(f["code"], 1)
+            put(f["rate"], 1)
+            put(f["frame_type"], 1)
+            put(f["filter"], 4, "little")
+            put(f["mask"], 4, "little")
+            put(f["mode"], 1)
+            put(f["once"], 1)
+            put(f["reserved"], math.min(4, left() - 1))
+            put(f["check"], 1)
+        end
+        layers.UsbCanManualTiming = {title = "USB-CAN manual timing", protocol = protocol}
+        function layers.UsbCanManualTiming.show()
+            put(f["start"], 2)
+            put(f["code"], 1)
+            put(f["manual"], 1)
+            put(f["frame_type"], 1)
+            put(f["filter"], 4, "little")
+            put(f["mask"], 4, "little")
+            put(f["sjw"], 1)
+            put(f["bs1"], 1)
+            put(f["bs2"], 1)
+            put(f["prescaler"], 2, "little")
+            put(f["unknown"], 1)
+            put(f["check"], 1)
+        end
+        layers.UsbCanStatus = {title = "USB-CAN status", protocol = protocol}
+        function layers.UsbCanStatus.show()
+            put(f["start"], 2)
+            put(f["code"], 1)
+            put(f["receive_errors"], 1)
+            put(f["transmit_errors"], 1)
+            put(f["flags"], 2)
+            put(f["reserved"], math.min(12, left() - 1))
+            put(f["check"], 1)
+        end
+        layers.UsbCanBaud = {title = "USB-CAN serial baud", protocol = protocol}
+        function layers.UsbCanBaud.show()
+            put(f["start"], 2)
+            put(f["code"], 1)
+            put(f["baud"], 1)
+            put(f["reserved"], math.min(15, left() - 1))
+            put(f["check"], 1)
+        end
+        layers.UsbCanIdList = {title = "USB-CAN ID list", protocol = protocol}
+        function layers.UsbCanIdList.show()
+            local the_id_count = 0
+            put(f["start"], 2)
+            put(f["code"], 1)
+            the_id_count = peek(1)
+            put(f["id_count"], 1)
+            for _ = 1, the_id_count do
+                put(f["ids"], 4, "little")
+            end
+            put(f["check"], 1)
+        end
+        layers.UsbCanTable = {title = "USB-CAN table", protocol = protocol}
+        function layers.UsbCanTable.show()
+            local the_code, the_entry_count = 0, 0
+            put(f["start"], 2)
+            the_code = peek(1)
+            put(f["code"], 1)
+            the_entry_count = peek(1)
+            put(f["entry_count"], 1)
+            put(f["unknown"], 1)
+            put(f["entries"], math.min((the_entry_count * (ENTRY_SIZES[the_code] or 1)), left() - 1))
+            put(f["check"], 1)
+        end
+    end
+
+    do
+        local FD_LENGTHS = {
+            [0] = 0, [1] = 1, [2] = 2, [3] = 3, [4] = 4, [5] = 5, [6] = 6, [7] = 7, [8] = 8, [9] = 12,
+            [10] = 16, [11] = 20, [12] = 24, [13] = 32, [14] = 48, [15] = 64,
+        }
+        local f = {
+            ["extended"] = declare("uint8", "canproof.standard.extended", "Extended", base.DEC, {[0] = "standard", [1] = "extended"}, 0x80),
+            ["remote"] = declare("uint8", "canproof.standard.remote", "Remote", base.DEC, {[0] = "data", [1] = "remote"}, 0x40),
+            ["edl"] = declare("uint8", "canproof.standard.edl", "EDL", base.DEC, {[0] = "CAN", [1] = "CAN FD"}, 0x20),
+            ["brs"] = declare("uint8", "canproof.standard.brs", "BRS", base.DEC, nil, 0x10),
+            ["dlc"] = declare("uint8", "canproof.standard.dlc", "DLC", base.DEC, nil, 0x0F),
+            ["identifier"] = declare("uint32", "canproof.standard.identifier", "Identifier", base.HEX),
+            ["data"] = declare("bytes", "canproof.standard.data", "Data"),
+            ["filler"] = declare("bytes", "canproof.standard.filler", "Filler"),
+        }
+        local protocol = {proto = Proto("canproof.standard", "CAN converter standard record"), fields = f}
+        protocols.standard = protocol
+        layers.Standard = {title = "Standard record", protocol = protocol}
+        function layers.Standard.show()
+            local the_data, the_dlc, the_edl, the_remote = 0, 0, 0, 0
+            the_remote = math.floor(peek(1) / 64) % 2
+            the_edl = math.floor(peek(1) / 32) % 2
+            the_dlc = peek(1) % 16
+            put_bits(1, f["extended"], f["remote"], f["edl"], f["brs"], f["dlc"])
+            put(f["identifier"], 4)
+            the_data = put(f["data"], math.min(math.min(((the_remote ~= 0) and 0 or ((the_edl ~= 0) and FD_LENGTHS[the_dlc] or math.min(the_dlc, 8))), 8), left()))
+            put(f["filler"], math.min((8 - the_data), left()))
+        end
+    end
+
+    do
+        local FD_LENGTHS = {
+            [0] = 0, [1] = 1, [2] = 2, [3] = 3, [4] = 4, [5] = 5, [6] = 6, [7] = 7, [8] = 8, [9] = 12,
+            [10] = 16, [11] = 20, [12] = 24, [13] = 32, [14] = 48, [15] = 64,
+        }
+        local f = {
+            ["extended"] = declare("uint8", "canproof.standard_fd.extended", "Extended", base.DEC, {[0] = "standard", [1] = "extended"}, 0x80),
+            ["remote"] = declare("uint8", "canproof.standard_fd.remote", "Remote", base.DEC, {[0] = "data", [1] = "remote"}, 0x40),
+            ["edl"] = declare("uint8", "canproof.standard_fd.edl", "EDL", base.DEC, {[0] = "CAN", [1] = "CAN FD"}, 0x20),
+            ["brs"] = declare("uint8", "canproof.standard_fd.brs", "BRS", base.DEC, nil, 0x10),
+            ["dlc"] = declare("uint8", "canproof.standard_fd.dlc", "DLC", base.DEC, nil, 0x0F),
+            ["identifier"] = declare("uint32", "canproof.standard_fd.identifier", "Identifier", base.HEX),
+            ["data"] = declare("bytes", "canproof.standard_fd.data", "Data"),
+            ["filler"] = declare("bytes", "canproof.standard_fd.filler", "Filler"),
+        }
+        local protocol = {proto = Proto("canproof.standard_fd", "CAN converter standard FD record"), fields = f}
+        protocols.standard_fd = protocol
+        layers.StandardFd = {title = "Standard FD record", protocol = protocol}
+        function layers.StandardFd.show()
+            local the_data, the_dlc, the_edl, the_remote = 0, 0, 0, 0
+            the_remote = math.floor(peek(1) / 64) % 2
+            the_edl = math.floor(peek(1) / 32) % 2
+            the_dlc = peek(1) % 16
+            put_bits(1, f["extended"], f["remote"], f["edl"], f["brs"], f["dlc"])
+            put(f["identifier"], 4)
+            the_data = put(f["data"], math.min(math.min(((the_remote ~= 0) and 0 or ((the_edl ~= 0) and FD_LENGTHS[the_dlc] or math.min(the_dlc, 8))), 64), left()))
+            put(f["filler"], math.min((64 - the_data), left()))
+        end
+    end
+
+    do
+        local FD_LENGTHS = {
+            [0] = 0, [1] = 1, [2] = 2, [3] = 3, [4] = 4, [5] = 5, [6] = 6, [7] = 7, [8] = 8, [9] = 12,
+            [10] = 16, [11] = 20, [12] = 24, [13] = 32, [14] = 48, [15] = 64,
+        }
+        local f = {
+            ["extended"] = declare("uint8", "canproof.transparent.extended", "Extended", base.DEC, {[0] = "standard", [1] = "extended"}, 0x80),
+            ["remote"] = declare("uint8", "canproof.transparent.remote", "Remote", base.DEC, {[0] = "data", [1] = "remote"}, 0x40),
+            ["edl"] = declare("uint8", "canproof.transparent.edl", "EDL", base.DEC, {[0] = "CAN", [1] = "CAN FD"}, 0x20),
+            ["brs"] = declare("uint8", "canproof.transparent.brs", "BRS", base.DEC, nil, 0x10),
+            ["dlc"] = declare("uint8", "canproof.transparent.dlc", "DLC", base.DEC, nil, 0x0F),
+            ["identifier"] = declare("uint32", "canproof.transparent.identifier", "Identifier", base.HEX),
+            ["data"] = declare("bytes", "canproof.transparent.data", "Data"),
+        }
+        local protocol = {proto = Proto("canproof.transparent", "CAN converter transparent data"), fields = f}
+        protocols.transparent = protocol
+        layers.Transparent = {title = "Transparent", protocol = protocol}
+        function layers.Transparent.show(unit)
+            local the_dlc, the_edl, the_extended, the_remote = 0, 0, 0, 0
+            if unit.with_info then
+                the_extended = math.floor(peek(1) / 128) % 2
+                the_remote = math.floor(peek(1) / 64) % 2
+                the_edl = math.floor(peek(1) / 32) % 2
+                the_dlc = peek(1) % 16
+                put_bits(1, f["extended"], f["remote"], f["edl"], f["brs"], f["dlc"])
+            end
+            if unit.with_id then
+                put(f["identifier"], (((unit.with_info and the_extended or (unit.extended and 1 or 0)) ~= 0) and 4 or 2))
+            end
+            put(f["data"], math.min((unit.with_info and ((the_remote ~= 0) and 0 or ((the_edl ~= 0) and FD_LENGTHS[the_dlc] or math.min(the_dlc, 8))) or left()), left()))
+        end
+    end
+
+    do
+        local f = {
+            ["before"] = declare("bytes", "canproof.transparent_id.before", "Before"),
+            ["identifier"] = declare("uint32", "canproof.transparent_id.identifier", "Identifier", base.HEX),
+            ["after"] = declare("bytes", "canproof.transparent_id.after", "After"),
+        }
+        local protocol = {proto = Proto("canproof.transparent_id", "CAN converter transparent data with ID"), fields = f}
+        protocols.transparent_id = protocol
+        layers.TransparentId = {title = "Transparent with ID", protocol = protocol}
+        function layers.TransparentId.show(unit)
+            put(f["before"], math.min(unit.id_offset, left()))
+            put(f["identifier"], unit.id_length)
+            put(f["after"], left())
+        end
+    end
+
+    do
+        local f = {
+            ["header"] = declare("uint8", "canproof.header_tail.header", "Header", base.HEX),
+            ["length"] = declare("uint8", "canproof.header_tail.length", "Length", base.DEC),
+            ["data"] = declare("bytes", "canproof.header_tail.data", "Data"),
+            ["tail"] = declare("uint8", "canproof.header_tail.tail", "Tail", base.HEX),
+        }
+        local protocol = {proto = Proto("canproof.header_tail", "CAN converter header/tail packet"), fields = f}
+        protocols.header_tail = protocol
+        layers.HeaderTail = {title = "Header/tail", protocol = protocol}
+        function layers.HeaderTail.show()
+            local the_length = 0
+            put(f["header"], 1)
+            the_length = peek(1)
+            put(f["length"], 1)
+            put(f["data"], math.min(the_length, left() - 1))
+            put(f["tail"], 1)
+        end
+    end
+
+    do
+        local f = {
+            ["address"] = declare("uint8", "canproof.modbus_rtu.address", "Address", base.DEC),
+            ["function"] = declare("uint8", "canproof.modbus_rtu.function", "Function", base.DEC, {
+                [1] = "read coils", [2] = "read discrete inputs", [3] = "read holding registers",
+                [4] = "read input registers", [5] = "write single coil", [6] = "write single register",
+                [7] = "read exception status", [8] = "diagnostics", [11] = "get event counter",
+                [12] = "get event log", [15] = "write multiple coils", [16] = "write multiple registers",
+                [17] = "report server ID", [20] = "read file record", [21] = "write file record",
+                [22] = "mask write register", [23] = "read/write multiple registers",
+                [24] = "read FIFO queue", [43] = "encapsulated interface",
+            }),
+            ["data"] = declare("bytes", "canproof.modbus_rtu.data", "Data"),
+            ["crc"] = declare("uint16", "canproof.modbus_rtu.crc", "CRC", base.HEX),
+        }
+        local protocol = {proto = Proto("canproof.modbus_rtu", "CAN converter Modbus RTU message"), fields = f}
+        protocols.modbus_rtu = protocol
+        layers.ModbusRtu = {title = "Modbus RTU", protocol = protocol}
+        function layers.ModbusRtu.show()
+            put(f["address"], 1)
+            put(f["function"], 1)
+            put(f["data"], left() - 2)
+            put(f["crc"], 2, "little")
+        end
+    end
+
+    do
+        local f = {
+            ["segmented"] = declare("uint8", "canproof.modbus_segments.segmented", "Segmented", base.DEC, nil, 0x80),
+            ["segment_type"] = declare("uint8", "canproof.modbus_segments.segment_type", "Segment type", base.DEC, {[0] = "first", [1] = "middle", [2] = "last"}, 0x60),
+            ["counter"] = declare("uint8", "canproof.modbus_segments.counter", "Counter", base.DEC, nil, 0x1F),
+            ["data"] = declare("bytes", "canproof.modbus_segments.data", "Data"),
+        }
+        local protocol = {proto = Proto("canproof.modbus_segments", "CAN converter Modbus segment"), fields = f}
+        protocols.modbus_segments = protocol
+        layers.ModbusSegment = {title = "Modbus segment", protocol = protocol}
+        function layers.ModbusSegment.show()
+            put_bits(1, f["segmented"], f["segment_type"], f["counter"])
+            put(f["data"], left())
+        end
+    end
+
+    do
+        local f = {
+            ["prefix"] = declare("string", "canproof.at.prefix", "Prefix"),
+            ["verb"] = declare("string", "canproof.at.verb", "Verb"),
+            ["operator"] = declare("string", "canproof.at.operator", "Operator"),
+            ["arguments"] = declare("string", "canproof.at.arguments", "Arguments"),
+            ["end"] = declare("string", "canproof.at.end", "End"),
+            ["lead"] = declare("string", "canproof.at.lead", "Lead"),
+            ["label"] = declare("string", "canproof.at.label", "Label"),
+            ["gap"] = declare("string", "canproof.at.gap", "Gap"),
+            ["status"] = declare("string", "canproof.at.status", "Status"),
+        }
+        local protocol = {proto = Proto("canproof.at", "CAN converter AT text"), fields = f}
+        protocols.at = protocol
+        layers.AtRequest = {title = "AT request", protocol = protocol}
+        function layers.AtRequest.show()
+            put(f["prefix"], matched({{"^at%+?"}}))
+            put(f["verb"], matched({{"^[0-9a-z_]*"}}))
+            put(f["operator"], matched({{"^=%?"}, {"^[=%?]"}}))
+            put(f["arguments"], matched({{"^[^\013\010]*"}}))
+            put(f["end"], matched({{"^\013\010?"}, {"^\010"}}))
+        end
+        layers.AtReply = {title = "AT reply", protocol = protocol}
+        function layers.AtReply.show()
+            local the_label = 0
+            put(f["lead"], matched({{"^[\013\010]*"}}))
+            the_label = put(f["label"], matched({{"^%+[0-9a-z_]+:", "^%+error"}}))
+            put(f["arguments"], (the_label ~= 0) and matched({{"^[^\013\010]*"}}) or 0)
+            put(f["gap"], (the_label ~= 0) and matched({{"^[\013\010]*"}}) or 0)
+            put(f["status"], matched({{"^%+?ok"}, {"^%+?error:%-?[0-9]+"}, {"^%+?error"}}))
+            put(f["end"], matched({{"^\013\010?"}, {"^\010"}}))
+        end
+    end
+
+    return protocols, layers
+end
