@@ -1,0 +1,175 @@
+"""``canproof check``."""
+
+import signal
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from analyzer.errors import InputError, reason
+from analyzer.files import replacing, require_writable
+from analyzer.text import printable
+
+if TYPE_CHECKING:
+    from analyzer.conformance.bench import Bench
+
+
+def _option(name: str, metavar: str | None, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, show_default=False)
+
+
+Words = list[str] | None
+
+
+def check(
+    device: Annotated[str | None, typer.Argument(help="usbcan, can316 or can315.")] = None,
+    host: Annotated[str | None, _option("--host", "URL", "The unit's serial or network port.")] = None,
+    can: Annotated[
+        str | None, _option("--can", "INTERFACE:CHANNEL", "A python-can interface on its bus.")
+    ] = None,
+    can_options: Annotated[Words, _option("--can-option", "KEY=VALUE", "An option for python-can.")] = None,
+    bench_file: Annotated[Path | None, _option("--bench", "FILE.toml", "All of this from a file.")] = None,
+    assignments: Annotated[Words, _option("--set", "KEY=VALUE", "A setting that the unit has.")] = None,
+    configure: Annotated[
+        str | None,
+        _option("--configure", "fixed|prompt|at", "How a converter's settings change.  [default: fixed]"),
+    ] = None,
+    configure_command: Annotated[
+        str | None,
+        _option("--configure-command", "CMD", "A command that applies the JSON settings on its input."),
+    ] = None,
+    paths: Annotated[Words, _option("--scenarios", "PATH", "Run your own file or folder instead.")] = None,
+    only: Annotated[Words, _option("--only", "GLOB", "Run matching ids, groups or names.")] = None,
+    exclude: Annotated[Words, _option("--exclude", "GLOB", "Leave them out.")] = None,
+    list_only: Annotated[bool, _option("--list", None, "List the scenarios and stop.")] = False,
+    fail_fast: Annotated[bool, _option("--fail-fast", None, "Stop at the first failure.")] = False,
+    strict: Annotated[
+        bool, _option("--strict", None, "Fail a unit that differs from a reported fact.")
+    ] = False,
+    allow_stored: Annotated[
+        bool, _option("--allow-stored", None, "Also send, and undo, commands that the unit stores.")
+    ] = False,
+    timeout_scale: Annotated[float | None, _option("--timeout-scale", "N", "Multiply every wait.")] = None,
+    unrelated: Annotated[bool, _option("--unrelated-traffic", None, "Tolerate other nodes' frames.")] = False,
+    faults: Annotated[Words, _option("--fault", "NAME", "Seed a bug in the built-in emulator.")] = None,
+    variants: Annotated[Words, _option("--variant", "NAME", "Make it a lawful unit of another kind.")] = None,
+    json: Annotated[Path | None, _option("--json", "FILE", "Write a JSON report.")] = None,
+    junit: Annotated[Path | None, _option("--junit", "FILE", "Write a JUnit report.")] = None,
+    html: Annotated[Path | None, _option("--html", "FILE", "Write an HTML report with wire logs.")] = None,
+    record_file: Annotated[Path | None, _option("--record", "FILE.pcapng", "Record both sides.")] = None,
+    verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Print every verdict.")] = False,
+) -> None:
+    """Test a unit against its manual. This transmits on the CAN bus.
+
+    Without ports it tests the built-in emulator; without a device, all of them.
+    """
+    from analyzer.conformance.record import RunRecord
+    from analyzer.conformance.reports import html as html_report
+    from analyzer.conformance.reports import json_report
+    from analyzer.conformance.reports import junit as junit_report
+    from analyzer.conformance.reports.terminal import TerminalReport
+    from analyzer.conformance.runner import run
+    from analyzer.conformance.scenario_file import load_scenarios, select
+    from analyzer.devices.settings import parse_assignments
+    from analyzer.formats.recording import RecordingWriter
+
+    given = {
+        "device": device,
+        "host": host,
+        "can": can,
+        "can_options": parse_assignments(can_options or ()),
+        "settings": parse_assignments(assignments or ()),
+        "configure": configure,
+        "configure_command": configure_command,
+        "unrelated_traffic": unrelated,
+        "faults": faults,
+        "variants": variants,
+    }
+    given = {key: value for key, value in given.items() if value or value == ""}
+    benches = _benches(
+        bench_file, given if timeout_scale is None else given | {"timeout_scale": timeout_scale}
+    )
+    devices = [bench.device for bench in benches]
+    scenarios = [scenario for scenario in load_scenarios(paths or ()) if scenario.device in devices]
+    if not scenarios:
+        raise InputError(f"{', '.join(paths or ())} has no scenario for {' or '.join(devices)}")
+    scenarios = sorted(select(scenarios, only or (), exclude or ()), key=lambda s: devices.index(s.device))
+    if list_only:
+        for s in scenarios:
+            print(printable(f"{s.id:58} {s.grade:11} {s.section:9} {s.title}"))
+        return
+
+    reports = [
+        (path, module)
+        for path, module in ((json, json_report), (junit, junit_report), (html, html_report))
+        if path
+    ]
+    _check_outputs(
+        [path for path in (json, junit, html, record_file) if path], [bench_file, *map(Path, paths or ())]
+    )
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    record, terminal = RunRecord(time.time(), strict), TerminalReport(verbose)
+    try:
+        with ExitStack() as stack:
+            stack.callback(terminal.stop)
+            recording = (
+                RecordingWriter(stack.enter_context(record_file.open("wb", 0))) if record_file else None
+            )
+            run(
+                record,
+                benches,
+                scenarios,
+                terminal,
+                fail_fast=fail_fast,
+                allow_stored=allow_stored,
+                recording=recording,
+            )
+    except OSError as error:
+        record.problem = f"cannot write {record_file}: {reason(error)}" if record_file else reason(error)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the reports take a moment, and are what is left of the run
+    terminal.summary(record)
+    for path, module in reports:
+        with replacing(path) as file:
+            file.write(module.render(record).encode())
+    raise typer.Exit(record.exit_status)
+
+
+def _benches(bench_file: Path | None, given: dict[str, Any]) -> list["Bench"]:
+    from analyzer.conformance.bench import Bench
+    from analyzer.devices.catalog import DEVICES
+
+    if bench_file:
+        return [Bench.load(bench_file, **given)]
+    if "device" in given:
+        return [Bench.of(**given)]
+    if given.keys() & {"host", "can", "faults", "variants"}:
+        raise InputError(f"name the device that these options are for: {', '.join(DEVICES)}")
+    settings = given.get("settings", {})
+    known = {key for device in DEVICES.values() for key in device.settings.model_fields}
+    return [
+        Bench.of(
+            **given
+            | {
+                "settings": {
+                    k: v for k, v in settings.items() if k in d.settings.model_fields or k not in known
+                }
+            },
+            device=name,
+        )
+        for name, d in reversed(DEVICES.items())
+    ][::-1]
+
+
+def _check_outputs(outputs: list[Path], inputs: list[Path | None]) -> None:
+    taken = {path.resolve() for path in inputs if path}
+    for path in outputs:
+        require_writable(path)
+        if path.resolve() in taken:
+            raise InputError(f"{path} is named twice; each output needs a file of its own")
+        taken.add(path.resolve())
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(check)

@@ -1,0 +1,89 @@
+"""The bench: which unit, on which ports, and how its settings are changed."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from analyzer.devices.catalog import device_named
+from analyzer.devices.settings import IdList, Settings, Word
+from analyzer.errors import InputError
+from analyzer.formats.document import explain, parse_toml, read_text
+
+FORMAT_VERSION = 1
+
+
+def _device(name: object) -> str:
+    try:
+        return device_named(str(name)).name
+    except InputError as error:
+        raise ValueError(error) from None
+
+
+class Bench(BaseModel):
+    """The keys of a bench file. Without `host` and `can` it is the built-in emulator."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", str_strip_whitespace=True)
+
+    device: Annotated[str, BeforeValidator(_device)]
+    host: str | None = None
+    can: str | None = None
+    can_options: dict[str, Any] = {}
+    settings: dict[str, Any] = {}
+    configure: Annotated[Literal["fixed", "prompt", "at"] | None, Word] = None
+    configure_command: str | None = None
+    timeout_scale: Annotated[float, Field(gt=0, le=1000)] = 1.0
+    unrelated_traffic: bool | IdList = False
+    retune: bool = False
+    faults: list[str] = []
+    variants: list[str] = []
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.host is None) != (self.can is None):
+            raise ValueError("a unit is tested through both its ports: give host and can, or neither")
+        if self.configure and self.configure_command:
+            raise ValueError(f"choose between configure = {self.configure} and a configure command")
+        if self.host is not None and (self.faults or self.variants):
+            raise ValueError("faults and variants are for the built-in emulator, not for a unit on ports")
+        if self.host is None and (self.configure_command or self.configure == "prompt"):
+            raise ValueError("the built-in emulator takes no prompt or configure command; give host and can")
+        return self
+
+    @classmethod
+    def of(cls, **values: object) -> Self:
+        """Raises InputError, naming the key."""
+        try:
+            bench = cls.model_validate(values)
+        except ValidationError as error:
+            raise InputError(explain(error.errors(), cls.model_fields)) from None
+        bench.declared()
+        return bench
+
+    @classmethod
+    def load(cls, path: str | Path, **overrides: Any) -> Self:
+        """Read a bench file. `overrides` replace its keys, and add to its tables."""
+        path = Path(path)
+        values = parse_toml(path, read_text(path), FORMAT_VERSION)
+        if overrides.keys() & {"configure", "configure_command"}:
+            values |= {"configure": None, "configure_command": None}
+        for key, value in overrides.items():
+            both = isinstance(value, dict) and isinstance(values.get(key), dict)
+            values[key] = values[key] | value if both else value
+        try:
+            return cls.of(**values)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    @property
+    def emulated(self) -> bool:
+        return self.host is None
+
+    def declared_values(self) -> dict[str, Any]:
+        """What the user said of the unit. It shares the bus, and so the bit rates, with the CAN interface."""
+        known = device_named(self.device).settings.model_fields
+        rates = {key: self.can_options[key] for key in ("bitrate", "data_bitrate") if key in self.can_options}
+        return {key: rate for key, rate in rates.items() if key in known} | self.settings
+
+    def declared(self) -> Settings:
+        return device_named(self.device).settings.of(self.declared_values())

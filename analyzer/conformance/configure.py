@@ -1,0 +1,138 @@
+"""The ways to put a unit into the settings that a scenario needs."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any
+
+from analyzer.conformance.wire import Wire
+from analyzer.devices.adapter import SETTLING_TIME, settings_command
+from analyzer.devices.settings import AdapterSettings, Settings, spell
+from analyzer.emulator import Emulator
+from analyzer.errors import BenchError
+
+COMMAND_TIMEOUT = 120.0
+
+
+class Unsupported(Exception):
+    """The unit cannot be given these settings; the text says why."""
+
+
+class Configurator(ABC):
+    name: str
+    #: Whether changes cost nobody any effort, so that the harness may make some of its own.
+    automatic = True
+
+    @abstractmethod
+    def apply(self, settings: Settings) -> None:
+        """Return once `settings` are in force. Raises Unsupported or BenchError."""
+
+    def restore(self, declared: Settings) -> None:
+        """Leave the unit as the user declared it."""
+        self.apply(declared)
+
+
+class Fixed(Configurator):
+    name, automatic = "fixed", False
+
+    def apply(self, settings: Settings) -> None:
+        """The plan holds only scenarios that fit the declared settings."""
+
+
+class InBand(Configurator):
+    name = "in band"
+
+    def __init__(self, wire: Wire, scale: float) -> None:
+        self._wire, self._scale = wire, scale
+
+    def apply(self, settings: Settings) -> None:
+        assert isinstance(settings, AdapterSettings)
+        self._wire.write(settings_command(settings))
+        self._wire.wait_until(self._wire.free_at + SETTLING_TIME * max(1.0, self._scale))
+
+
+class BuiltIn(Configurator):
+    name = "built in"
+
+    def __init__(self, emulator: Emulator) -> None:
+        self._emulator = emulator
+
+    def apply(self, settings: Settings) -> None:
+        self._emulator.configure(settings.as_json())
+
+
+class Command(Configurator):
+    """`spoken` are the line settings to pass on: those that the user declared or lets scenarios change."""
+
+    name = "command"
+
+    def __init__(self, command: str, spoken: Iterable[str], scale: float) -> None:
+        self._command, self._timeout = command, COMMAND_TIMEOUT * scale
+        self._unspoken = set(Settings.LINE) - set(spoken)
+
+    def apply(self, settings: Settings) -> None:
+        values = {key: value for key, value in settings.as_json().items() if key not in self._unspoken}
+        # A file, not a pipe: a program that the command leaves running would hold a pipe open.
+        with tempfile.TemporaryFile() as output:
+            try:
+                status = subprocess.run(
+                    self._command,
+                    shell=True,
+                    input=json.dumps(values).encode() + b"\n",
+                    stdout=output,
+                    stderr=output,
+                    timeout=self._timeout,
+                ).returncode
+            except subprocess.TimeoutExpired:
+                raise BenchError(f"the configure command did not end within {self._timeout:g} s") from None
+            output.seek(0)
+            said = output.read().decode(errors="replace").strip().splitlines()
+        last_words = f": {said[-1][:300]}" if said else ""
+        if status == 3:
+            raise Unsupported(f"the unit cannot take these settings, says the configure command{last_words}")
+        if status:
+            raise BenchError(f"the configure command exited with {status}{last_words}")
+
+
+class Prompt(Configurator):
+    name, automatic = "prompt", False
+
+    def __init__(self) -> None:
+        self._known: dict[str, Any] | None = None
+        self._given_up = False
+
+    def _changes(self, settings: Settings) -> list[str]:
+        if self._known is None:  # all that matters, and whatever else is not as it left the factory
+            factory, matters = settings.of({}).as_json(), settings.in_effect()
+            return [spell(k, v) for k, v in settings.as_json().items() if k in matters or v != factory[k]]
+        return [spell(key, value) for key, value in settings.as_json().items() if value != self._known[key]]
+
+    def apply(self, settings: Settings) -> None:
+        changes = self._changes(settings)
+        if changes and not self._given_up:
+            print("\nSet the unit to this, save, and restart it:", *changes, sep="\n    ", file=sys.stderr)
+            answer = self._ask()
+            self._given_up = answer == "q"
+            if answer == "s":
+                raise Unsupported("the operator skipped these settings")
+        if changes and self._given_up:
+            raise Unsupported("the operator made no more changes")
+        self._known = settings.as_json()
+
+    @staticmethod
+    def _ask() -> str:
+        while True:
+            print(
+                "Enter when done, s to skip these, q to skip the rest: ", end="", file=sys.stderr, flush=True
+            )
+            line = sys.stdin.readline() if sys.stdin else ""
+            answer = line.strip().lower()[:1] if line else "q"
+            if answer in ("", "y", "s", "q"):
+                return answer
+
+    def restore(self, declared: Settings) -> None:
+        if self._known is not None and (changes := self._changes(declared)):
+            print("\nTo go back to the declared settings:", *changes, sep="\n    ", file=sys.stderr)

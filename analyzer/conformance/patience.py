@@ -1,0 +1,40 @@
+"""How long to wait. The times on the wire, which follow from the baud and bit rate, come on top."""
+
+from collections import deque
+from statistics import median
+
+
+class Patience:
+    """Each wait is a floor plus a multiple of the unit's measured latency, times the user's scale."""
+
+    def __init__(self, scale: float) -> None:
+        self.scale = scale
+        #: Lengthens the short waits while a scenario is played a second time.
+        self.stretch = 1.0
+        self._latencies: deque[float] = deque(maxlen=7)
+
+    def measured(self, latency: float) -> None:
+        self._latencies.append(latency)
+
+    def _wait(self, floor: float, latencies: int) -> float:
+        return (floor + latencies * median(self._latencies or [0.01])) * self.scale
+
+    @property
+    def answer(self) -> float:
+        """For output that must come."""
+        return self._wait(1.0, 4)
+
+    @property
+    def idle(self) -> float:
+        """For the unit to end a packet, or to show output that may or may not come."""
+        return self._wait(0.025, 2) * self.stretch
+
+    @property
+    def silence(self) -> float:
+        """Before silence is believed without a marker behind it."""
+        return self._wait(0.1, 3)
+
+    @property
+    def afterglow(self) -> float:
+        """For stragglers after a scenario's closing marker."""
+        return self._wait(0.005, 1)

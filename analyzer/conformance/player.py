@@ -1,0 +1,265 @@
+"""Plays steps on the wire."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import count
+
+from analyzer.conformance import markers
+from analyzer.conformance.matching import Attempt, attempt_outcome, describe, shown, side_of
+from analyzer.conformance.patience import Patience
+from analyzer.conformance.patterns import Fit, Pattern
+from analyzer.conformance.record import Difference
+from analyzer.conformance.steps import (
+    Baud,
+    Discard,
+    Either,
+    Expect,
+    Expected,
+    Line,
+    Nothing,
+    Outcome,
+    Pause,
+    Probe,
+    Quiet,
+    Send,
+    Step,
+    Way,
+    Write,
+)
+from analyzer.conformance.wire import Wire
+from dissectors import Frame
+
+_SERIALS = count()
+
+
+class Mismatch(Exception):
+    """The unit left the script.
+
+    It is `doubtful` if a pause that was too short, or other traffic, could be the cause.
+    """
+
+    def __init__(self, difference: Difference, actual: bytes | Frame | None, doubtful: bool) -> None:
+        super().__init__(difference.problem)
+        self.difference, self.actual, self.doubtful = difference, actual, doubtful
+        self.after_bad_input = False
+
+
+class NotApplicable(Exception):
+    """A probe has nothing to send under these settings."""
+
+
+class Player:
+    """One playing of one scenario. `working` are the ways in which markers are known to pass."""
+
+    def __init__(
+        self, wire: Wire, patience: Patience, working: Iterable[Way] = (), consistent: bool = False
+    ) -> None:
+        self._wire, self._patience, self._working, self._consistent = wire, patience, set(working), consistent
+        self.behaviours: list[str] = []
+        #: Whether the unit always showed the first outcome of an `either`.
+        self.as_first = True
+        self._unproven: dict[Way, None] = {}
+        self._viable: dict[tuple[str, ...], set[str]] = {}
+        self._packet_open = self._leaned = self._guessed = False
+
+    def play(self, steps: Iterable[Step]) -> None:
+        for step in steps:
+            self._step(step)
+
+    def finish(self, line: Line, with_markers: bool) -> None:
+        """Make sure that nothing more is on its way."""
+        line = line._replace(text="(after the last step)")
+        ways = [way for way in self._unproven if way in self._working] if with_markers else []
+        unmarked = with_markers and len(ways) < len(self._unproven)
+        for way in ways:
+            self.mark(line, way)
+        self._quiet(line, self._patience.idle if unmarked else self._patience.afterglow)
+
+    def _step(self, step: Step) -> None:
+        match step:
+            case Write():
+                self._stimulate(*step.pieces)
+            case Send():
+                self._stimulate(step.frame)
+            case Expect():
+                self._await(step.line, [Outcome("", (Expected(step.line, step.pattern),))], whole=False)
+            case Either():
+                self._either(step)
+            case Nothing():
+                self._nothing(step.line)
+            case Quiet():
+                self._quiet(step.line, step.seconds or self._patience.silence)
+            case Pause():
+                self._pause(self._patience.idle if step.seconds is None else step.seconds)
+            case Probe():
+                self._probe(step)
+            case Discard():
+                self._pause(self._patience.idle)
+                (self._wire.data if step.side == "host" else self._wire.frames).clear()
+            case Baud():
+                line = self._wire.settings.serial_line()
+                self._wire.host.set_line(**(line | {"baud": step.baud} if step.baud else line))
+
+    def _stimulate(self, *pieces: bytes | Frame) -> None:
+        if isinstance(pieces[0], Frame):
+            self._wire.send(pieces[0])
+            self._unproven[Way.TO_HOST] = None
+        else:
+            self._wire.write(*(piece for piece in pieces if isinstance(piece, bytes)))
+            self._unproven[Way.TO_CAN] = None
+            self._packet_open = True
+            self._leaned |= len(pieces) > 1
+
+    def _pause(self, seconds: float) -> None:
+        self._wire.wait_until(self._wire.free_at + seconds)
+        self._packet_open, self._leaned = False, True
+
+    def _quiet(self, line: Line, seconds: float) -> None:
+        end = self._wire.free_at + seconds
+        while self._wire.now() < end and attempt_outcome(self._wire, (), whole=True).fit is not Fit.NO:
+            self._wire.pump(end - self._wire.now())
+        self._await(line, [Outcome("", ())], whole=True)
+
+    def _nothing(self, line: Line) -> None:
+        ways, open_ways = list(self._unproven or Way), markers.open_ways(self._wire.settings)
+        if any(way not in open_ways for way in ways):  # then a marker only shows that the unit is alive
+            self._quiet(line, self._patience.silence)
+            ways = open_ways
+        try:
+            for way in ways:
+                self.mark(line, way)
+        except Mismatch as mismatch:
+            mismatch.after_bad_input = True
+            raise
+        self._unproven.clear()
+
+    def _probe(self, step: Probe) -> None:
+        settings = self._wire.settings
+        ids = markers.filtered_ids(settings) if step.ids == "filtered" else markers.admitted_ids(settings)
+        if step.way is Way.TO_HOST and not ids:
+            raise NotApplicable("no manual says what becomes of any ID under this filter and mode")
+        for identifier in ids if step.ids else [None]:
+            marker = self._marker(step.way, identifier)
+            self._stimulate(marker.stimulus)
+            if not step.blocked:
+                self._await(step.line, self._outcomes(step.line, marker), whole=True)
+        if step.blocked:
+            self._nothing(step.line)
+
+    def _marker(
+        self, way: Way, identifier: tuple[int, bool] | None = None, long: bool = False
+    ) -> markers.Marker:
+        settings = self._wire.settings
+        if way is Way.TO_CAN:
+            return markers.to_can(settings, next(_SERIALS), long)
+        return markers.to_host(
+            settings, identifier or markers.admitted_ids(settings)[0], next(_SERIALS), long
+        )
+
+    @staticmethod
+    def _outcomes(line: Line, marker: markers.Marker) -> list[Outcome]:
+        return [Outcome("", (Expected(line, form),)) for form in marker.forms]
+
+    def mark(self, line: Line, way: Way, timeout: float | None = None, long: bool = False) -> None:
+        """Send a marked good message and expect it alone."""
+        wire = self._wire
+        if way is Way.TO_CAN and self._packet_open:
+            self._pause(self._patience.idle)
+        if attempt_outcome(wire, (), whole=True).fit is Fit.NO:
+            self._await(line, [Outcome("", ())], whole=True)
+        marker, before = self._marker(way, long=long), wire.last_sent
+        wire.remark("marker")
+        self._stimulate(marker.stimulus)
+        start = wire.now()
+        try:
+            self._await(line, self._outcomes(line, marker), whole=True, timeout=timeout)
+        except Mismatch as mismatch:
+            problem = f"{mismatch.difference.problem}, where a good message sent as a marker was due"
+            sent = f"{shown(before)}, then {shown(marker.stimulus)}" if before else shown(marker.stimulus)
+            mismatch.difference = replace(mismatch.difference, problem=problem, sent=sent)
+            raise
+        self._patience.measured(max(0.0, wire.last_heard - start))
+        self._unproven.pop(way, None)
+        self._guessed &= bool(self._unproven)
+
+    def _either(self, step: Either) -> None:
+        names = tuple(outcome.name for outcome in step.outcomes)
+        viable = self._viable.get(names, set(names)) if self._consistent else set(names)
+        outcomes = [outcome for outcome in step.outcomes if outcome.name in viable]
+        shown_names = self._await(step.line, outcomes, whole=True, linger=True)
+        self._viable[names] = set(shown_names)
+        self.as_first &= names[0] in shown_names
+        if shown_names[0] not in self.behaviours:
+            self.behaviours.append(shown_names[0])
+
+    def _await(
+        self,
+        line: Line,
+        outcomes: Sequence[Outcome],
+        whole: bool,
+        timeout: float | None = None,
+        linger: bool = False,
+    ) -> list[str]:
+        """Wait for one of the outcomes and account for its output. Returns the names of all that fit.
+
+        With `linger`, an outcome that is the start of another is believed only after a silence.
+        """
+        wire, patience = self._wire, self._patience
+        patterns = [item.pattern for outcome in outcomes for item in outcome.items]
+        on_the_wire = max(
+            (
+                len(p) * wire.settings.byte_time if isinstance(p, Pattern) else wire.frame_time(p.frame)
+                for p in patterns
+            ),
+            default=0.0,
+        )
+        since, progress = wire.free_at + on_the_wire, None
+        while True:
+            attempts = [attempt_outcome(wire, outcome.items, whole) for outcome in outcomes]
+            state = [(attempt.fit, attempt.matched) for attempt in attempts]
+            if progress is not None and state != progress and not wire.other.tolerated:
+                since = max(since, wire.now() + on_the_wire)
+            progress = state
+            fitting = [n for n, attempt in enumerate(attempts) if attempt.fit is Fit.YES]
+            undecided = any(attempt.fit is Fit.NOT_YET for attempt in attempts)
+            if fitting:
+                wait = patience.idle if undecided and linger else None
+            else:  # even when all is lost, let the rest of the wrong output arrive, to show it
+                wait = (timeout or patience.answer) if undecided else patience.afterglow + 0.01
+            if (
+                wait is None
+                or (wire.now() >= since + wait and not wire.pump(0))
+                or wire.now() >= since + 2 * wait + 1
+            ):
+                break
+            wire.pump(since + wait - wire.now())
+        if not fitting:
+            raise self._mismatch(line, attempts)
+        best = attempts[fitting[0]]
+        wire.consume(best.size, best.count)
+        self._guessed |= undecided and linger
+        if best.matched:
+            self._leaned = False
+        if best.count or (undecided and linger):
+            self._packet_open = False
+            self._leaned |= not best.matched
+        return [outcomes[n].name for n in fitting]
+
+    def _mismatch(self, line: Line, attempts: list[Attempt]) -> Mismatch:
+        ranked = sorted(attempts, key=lambda attempt: attempt.closeness, reverse=True)
+        best = ranked[0]
+        at = best.stopped_at.line if best.stopped_at else line
+        stops = [str(attempt.stopped_at.pattern) if attempt.stopped_at else "nothing" for attempt in ranked]
+        difference = Difference(
+            file=at.file,
+            line=at.number,
+            step=at.text,
+            problem=describe(best),
+            side=side_of(best.stopped_at.pattern if best.stopped_at else best.actual),
+            sent=shown(self._wire.last_sent),
+            expected=list(dict.fromkeys(stops)),
+            actual=shown(best.actual),
+            differing=best.differing if best.stopped_at else list(range(len(shown(best.actual).split()))),
+        )
+        doubtful = self._guessed or (self._leaned and not best.actual) or self._wire.other.seen > 0
+        return Mismatch(difference, best.actual, doubtful)

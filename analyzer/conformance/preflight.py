@@ -1,0 +1,183 @@
+"""Tells a broken bench from a broken unit, so that a loose cable never reads as a page of failures."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import get_args
+
+from analyzer.conformance import markers
+from analyzer.conformance.configure import Unsupported
+from analyzer.conformance.rig import Echo, Rig
+from analyzer.conformance.scenario import Needs, adapted
+from analyzer.conformance.steps import Way
+from analyzer.devices.settings import AdapterSettings, ConverterSettings, Mode, Settings
+from analyzer.errors import BenchError, InputError
+from analyzer.links.serial_port import holders
+from dissectors import Frame
+
+#: Seconds to listen for other nodes before the first scenario, and again when a stranger's frame fails one.
+FIRST_LISTEN, SECOND_LISTEN = 0.3, 1.5
+
+
+def _fallbacks(rig: Rig) -> Iterator[Settings]:
+    """Other settings to try, since a unit may be broken in one mode and prove the ports in another."""
+    yield rig.declared
+    if isinstance(rig.declared, AdapterSettings):
+        for name in ("variable", "fixed"):
+            yield rig.declared.replace(format=name, can_mode="normal", filter_mask=0)
+        return
+    plain: Needs = {"fd": [False], "direction": ["both"], "filter": ["off"], "gateway": ["off"]}
+    for mode in ("transparent", "standard"):
+        yield adapted(rig.declared, {**plain, "mode": [mode]}, {})
+
+
+def prove_ports(rig: Rig, first: Settings) -> None:
+    """Raise BenchError, with advice, unless data is seen to cross the unit. Unsupported if it takes no settings."""
+    best: dict[Way, Echo] = {}
+    refusal, listened = None, rig.bench.emulated
+    for settings in dict.fromkeys([first, *(_fallbacks(rig) if rig.configurator.automatic else ())]):
+        try:
+            rig.apply(settings)
+        except Unsupported as error:
+            refusal = refusal or error
+            continue
+        if not listened:
+            _listen_for_others(rig)
+            listened = True
+        rig.greet()
+        if Way.TO_HOST in rig.working and Way.TO_CAN in rig.echoes and not rig.echoes[Way.TO_CAN].good:
+            realigned = rig.realign(Way.TO_CAN)  # another program may have left half a frame
+            rig.echoes[Way.TO_CAN] = Echo(True) if realigned else rig.echoes[Way.TO_CAN]
+        for way, echo in rig.echoes.items():
+            best[way] = max(echo, best.get(way, echo), key=lambda e: (e.good, e.recognisable, e.heard))
+        if any(echo.recognisable for echo in best.values()) and all(echo.heard for echo in best.values()):
+            break
+    else:
+        if refusal and not best:
+            raise refusal
+        if not best:
+            raise InputError("these settings let nothing through the unit, so its ports cannot be proved")
+        if not any(echo.recognisable and not echo.good for echo in best.values()):
+            raise BenchError(_advice(rig, best))
+    if not rig.configurator.automatic:
+        refuse_other_mode(rig)
+
+
+def _listen_for_others(rig: Rig) -> None:
+    other = rig.wire.other
+    rig.drain(0.02)
+    ids = {frame.id_text for frame in rig.listen(SECOND_LISTEN if other.tolerated is True else FIRST_LISTEN)}
+    if other.tolerated is True:
+        other.ids |= ids
+    _refuse_others(ids - other.ids)
+    rig.drain(0.005)
+
+
+def listen_again(rig: Rig, stranger: str) -> None:
+    """A frame with the ID `stranger` failed a scenario. Raise BenchError if another node is its sender."""
+    rig.drain(0.3)
+    _refuse_others({frame.id_text for frame in rig.listen(SECOND_LISTEN)} & {stranger})
+
+
+def _refuse_others(ids: Iterable[str]) -> None:
+    if names := sorted(ids):
+        raise BenchError(
+            f"other nodes are sending on the bus (ID {', '.join(names[:8])}). Take them off it, or, if they can "
+            "bear the test frames, say unrelated_traffic = true in the bench file or give --unrelated-traffic."
+        )
+
+
+def refuse_other_mode(rig: Rig) -> None:
+    """Raise BenchError if the converter flawlessly speaks another mode than the one it is said to be in."""
+    said = rig.wire.settings
+    if not isinstance(said, ConverterSettings) or len(rig.echoes) < 2 or Way.TO_HOST in rig.working:
+        return
+    for mode in get_args(Mode):
+        with suppress(InputError):
+            if mode != said.mode and _speaks(rig, said.replace(mode=mode)):
+                raise BenchError(
+                    f"the unit is in {mode} mode, not {said.mode}. Declare that with --set mode={mode}."
+                )
+
+
+def _speaks(rig: Rig, settings: Settings) -> bool:
+    """Whether markers made for `settings` pass in both directions."""
+    said, rig.wire.settings = rig.wire.settings, settings
+    try:
+        ways = markers.open_ways(settings)
+        return len(ways) == 2 and all(rig.ping(way, 4 * rig.patience.idle).good for way in reversed(ways))
+    finally:
+        rig.wire.settings = said
+
+
+def _advice(rig: Rig, echoes: dict[Way, Echo]) -> str:
+    wire, settings = rig.wire, rig.wire.settings
+    host, baud = wire.host.url, settings.serial_line().get("baud")
+    garbage = next((echo.actual for echo in echoes.values() if echo.actual and not echo.recognisable), None)
+    dead = [way for way, echo in echoes.items() if not echo.recognisable]
+    hints = []
+    if len(dead) < len(echoes):
+        lost = "from the host port to the bus" if dead == [Way.TO_CAN] else "from the bus to the host port"
+        symptom = f"nothing passes {lost}, although the other direction works"
+        hints.append(
+            f"the serial {'TX' if dead == [Way.TO_CAN] else 'RX'} wire, and that no CAN node only listens"
+        )
+    elif garbage:
+        data = garbage.data if isinstance(garbage, Frame) else garbage
+        symptom = f"only garbage crosses the unit ({data[:8].hex(' ').upper()})"
+    else:
+        symptom = f"nothing passes between {host} and {wire.can.name}"
+        hints += [
+            "that the unit has power, and that these are its two ports",
+            "CAN_H, CAN_L and the 120 ohm terminators",
+        ]
+    if baud and len(dead) == len(echoes):
+        hints.insert(0, f"the baud rate: the host port is at {baud}; give the unit's with --set baud=N")
+        if baud == 2_000_000:
+            hints.append("on macOS, the CH340 driver: some run at half of 2 Mbaud without saying so")
+    if not garbage:
+        hints.append(
+            f"the bit rate: the unit is taken to be at {settings.bitrate}; give both ends' with --set bitrate=N"
+            + (f" ({wire.error_frames} error frames were seen)" if wire.error_frames else "")
+        )
+    if isinstance(settings, ConverterSettings):
+        hints.append(
+            f"the unit's settings: mode={settings.mode}, direction={settings.direction} and the filter"
+        )
+    else:
+        hints.append("an ID list stored in the adapter")
+    if host.startswith("/dev/tty") and ";" in (programs := holders(host)):
+        hints.insert(0, f"another program has the port open too{programs}")
+    return f"{symptom}. Check:" + "".join(f"\n  - {hint}" for hint in hints)
+
+
+def doubt_about(rig: Rig, proven: set[str], last_good: Settings | None) -> str:
+    """Why no verdict can be given under the settings just entered; empty if one can.
+
+    `proven` collects the frame kinds, CAN FD and BRS, that the bench has been seen to carry.
+    """
+    settings = rig.wire.settings
+    if isinstance(settings, AdapterSettings) and rig.echoes and not rig.working:
+        other = settings.replace(format="fixed" if settings.format == "variable" else "variable")
+        if _speaks(rig, other):
+            return f"the adapter keeps to the {other.format} format: it does not take the settings command that we know"
+    kind = (
+        "CAN FD" + " with BRS" * settings.brs
+        if isinstance(settings, ConverterSettings) and settings.fd
+        else ""
+    )
+    if any(echo.heard for echo in rig.echoes.values()):
+        proven.add(kind)
+        return ""
+    if not rig.echoes:
+        return ""
+    if kind and kind not in proven:
+        return f"no {kind} frame crosses the bench. Check its data bit rate, or skip these with --can-option fd=false"
+    if not rig.configurator.automatic or last_good is None:
+        return "nothing passes in either direction under these settings. Were they saved, and the unit restarted?"
+    rig.enter(last_good)
+    if not rig.working:
+        raise BenchError(
+            "the unit has stopped answering, under settings that worked before too. Check its power and cables."
+        )
+    rig.enter(settings)
+    return ""

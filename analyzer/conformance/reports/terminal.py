@@ -1,0 +1,135 @@
+"""Results on standard output as they come, progress on standard error."""
+
+import re
+import sys
+from collections import Counter
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.text import Text
+
+from analyzer.conformance.record import Result, RunRecord, Verdict
+from analyzer.conformance.reports.text import account
+from analyzer.devices.catalog import DEVICES
+from analyzer.text import printable
+
+STYLES = {
+    "pass": "green",
+    "fail": "bold red",
+    "observed": "yellow",
+    "skipped": "dim",
+    "error": "bold magenta",
+}
+#: Failures after this many get one line each, unless all is asked for.
+FULL_ACCOUNTS = 12
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """A reader that has left must not end the run before the unit is restored and the reports written."""
+        self.quiet = True
+        sys.stdout = None
+
+
+class TerminalReport:
+    def __init__(self, verbose: bool) -> None:
+        self._verbose = verbose
+        self._out = _Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+        self._err = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
+        self._bar: tuple[Progress, TaskID] | None = None
+        self._failures = 0
+        self._errors: set[str] = set()
+
+    def begin(self, bench: dict[str, object], scenarios: int, changes: int) -> None:
+        self.stop()
+        where = "the built-in emulator" if bench["emulated"] else f"{bench['host']} and {bench['can']}"
+        title = DEVICES[str(bench["device"])].title
+        self._err.print(
+            printable(f"{title} on {where}: {scenarios} scenarios, settings {bench['configure']}")
+        )
+        if bench["configure"] == "prompt":
+            self._err.print(f"Up to {changes} changes of settings will be asked for, the most useful first.")
+        elif self._err.is_terminal:
+            columns = (
+                BarColumn(),
+                MofNCompleteColumn(),
+                TimeElapsedColumn(),
+                TextColumn("{task.description}", markup=False),
+            )
+            progress = Progress(*columns, console=self._err, transient=True, redirect_stdout=False)
+            self._bar = progress, progress.add_task("", total=scenarios)
+            progress.start()
+
+    def stop(self) -> None:
+        if self._bar:
+            self._bar[0].stop()
+            self._bar = None
+
+    def warn(self, message: str) -> None:
+        self._err.print(f"warning: {printable(message)}", style="yellow")
+
+    def _print(self, text: Text) -> None:
+        shared = self._bar if self._out.is_terminal else None  # the bar owns the terminal's last line
+        (shared[0].console if shared else self._out).print(text)
+
+    def result(self, result: Result) -> None:
+        verdict = result.verdict
+        if self._bar:
+            self._bar[0].update(self._bar[1], advance=1, description=result.scenario.id)
+        news = verdict in (Verdict.FAIL, Verdict.OBSERVED) or (
+            verdict is Verdict.ERROR and result.detail not in self._errors
+        )
+        if not news and not self._verbose:
+            return
+        text = Text.assemble((f"{verdict.upper():9}", STYLES[verdict]), result.scenario.id)
+        self._failures += verdict is Verdict.FAIL
+        if verdict is Verdict.FAIL and (self._verbose or self._failures <= FULL_ACCOUNTS):
+            for line in account(result):
+                text.append(f"\n    {line}", "bold red" if set(line) == {" ", "^"} else None)
+            text.append("\n")
+        elif result.detail:
+            text.append(f": {printable(result.detail[:200])}")
+        if verdict is Verdict.ERROR:
+            self._errors.add(result.detail)
+        self._print(text)
+
+    def summary(self, record: RunRecord) -> None:
+        self.stop()
+        groups: dict[str, Counter[str]] = {}
+        for result in record.results:
+            groups.setdefault(result.scenario.id.rpartition("/")[0], Counter())[result.verdict] += 1
+        if any(result.verdict is not Verdict.SKIPPED for result in record.results):
+            self._out.print()
+            for name, counts in sorted(groups.items()):
+                self._out.print(Text.assemble(f"{name:28}", _tally(counts)))
+        if not record.problem and not record.interrupted:
+            self._skips([result.detail for result in record.results if result.verdict is Verdict.SKIPPED])
+        broken = Counter(result.clause for result in record.results if result.verdict is Verdict.FAIL)
+        if broken:
+            self._out.print("\nClauses broken:", style="bold")
+            for clause, count in sorted(broken.items()):
+                self._out.print(f"{count:6}  {printable(clause or 'none cited')}")
+        style = "bold green" if record.exit_status == 0 else "bold red"
+        total = _tally(Counter(record.counts()))
+        self._out.print(
+            Text.assemble("\n", total, f" in {record.duration:.1f} s. ", (record.conclusion, style))
+        )
+        if record.problem:
+            self._err.print("canproof: " + printable(record.problem, keep="\n"))
+
+    def _skips(self, details: list[str]) -> None:
+        fixed = "need other settings than the fixed ones; see --set, --configure and --configure-command"
+        general = (
+            fixed
+            if detail.endswith("are fixed")
+            else re.sub(r"^needs \S+=[^;]*;", "needs other line settings;", detail)
+            for detail in details
+        )
+        if reasons := Counter(general):
+            self._out.print("\nSkipped:", style="bold")
+            for reason, count in reasons.most_common():
+                self._out.print(f"{count:6}  {printable(reason)}")
+
+
+def _tally(counts: Counter[str]) -> Text:
+    return Text(", ").join(Text(f"{counts[v]} {v}", STYLES[v]) for v in Verdict if counts[v])

@@ -1,0 +1,223 @@
+"""Both ports of the unit on one clock: paced sending, what has arrived, and the log of it all."""
+
+import queue
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+from analyzer.conformance.patterns import show
+from analyzer.conformance.record import WireEntry
+from analyzer.conformance.traffic import OtherTraffic
+from analyzer.devices.settings import AdapterSettings, Settings
+from analyzer.devices.timing import bus_time
+from analyzer.errors import BenchError
+from analyzer.formats.recording import RecordingWriter
+from analyzer.links import CanLink, HostLink, open_can, open_host
+from dissectors import Frame
+
+READ_TIMEOUT = 0.03
+#: Between the pieces of a split write.
+PIECE_GAP = 0.002
+#: A scenario's wire log stops growing here; the recording does not.
+MAX_LOG = 5000
+
+Stamped = tuple[float, bool, bytes | Frame] | BenchError
+
+
+class Wire:
+    def __init__(
+        self,
+        host: str,
+        can: str,
+        can_options: Mapping[str, object],
+        settings: Settings,
+        other: OtherTraffic,
+        recording: RecordingWriter | None,
+    ) -> None:
+        self.settings = settings
+        self.other = other
+        #: What has arrived and not been accounted for.
+        self.data = bytearray()
+        self.frames: list[Frame] = []
+        self.log: list[WireEntry] = []
+        self.error_frames = 0
+        self.last_sent: bytes | Frame | None = None
+        self._names = host, can, dict(can_options)
+        self._recording = recording
+        self._epoch = time.time() - time.perf_counter()
+        self._log_start = self._host_free = self._bus_free = self.last_heard = self.now()
+        self._events: queue.SimpleQueue[Stamped] = queue.SimpleQueue()
+        self._stamping = threading.Lock()
+        self._stop = threading.Event()
+        self._readers: list[threading.Thread] = []
+        self._open()
+
+    def now(self) -> float:
+        return self._epoch + time.perf_counter()
+
+    def _open(self) -> None:
+        host, can, options = self._names
+        self.host: HostLink = open_host(host, **self.settings.serial_line())
+        try:
+            self.can: CanLink = open_can(can, options)
+        except BaseException:
+            self.host.close()
+            raise
+        self._stop = threading.Event()
+        self._readers = [
+            threading.Thread(target=self._read, args=(read, self._stop), daemon=True)
+            for read in (self.host.read, self.can.receive)
+        ]
+        for reader in self._readers:
+            reader.start()
+
+    def close(self) -> None:
+        self._stop.set()
+        for reader in self._readers:
+            reader.join(2)
+        self.host.close()
+        self.can.close()
+        while not self._events.empty():
+            with suppress(BenchError):
+                self.pump(0)
+
+    def reopen(self, **can_options: object) -> None:
+        self.close()
+        self._names[2].update(can_options)
+        self._open()
+
+    def follow(self, device: str, settings: Settings) -> None:
+        """Bring the bench's own ports into line with the unit's new settings."""
+        before, self.settings = self.settings, settings
+        self.other.forget()
+        if settings.serial_line() != before.serial_line():
+            self.host.set_line(**settings.serial_line())
+        if settings.bitrate != before.bitrate:
+            self._names[2]["bitrate"] = settings.bitrate
+            if not self.can.retune(settings.bitrate):
+                self.reopen()
+        self.announce(device, settings)
+
+    def announce(self, device: str, settings: Settings) -> None:
+        self.pump(0)
+        if self._recording:
+            self._recording.settings(self.now(), device, settings.framing, settings.as_json())
+
+    def _read(self, read: Callable[[float], bytes | Frame | None], stop: threading.Event) -> None:
+        try:
+            while not stop.is_set():
+                if item := read(READ_TIMEOUT):
+                    self._stamp(False, item)
+        except BenchError as error:
+            self._events.put(error)
+
+    def _stamp(self, sent: bool, item: bytes | Frame) -> None:
+        with self._stamping:  # so that the queue is in time order
+            self._events.put((self.now(), sent, item))
+
+    def pump(self, timeout: float) -> bool:
+        """Take in all that has happened, waiting up to `timeout` for the first of it."""
+        try:
+            event = self._events.get(timeout > 0, max(0.0, timeout))
+        except queue.Empty:
+            return False
+        while True:
+            if isinstance(event, BenchError):
+                raise event
+            self._take(*event)
+            if self._events.empty():
+                return True
+            event = self._events.get()
+
+    def wait_until(self, moment: float) -> None:
+        self.pump(0)
+        while (left := moment - self.now()) > 0:
+            self.pump(left)
+
+    def _take(self, moment: float, sent: bool, item: bytes | Frame) -> None:
+        side = "can" if isinstance(item, Frame) else "host"
+        self._log(moment, side, "sent" if sent else "received", show(item))
+        if self._recording and isinstance(item, Frame):
+            self._recording.can(moment, item, sent)
+        elif self._recording and isinstance(item, bytes):
+            self._recording.host(moment, item, sent)
+        if sent:
+            return
+        self.last_heard = moment
+        if isinstance(item, bytes):
+            self.data += item
+        elif item.error:
+            self.error_frames += 1
+        else:
+            self.frames.append(item)
+            if self.other.is_other(item):
+                self.other.heard(item, self.settings)
+
+    def _log(self, moment: float, side: str, direction: str, data: str) -> None:
+        if len(self.log) < MAX_LOG:
+            self.log.append(WireEntry(round(moment - self._log_start, 6), side, direction, data))
+        elif len(self.log) == MAX_LOG:
+            self.log.append(WireEntry(self.log[-1].time, "note", "", "the rest is only in the recording"))
+
+    def remark(self, text: str) -> None:
+        self.pump(0)
+        self._log(self.now(), "note", "", text)
+
+    def note(self, event: str, **details: object) -> None:
+        if self._recording:
+            self._recording.note(self.now(), event, **details)
+
+    def start_log(self) -> None:
+        self.pump(0)
+        self.log, self._log_start, self.last_sent = [], self.now(), None
+
+    def frame_time(self, frame: Frame) -> float:
+        return bus_time(frame, self.settings.bitrate, getattr(self.settings, "data_bitrate", None))
+
+    @property
+    def free_at(self) -> float:
+        """When all that was sent has had time to cross both lines."""
+        return max(self.now(), self._host_free, self._bus_free)
+
+    def write(self, *pieces: bytes) -> None:
+        self.wait_until(self._host_free)
+        self.last_sent = b"".join(pieces)
+        self.other.wrote(self.last_sent)
+        for number, piece in enumerate(pieces):
+            if number:
+                time.sleep(PIECE_GAP + len(pieces[number - 1]) * self.settings.byte_time)
+            self._stamp(True, piece)
+            self.host.write(piece)
+        size = len(pieces[-1])
+        on_the_bus = (size // 7 + 1) * self.frame_time(Frame(0, bytes(8), extended=True))
+        self._host_free = self.now() + size * self.settings.byte_time + on_the_bus
+
+    def send(self, frame: Frame) -> None:
+        self.wait_until(self._bus_free)
+        self.last_sent = frame
+        self._stamp(True, frame)
+        self.can.send(frame)
+        size = 69 if self.settings.framing == "standard-fd" else max(20, len(frame.data) + 5)
+        self._bus_free = self.now() + max(self.frame_time(frame), size * self.settings.byte_time)
+
+    def consume(self, size: int, count: int) -> None:
+        """Account for the first `size` bytes and `count` frames. An answer shows that its line is free."""
+        if count:
+            adapter = isinstance(self.settings, AdapterSettings)  # it has no queue to speak of
+            self._host_free = self.now() + (self.frame_time(self.frames[count - 1]) if adapter else 0)
+        if size:
+            self._bus_free = self.now()
+        del self.data[:size], self.frames[:count]
+
+    def drain(self, quiet: float, limit: float) -> None:
+        """Throw away all that arrives until both ports have been `quiet`, or for `limit` seconds."""
+        start = self.free_at
+        if self.other.tolerated:  # the bus may never fall silent; stop in a gap, so as to cut no frame in two
+            self.wait_until(start + quiet)
+            quiet = min(quiet, 0.003)
+        self.pump(0)
+        while (moment := min(max(start, self.last_heard) + quiet, start + limit)) > self.now():
+            self.wait_until(moment)
+        self.data.clear()
+        self.frames.clear()
