@@ -81,6 +81,11 @@ class BulkDecoder(Scanner):
     def _possible_starts(self, octets: Array) -> Array:
         """At least every position that `judge` would not find None when out of step."""
 
+    @property
+    def settled(self) -> int:
+        """How many bytes of the stream are in frames and events that have been handed out."""
+        return self._fault.offset if self._fault else self._offset
+
     def harvest(self, data: bytes) -> Harvest:
         offset = self._offset
         self._leaping = True

@@ -1,0 +1,174 @@
+"""Count, period, jitter and changing bytes of every ID, a batch at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from analyzer.formats.entries import FrameBatch, single_value
+from dissectors.frame import EFF_FLAG, ERR_FLAG, MAX_EXTENDED_ID, RTR_FLAG
+from dissectors.streams.bulk.arrays import BYTE_MASKS, Array
+
+#: How many IDs are followed. Slot 0 gathers error frames and any further IDs.
+MAX_IDS = 65_535
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_EMPTY = np.uint64(2**64 - 1)
+_WORD_MASKS = BYTE_MASKS.view("<u8")
+
+
+class _Slots:
+    """Numbers the keys from 1 in a hash table with linear probing, searched for a whole array at once."""
+
+    def __init__(self) -> None:
+        self.keys = np.array([_EMPTY])
+        self._build(14)
+
+    def _build(self, bits: int) -> None:
+        self._bits, self._table = bits, np.zeros(1 << bits, np.intp)
+        self._insert(np.arange(1, len(self.keys)))
+
+    def _places(self, keys: Array) -> Array:
+        places: Array = keys * _MULTIPLIER >> np.uint64(64 - self._bits)
+        return places.view(np.intp)
+
+    def _insert(self, slots: Array) -> None:
+        places = self._places(self.keys.take(slots))
+        while len(slots):
+            free = self._table.take(places) == 0
+            self._table[places[free]] = slots[free]
+            left = self._table.take(places) != slots
+            slots, places = slots[left], (places[left] + 1) % len(self._table)
+
+    def _find(self, keys: Array) -> Array:
+        places = self._places(keys)
+        slots = self._table.take(places)
+        rows = (self.keys.take(slots) != keys).nonzero()[0]
+        while len(rows := rows[slots.take(rows) != 0]):
+            places[rows] += 1
+            slots[rows] = found = self._table.take(places.take(rows), mode="wrap")
+            rows = rows[self.keys.take(found) != keys.take(rows)]
+        return slots
+
+    def number(self, keys: Array) -> Array:
+        slots = self._find(keys)
+        if len(self.keys) > MAX_IDS or slots.all():
+            return slots
+        new = np.sort(keys[slots == 0])
+        new = new[np.concatenate([[True], new[1:] != new[:-1]]) & (new & ERR_FLAG == 0)]
+        if not len(new):
+            return slots
+        known, self.keys = len(self.keys), np.concatenate([self.keys, new])[: MAX_IDS + 1]
+        if (bits := min(len(self.keys).bit_length() + 5, 19)) > self._bits:
+            self._build(bits)
+        else:
+            self._insert(np.arange(known, len(self.keys)))
+        return self._find(keys)
+
+
+@dataclass(frozen=True)
+class IdRow:
+    channel: str
+    id: int
+    extended: bool
+    count: int
+    min_length: int
+    max_length: int
+    #: Of the data frames: the bits of each byte that were ever 0 and ever 1.
+    changing_bits: bytes
+    #: The mean, standard deviation, least and greatest of the times between frames, in seconds.
+    period: float | None
+    jitter: float | None
+    min_period: float | None
+    max_period: float | None
+
+
+class PerId:
+    def __init__(self) -> None:
+        self._slots = _Slots()
+        self._channels: dict[str, int] = {}
+        size = MAX_IDS + 1  # the system hands out memory only as it is touched
+        self._count = np.zeros(size, np.int64)
+        #: 255 less the least length, so that zero can stand for none yet.
+        self._shortfall, self._longest = np.zeros(size, np.uint8), np.zeros(size, np.uint8)
+        self._ones, self._zeros = np.zeros((8, size), "<u8"), np.zeros((8, size), "<u8")
+        self._timed, self._last = np.zeros(size, bool), np.zeros(size)
+        self._gaps, self._mean, self._spread = np.zeros(size, np.int64), np.zeros(size), np.zeros(size)
+        self._least, self._most = np.zeros(size), np.zeros(size)
+
+    @property
+    def unlisted(self) -> int:
+        """Error frames, and the frames of IDs beyond the limit."""
+        return int(self._count[0])
+
+    def add(self, batch: FrameBatch, timed: bool) -> None:
+        """`timed` says that every frame has a time."""
+        numbers = np.array(
+            [self._channels.setdefault(name, len(self._channels)) for name in batch.channels], np.uint64
+        )
+        only = single_value(batch.channel)
+        keys = (batch.socketcan_id & ~np.uint32(RTR_FLAG)).astype(np.uint64)
+        keys |= (numbers.take(batch.channel) if only is None else numbers[only]) << np.uint64(32)
+        slots = self._slots.number(keys)
+        counts = np.bincount(slots)
+        self._count[: len(counts)] += counts
+        self._content(batch, slots)
+        if timed:
+            self._timing(batch.time, slots, counts)
+
+    def _content(self, batch: FrameBatch, slots: Array) -> None:
+        """After the first frames of an ID little is new, so only frames with news take the slow ufunc.at."""
+        for table, values in ((self._longest, batch.length), (self._shortfall, ~batch.length)):
+            rows = (values > table.take(slots)).nonzero()[0]
+            np.maximum.at(table, slots.take(rows), values.take(rows))
+        lengths, words = batch.data_length, batch.data.view("<u8")
+        for column in range(words.shape[1]):
+            ones = words[:, column]
+            for seen, bits in (
+                (self._ones, ones),
+                (self._zeros, ones ^ _WORD_MASKS[:, column].take(lengths)),
+            ):
+                known = seen[column].take(slots)
+                rows = (known | bits != known).nonzero()[0]
+                np.bitwise_or.at(seen[column], slots.take(rows), bits.take(rows))
+
+    def _timing(self, times: Array, slots: Array, counts: Array) -> None:
+        times = times.take(slots.astype(np.uint8 if len(counts) <= 256 else np.uint16).argsort(kind="stable"))
+        present = counts.nonzero()[0]
+        counts = counts.take(present)
+        ends = counts.cumsum()
+        starts, seen = ends - counts, self._timed.take(present)
+        gaps = np.empty(len(times))
+        np.subtract(times[1:], times[:-1], out=gaps[1:])
+        across = times.take(starts) - self._last.take(present)
+        self._last[present], self._timed[present] = times.take(ends - 1), True
+        earlier, count = self._gaps.take(present), counts - ~seen
+        for table, reduce, neutral in ((self._least, np.minimum, np.inf), (self._most, np.maximum, -np.inf)):
+            gaps[starts] = np.where(seen, across, neutral)
+            table[present] = reduce(
+                reduce.reduceat(gaps, starts), np.where(earlier, table.take(present), neutral)
+            )
+        gaps[starts] = across * seen
+        mean = np.add.reduceat(gaps, starts) / np.maximum(count, 1)
+        gaps -= mean.repeat(counts)
+        gaps[starts] *= seen
+        # Means and sums of squared deviations are merged, as sums of squares would lose a small jitter.
+        total, shift = np.maximum(earlier + count, 1), (mean - self._mean.take(present)) * (count > 0)
+        self._spread[present] += np.add.reduceat(gaps * gaps, starts) + shift**2 * earlier * count / total
+        self._mean[present] += shift * count / total
+        self._gaps[present] += count
+
+    def rows(self) -> Iterator[IdRow]:
+        names, keys = list(self._channels), self._slots.keys
+        order = keys.argsort()[:-1]
+        changing = np.ascontiguousarray((self._ones[:, order] & self._zeros[:, order]).T).tobytes()
+        jitter = np.sqrt(self._spread.take(order) / np.maximum(self._gaps.take(order), 1))
+        periods = np.stack(
+            [self._mean.take(order), jitter, self._least.take(order), self._most.take(order)], 1
+        )
+        columns = keys, self._count, ~self._shortfall, self._longest, self._gaps
+        for row, (key, count, shortest, longest, gaps, timing) in enumerate(
+            zip(*(column.take(order).tolist() for column in columns), periods.round(7).tolist(), strict=True)
+        ):
+            bits = changing[64 * row : 64 * row + longest]
+            identity = names[key >> 32], key & MAX_EXTENDED_ID, bool(key & EFF_FLAG)
+            yield IdRow(*identity, count, shortest, longest, bits, *(timing if gaps else [None] * 4))

@@ -1,0 +1,215 @@
+"""Statistics of a capture: totals, IDs, bus load and faults."""
+
+from collections import Counter
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from analyzer.analysis.per_id import IdRow, PerId
+from analyzer.analysis.timeline import Timeline, bits_of_runs
+from analyzer.formats.entries import FrameBatch, Note, Problem, single_value
+from analyzer.offline.records import Block, Record
+from dissectors.codes import ADAPTER_BITRATES
+from dissectors.frame import format_id
+from dissectors.streams import Command, Fault
+from dissectors.streams.bulk.arrays import Array
+
+FORMAT_VERSION = 1
+#: How many channels get a bus load and a line in the plots.
+MAX_CHANNELS = 16
+#: The peak load is that of the busiest window of at least this many seconds.
+PEAK_WINDOW = 0.1
+ASSUMED_BITRATE, ASSUMED_DATA_BITRATE = 500_000, 2_000_000
+_PLOT_BINS = 300
+_FIRST_WIDTH = 0.001
+_FLAGS = ("extended", "remote", "fd", "brs", "error")
+_SETTINGS_COMMANDS = (0x02, 0x12)
+
+
+class Statistics:
+    """Give it a file's blocks in order, then ask for the `report`."""
+
+    def __init__(self, bitrate: int | None = None, data_bitrate: int | None = None) -> None:
+        self._given = {"bitrate": bitrate, "data_bitrate": data_bitrate}
+        self._stated: dict[str, set[int]] = {"bitrate": set(), "data_bitrate": set()}
+        self._totals: Counter[str] = Counter()
+        self._faults: Counter[str] = Counter()
+        self._fault_bytes: Counter[str] = Counter()
+        self._framings: dict[str, None] = {}
+        self._ids = PerId()
+        self._first, self._last = inf, -inf
+        #: For each channel: frames, then the four sums of `frame_bits`.
+        self._traffic: dict[str, Timeline] = {}
+        #: Frames, other records and faults: over time, and over byte offsets for a file with no times.
+        self._by_time, self._by_offset = Timeline(3, _FIRST_WIDTH), Timeline(3, 1)
+
+    def add(self, block: Block) -> None:
+        if block.records:
+            self._records(block.records)
+        if (batch := block.batch) is not None and batch.framing:
+            self._framings[batch.framing] = None
+            if batch.offset is not None and np.isnan(batch.time[0]):
+                step = max(1, len(batch) // 256)
+                starts = np.arange(0, len(batch), step)
+                self._count(self._by_offset, 0, batch.offset[::step], np.diff(starts, append=len(batch)))
+        if (frames := block.frames()) is not None:
+            self._frames(frames)
+
+    def _records(self, records: list[Record]) -> None:
+        places: dict[tuple[bool, int], list[float]] = {}
+        for record in records:
+            value, kind = record.value, record.kind
+            self._totals["kind " + kind] += 1
+            self._framings[record.framing] = None
+            if isinstance(value, Fault | Problem):
+                self._faults[str(value.cause)] += 1
+                self._fault_bytes[str(value.cause)] += value.length if isinstance(value, Fault) else 0
+            elif isinstance(value, Command) and value.code in _SETTINGS_COMMANDS:
+                self.state({"bitrate": ADAPTER_BITRATES.get(value.body[0])})
+            elif isinstance(value, Note):
+                self.state(value.details.get("settings"))
+                continue
+            series = 0 if record.frames else 2 if kind == "fault" else 1
+            if record.time is not None and series:
+                places.setdefault((True, series), []).append(record.time)
+            elif record.time is None and record.offset is not None:
+                places.setdefault((False, series), []).append(record.offset)
+        for (timed, series), where in places.items():
+            self._count(self._by_time if timed else self._by_offset, series, np.array(where), 1)
+            if timed:
+                self._first, self._last = min(self._first, *where), max(self._last, *where)
+
+    def state(self, settings: object) -> None:
+        """Note the bit rates in a unit's settings."""
+        for key, stated in self._stated.items():
+            if isinstance(settings, dict) and type(settings.get(key)) is int and settings[key] > 0:
+                stated.add(settings[key])
+
+    @staticmethod
+    def _count(timeline: Timeline, series: int, places: Array, counts: Array | int) -> None:
+        values = np.zeros((3, len(places)))
+        values[series] = counts
+        timeline.add(places, values)
+
+    def _frames(self, batch: FrameBatch) -> None:
+        unknown = np.isnan(batch.time[:1] if batch.time.strides == (0,) else batch.time)
+        timed = not unknown.any()
+        if not timed and not unknown.all():
+            self._frames(batch.select(unknown))
+            self._frames(batch.select(~unknown))
+            return
+        totals, sent = self._totals, single_value(batch.sent)
+        totals["frames"] += len(batch)
+        totals["data_bytes"] += int(batch.data_length.sum(dtype=np.uint32))
+        for name in _FLAGS:
+            totals[name] += int(np.count_nonzero(getattr(batch, name)))
+        for name, code in (("tx", 1), ("rx", 0)):
+            totals[name] += (
+                int(np.count_nonzero(batch.sent == code)) if sent is None else len(batch) * (sent == code)
+            )
+        self._ids.add(batch, timed)
+        if timed:
+            self._first, self._last = min(self._first, batch.time.min()), max(self._last, batch.time.max())
+            for number, name in enumerate(batch.channels):
+                part = batch if len(batch.channels) == 1 else batch.select(batch.channel == number)
+                if len(part):
+                    self._load(name, part)
+
+    def _load(self, channel: str, batch: FrameBatch) -> None:
+        if channel not in self._traffic and len(self._traffic) < MAX_CHANNELS:
+            self._traffic[channel] = Timeline(5, _FIRST_WIDTH)
+        timeline = self._traffic.get(channel)
+        starts = (timeline or self._by_time).runs(batch.time)
+        times, counts = batch.time.take(starts), np.diff(starts, append=len(batch))
+        self._count(self._by_time, 0, times, counts)
+        if timeline:
+            timeline.add(times, np.vstack([counts, bits_of_runs(batch, starts)]))
+
+    def _rate(self, key: str, assumed: int) -> tuple[int, str]:
+        if given := self._given[key]:
+            return given, "given"
+        return (
+            (next(iter(self._stated[key])), "file") if len(self._stated[key]) == 1 else (assumed, "assumed")
+        )
+
+    def _bus_load(self, channel: str, timeline: Timeline, duration: float) -> dict[str, Any]:
+        (bitrate, source), (data_bitrate, _) = (
+            self._rate("bitrate", ASSUMED_BITRATE),
+            self._rate("data_bitrate", ASSUMED_DATA_BITRATE),
+        )
+
+        def busy(first_row: int) -> Array:
+            seconds: Array = timeline.sums[first_row] / bitrate + timeline.sums[first_row + 1] / data_bitrate
+            return seconds
+
+        span = max(1, round(min(PEAK_WINDOW, duration) / timeline.width))
+        peak = np.convolve(busy(1), np.ones(span)).max() / (span * timeline.width)
+        load = {
+            "channel": channel,
+            "bitrate": bitrate,
+            "data_bitrate": data_bitrate if timeline.sums[2].any() else None,
+            "bitrate_source": source,
+            "bits_per_second": round(float(timeline.sums[1:3].sum()) / duration, 1),
+            "percent": round(100 * float(busy(1).sum()) / duration, 3),
+            "percent_with_most_stuffing": round(100 * float(busy(3).sum()) / duration, 3),
+            "peak_percent": round(100 * float(peak), 3),
+            "peak_window": round(span * timeline.width, 6),
+        }
+        _shorten(timeline)
+        percent = (100 * busy(1) / timeline.width).round(3).tolist()
+        return {
+            **load,
+            "timeline": {"start": round(timeline.start, 6), "step": timeline.width, "percent": percent},
+        }
+
+    def report(self) -> dict[str, Any]:
+        """What ``stats --json`` writes, but for the names of the file and its format. Call it once."""
+        totals, rows = self._totals, list(self._ids.rows())
+        timed = self._first <= self._last
+        duration = round(float(self._last - self._first), 6) if timed else None
+        timeline = self._by_time if timed else self._by_offset
+        _shorten(timeline)
+        series = dict(zip(("frames", "other", "faults"), timeline.sums.astype(int).tolist(), strict=True))
+        return {
+            "framings": [name for name in self._framings if name],
+            "frames": totals["frames"],
+            "totals": {
+                **{name: totals[name] for name in ("frames", "data_bytes", *_FLAGS, "tx", "rx")},
+                "ids": len({(row.id, row.extended) for row in rows}),
+                "frames_of_unlisted_ids": self._ids.unlisted - totals["error"],
+                **{kind: totals["kind " + kind] for kind in ("command", "data", "modbus", "at")},
+                "faults": self._faults.total(),
+            },
+            "start": round(float(self._first), 6) if timed else None,
+            "duration": duration,
+            "frames_per_second": round(totals["frames"] / duration, 3) if duration else None,
+            "bus_load": [self._bus_load(*traffic, duration) for traffic in self._traffic.items()]
+            if duration
+            else [],
+            "faults": {
+                cause: {"count": count, "bytes": self._fault_bytes[cause]}
+                for cause, count in self._faults.most_common()
+            },
+            "ids": [_id_report(row) for row in rows],
+            "timeline": {
+                "axis": "time" if timed else "offset",
+                "start": round(timeline.start, 6),
+                "step": timeline.width,
+                **series,
+            },
+        }
+
+
+def _shorten(timeline: Timeline) -> None:
+    while timeline.sums.shape[1] > _PLOT_BINS:
+        timeline.coarsen()
+
+
+def _id_report(row: IdRow) -> dict[str, Any]:
+    return {
+        **vars(row),
+        "id_text": format_id(row.id, row.extended),
+        "changing_bytes": [number for number, bits in enumerate(row.changing_bits) if bits],
+        "changing_bits": row.changing_bits.hex().upper(),
+    }

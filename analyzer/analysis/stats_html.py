@@ -1,0 +1,113 @@
+"""The statistics report as one HTML page that needs no script and no network."""
+
+from dataclasses import dataclass
+from importlib.resources import files
+from math import floor, log10
+
+from jinja2 import Environment, StrictUndefined
+
+from analyzer import __version__
+from analyzer.analysis.stats_text import Report, fault_table, id_table, is_numeric, summary
+from analyzer.text import printable
+
+#: The page lists this many IDs, the busiest; the JSON report has all.
+MAX_ROWS = 5000
+_WIDTH, _HEIGHT = 900, 150
+
+
+@dataclass
+class Plot:
+    title: str
+    style: str
+    axis: str
+    outline: str
+    #: Position and label.
+    x_ticks: list[tuple[float, str]]
+    y_ticks: list[tuple[float, str]]
+    #: Position, width and the text shown under the pointer.
+    bins: list[tuple[float, float, str]]
+
+
+def _tick_step(span: float, count: int) -> float:
+    power = 10.0 ** floor(log10(span / count))
+    return next(power * factor for factor in (1, 2, 5, 10) if power * factor * count >= span)
+
+
+def _label(value: float) -> str:
+    for size, prefix in ((1e9, " G"), (1e6, " M"), (1e4, " k")):
+        if value >= size:
+            return f"{value / (1e3 if size == 1e4 else size):.4g}{prefix}"
+    return f"{value:.4g}"
+
+
+def _plot(report: Report, title: str, style: str, start: float, step: float, values: list[float]) -> Plot:
+    line = report["timeline"]
+    timed = line["axis"] == "time"
+    origin = report["start"] if timed else 0
+    span = (report["duration"] if timed else 0) or line["start"] - origin + line["step"] * len(line["frames"])
+    y_step = max(_tick_step(max(values) or 1, 4), style == "fault")
+    top = y_step * -(-(max(values) or 1) // y_step)
+    edges = [min(max(start - origin + step * n, 0), span) for n in range(len(values) + 1)]
+    xs = [round(edge / span * _WIDTH, 1) for edge in edges]
+    steps = "".join(
+        f"V{_HEIGHT * (1 - value / top):.1f}H{x}" for value, x in zip(values, xs[1:], strict=True)
+    )
+    x_step, unit = _tick_step(span, 10), "s" if timed else "bytes"
+    return Plot(
+        printable(title),
+        style,
+        "seconds from the start" if timed else "byte offset",
+        f"M{xs[0]} {_HEIGHT}{steps}V{_HEIGHT}",
+        [(round(n * x_step / span * _WIDTH, 1), _label(n * x_step)) for n in range(int(span / x_step) + 1)],
+        [
+            (round(_HEIGHT * (1 - n * y_step / top), 1), _label(n * y_step))
+            for n in range(round(top / y_step) + 1)
+        ],
+        [
+            (xs[n], round(xs[n + 1] - xs[n], 1), f"{v:.6g} at {edges[n]:.6g} {unit}")
+            for n, v in enumerate(values)
+        ],
+    )
+
+
+def _plots(report: Report) -> list[Plot]:
+    line, plots = report["timeline"], []
+    timed, step = line["axis"] == "time", line["step"]
+    each = f"in each {step:g} s" if timed else f"in each {step:.0f} bytes"
+    for key, name in (("frames", "Frames"), ("other", "Other messages")):
+        if any(line[key]):
+            values = [count / step if timed else count for count in line[key]]
+            plots.append(
+                _plot(report, f"{name} {'a second' if timed else each}", "", line["start"], step, values)
+            )
+    for load in report["bus_load"]:
+        own = load["timeline"]
+        title = f"Bus load of {load['channel']}, % of {load['bitrate'] / 1000:g} kbit/s"
+        plots.append(_plot(report, title, "load", own["start"], own["step"], own["percent"]))
+    if any(line["faults"]):
+        plots.append(_plot(report, f"Faults {each}", "fault", line["start"], step, line["faults"]))
+    return plots
+
+
+def as_html(report: Report) -> str:
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["printable"] = printable
+    ids = report["ids"]
+    busiest = ids if len(ids) <= MAX_ROWS else sorted(ids, key=lambda row: -row["count"])[:MAX_ROWS]
+    tables = {
+        "Faults by cause": fault_table(report),
+        "IDs" if busiest is ids else f"The {MAX_ROWS} busiest IDs": id_table({**report, "ids": busiest}),
+    }
+    template = environment.from_string(files(__package__).joinpath("stats.html").read_text("utf-8"))
+    return template.render(
+        name=report["file"],
+        summary=summary(report),
+        plots=_plots(report),
+        tables={title: rows for title, rows in tables.items() if rows},
+        is_numeric=is_numeric,
+        width=_WIDTH,
+        height=_HEIGHT,
+        version=__version__,
+    )

@@ -1,0 +1,94 @@
+"""``canproof stats``"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from analyzer.cli import file_options as options
+from analyzer.errors import InputError
+
+
+def _rate(option: str, text: str | None) -> int | None:
+    if text is None:
+        return None
+    scale = {"k": 1e3, "m": 1e6}.get(text.lower()[-1:], 1)
+    try:
+        rate = float(text if scale == 1 else text[:-1]) * scale
+    except ValueError:
+        rate = 0
+    if not 1000 <= rate <= 2e7:
+        raise InputError(f"{option} {text!r} is not a bit rate such as 250000, 250k or 1M")
+    return round(rate)
+
+
+def stats(
+    file: options.File,
+    framing: options.Framing = None,
+    json_file: Annotated[
+        Path | None,
+        typer.Option("--json", metavar="FILE", help="Write the report as JSON; - prints only that."),
+    ] = None,
+    html_file: Annotated[
+        Path | None, typer.Option("--html", metavar="FILE", help="Write a page with plots over time.")
+    ] = None,
+    bitrate: Annotated[
+        str | None, typer.Option("--bitrate", metavar="RATE", help="The bus's bit rate, for the load: 250k.")
+    ] = None,
+    data_bitrate: Annotated[
+        str | None, typer.Option("--data-bitrate", metavar="RATE", help="The same for the CAN FD data phase.")
+    ] = None,
+    settings: options.Settings = None,
+    databases: options.Databases = None,
+    ids: options.Ids = None,
+    direction: options.Direction = None,
+    channels: options.Channels = None,
+    since: options.Since = None,
+    until: options.Until = None,
+    input_format: options.InputFormat = None,
+    unit: options.Unit = None,
+    strict: options.Strict = False,
+) -> None:
+    """Sum up a capture or log: totals, each ID, bus load and faults."""
+    from analyzer.analysis.stats import FORMAT_VERSION, Statistics
+    from analyzer.analysis.stats_text import as_json, as_text
+    from analyzer.cli.reading import Reading, require_destination, show
+    from analyzer.files import replacing
+    from analyzer.formats.entries import Problem
+    from analyzer.offline.selection import Selection
+
+    only_json = str(json_file) == "-"
+    for path in filter(None, (None if only_json else json_file, html_file)):
+        require_destination(path, file, *databases or ())
+    if json_file and html_file and json_file.resolve() == html_file.resolve():
+        raise InputError("--json and --html name the same file")
+    statistics = Statistics(_rate("--bitrate", bitrate), _rate("--data-bitrate", data_bitrate))
+    selection = Selection(ids or (), direction, channels or (), since, until)
+    signals = None
+    if databases:
+        from analyzer.offline.signals import Signals
+
+        signals = Signals(databases)
+    reading = Reading(file, framing, settings, input_format, unit)
+    statistics.state(reading.log.settings)
+    for block in reading.watched(reading.log.blocks(), report=(Problem,)):
+        statistics.add(selection.apply(block))
+    report = {"format": FORMAT_VERSION, "file": reading.log.name, "input_format": reading.log.format}
+    report |= (found := statistics.report())
+    for row in found["ids"]:
+        if signals and (message := signals.message(row["id"], row["extended"])):
+            row["name"] = message.name
+    if json_file and not only_json:
+        with replacing(json_file) as output:
+            output.write(as_json(report).encode())
+    if html_file:
+        from analyzer.analysis.stats_html import as_html
+
+        with replacing(html_file) as output:
+            output.write(as_html(report).encode())
+    show([(as_json if only_json else as_text)(report).encode()])
+    reading.finish(strict, selection.warnings())
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(stats)

@@ -1,0 +1,63 @@
+"""The options that every command for files takes. Importing this costs nothing but Typer."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+File = Annotated[
+    str, typer.Argument(metavar="FILE", help="A capture or log, compressed or not; - is standard input.")
+]
+Framing = Annotated[
+    str | None,
+    typer.Option(
+        "--framing",
+        metavar="NAME",
+        help="usbcan, usbcan-variable, usbcan-fixed, standard, standard-fd, transparent, transparent-id, "
+        "header-tail, modbus-rtu, modbus-segments, modbus-tcp or at. Detected if left out.",
+    ),
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="A setting that the framing needs: header, tail, id_offset, id_length, with_info, with_id, "
+        "can_id, extended, fd, brs. Repeatable.",
+    ),
+]
+InputFormat = Annotated[
+    str | None,
+    typer.Option("--input-format", metavar="NAME", help="Overrule the format found: raw, hex, candump, ..."),
+]
+Unit = Annotated[
+    str | None,
+    typer.Option(
+        "--unit", metavar="ADDRESS[:PORT]", help="In a network capture, the unit; other traffic is left out."
+    ),
+]
+Ids = Annotated[
+    list[str] | None,
+    typer.Option("--id", metavar="ID", help="Only these hex IDs: 123, 100-1FF or ID:MASK. Repeatable."),
+]
+Direction = Annotated[
+    str | None,
+    typer.Option("--direction", metavar="tx|rx", help="Only toward the unit (tx) or from it (rx)."),
+]
+Channels = Annotated[
+    list[str] | None, typer.Option("--channel", metavar="NAME", help="Only this channel. Repeatable.")
+]
+Since = Annotated[
+    str | None,
+    typer.Option(
+        "--since",
+        metavar="TIME",
+        help="From this time on: seconds, +SECONDS from the start, or a clock time.",
+    ),
+]
+Until = Annotated[str | None, typer.Option("--until", metavar="TIME", help="Up to this time.")]
+Databases = Annotated[
+    list[Path] | None,
+    typer.Option("--dbc", metavar="FILE", help="A DBC file for names and signals. Repeatable."),
+]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if the file has any fault.")]

@@ -1,0 +1,94 @@
+"""Tables with a CAN frame in each row."""
+
+import re
+from collections.abc import Iterable
+
+from analyzer.formats.clock import STAMP, Clock, undated
+from analyzer.formats.entries import BUS, BusFrame, Chunk, Entry, Note, Notify, Problem
+from analyzer.formats.lines import LineFormat, Text, matching
+from analyzer.formats.pasted_hex import hex_bytes
+from analyzer.formats.tables import CsvFormat, Row, checked, integer, number, truth
+from analyzer.formats.terminals import direction_of
+from dissectors import Frame
+
+
+class SavvyCan(CsvFormat):
+    """``166064000,0000021A,false,Rx,0,8,FE,36,12,FE,69,05,07,AD,``: microseconds; older files have no Dir."""
+
+    name = "savvycan"
+    HEADERS = ({"timestamp", "id", "extended", "bus", "len", "d1"},)
+
+    def __init__(self, text: Text, notify: Notify) -> None:
+        super().__init__(text, notify)
+        self.columns = [name for name in self.columns if name]
+        self.columns += [f"d{n}" for n in range(1, 65) if f"d{n}" not in self.columns]
+
+    def row(self, row: Row) -> Iterable[Entry]:
+        length = integer(row["len"])
+        cells = [row[f"d{n + 1}"] for n in range(length)]
+        if self.text.unterminated and cells and len(cells[-1]) < 2:
+            raise ValueError("the row is not whole")
+        data = bytes(integer(cell, 16) for cell in cells)
+        frame = Frame(integer(row["id"], 16), data, extended=truth(row["extended"]), fd=length > 8)
+        time, sent = number(row["timestamp"]) / 1e6, direction_of(row.get("dir", ""))
+        return [BusFrame(time, checked(frame, length), sent, f"can{integer(row['bus'])}")]
+
+
+class CanproofCsv(CsvFormat):
+    """What ``decode --format csv`` and ``convert`` write."""
+
+    name = "canproof-csv"
+    HEADERS = ({"time", "channel", "direction", "kind", "id", "flags", "length", "data", "meaning"},)
+
+    def row(self, row: Row) -> Iterable[Entry]:
+        time = number(row["time"]) if row["time"] else None
+        sent, channel = direction_of(row["direction"]), row["channel"].removeprefix("'")
+        kind, meaning = row["kind"], row.get("meaning", "").removeprefix("'")
+        data = hex_bytes(row["data"], unpadded=True)  # a spreadsheet saves a lone 05 as 5
+        if kind == "fault":
+            return [Problem(row["flags"], meaning, time, sent, channel)]
+        if kind == "note":
+            return [Note(time, "text", {"text": meaning})]
+        if kind != "frame":
+            return [] if row["flags"] == "reassembled" else [Chunk(time, data, sent, channel)]
+        flags, length = row["flags"].split(), integer(row["length"])
+        options = {name: name in flags for name in ("extended", "remote", "fd", "brs", "esi", "error")}
+        frame = Frame(integer(row["id"], 16), data, remote_length=length * options["remote"], **options)
+        return [BusFrame(time, checked(frame, length), sent, channel or BUS)]
+
+
+class AdapterProgram(LineFormat):
+    """``0  Receive  09:15:02:210  Data frame  Standard frame  00000123  2  11 22``, from its Windows program."""
+
+    name = "usbcan-program"
+    _HEADER = re.compile(r"(?:NO|序号)\W+(?:Direction|.{0,2}方向)", re.IGNORECASE)
+    _ROW = re.compile(
+        rf"\d+[\s,]+(?P<side>[^\s,]+)[\s,]+(?P<stamp>{STAMP})[\s,]+"
+        r"(?P<kinds>(?:(?:(?:Data|Remote|Standard|Extend(?:ed)?)\s+frame|(?:数据|远程|标准|扩展)帧)[\s,]+){2})"
+        r"(?:0x)?(?P<id>[0-9a-f]{1,8})[\s,]+(?P<length>\d\d?)\b(?P<data>.*)",
+        re.IGNORECASE,
+    )
+
+    def __init__(self, text: Text, notify: Notify) -> None:
+        super().__init__(text, notify)
+        self._clock = Clock(notify)
+        self.time_of_day = undated([line for line in text.head if self._ROW.match(line)])
+
+    @classmethod
+    def claims(cls, lines: list[str]) -> int:
+        return matching(cls._ROW, lines) + matching(cls._HEADER, lines)
+
+    def read(self, line: str) -> Iterable[Entry]:
+        if self._HEADER.match(line):
+            return ()
+        found = self._ROW.match(line)
+        if found is None:
+            raise ValueError("not a row of the adapter's program")
+        kinds, length = found["kinds"].lower(), int(found["length"])
+        remote, extended = "remote" in kinds or "远程" in kinds, "extend" in kinds or "扩展" in kinds
+        data = b"" if remote else hex_bytes(found["data"])
+        frame = Frame(
+            int(found["id"], 16), data, extended=extended, remote=remote, remote_length=length * remote
+        )
+        sent = direction_of(found["side"]) is not False  # the word for sending differs between versions
+        return [BusFrame(self._clock.seconds(found["stamp"]), checked(frame, length), sent)]

@@ -1,0 +1,176 @@
+"""What the packets of a pcap or pcapng file carry, by link type."""
+
+import json
+import struct
+from collections import Counter
+from collections.abc import Iterable
+from ipaddress import ip_address
+from math import isnan
+
+from analyzer.errors import InputError
+from analyzer.formats.entries import (
+    SENT,
+    SERIAL,
+    UNREADABLE,
+    Chunk,
+    Entries,
+    Entry,
+    Note,
+    Notify,
+    Problem,
+    interleaved,
+)
+from analyzer.formats.network import Network
+from analyzer.formats.pcap import PCAPNG_MAGIC, Interface, Packets, Pcap, Pcapng
+from analyzer.formats.recording import (
+    HOST_DISSECTOR,
+    LINKTYPE_EXPORTED_PDU,
+    LINKTYPE_SOCKETCAN,
+    NOTE_DISSECTOR,
+)
+from analyzer.formats.socketcan import (
+    CAN_FD_PROTOCOL,
+    CAN_PROTOCOL,
+    LINKTYPE_COOKED,
+    LINKTYPE_COOKED_2,
+    SocketCan,
+)
+from analyzer.formats.source import Source
+from analyzer.formats.usb import LINKTYPE_USBMON, LINKTYPE_USBMON_MAPPED, LINKTYPE_USBPCAP, Usb
+
+_ETHERNET = 1
+#: Link type -> where its header has the protocol, and the header's size.
+_TYPED = {_ETHERNET: (12, 14), LINKTYPE_COOKED: (14, 16), LINKTYPE_COOKED_2: (0, 20)}
+#: Link type -> the size of the header before the IP packet: loopback and raw IP.
+_BARE_IP = {0: 4, 108: 4, 12: 0, 14: 0, 101: 0, 228: 0, 229: 0}
+_USER = range(147, 163)
+_VLAN, _IP = (0x8100, 0x88A8, 0x9100), (0x0800, 0x86DD)
+_TAG_DISSECTOR, _TAG_DIRECTION = 12, 35
+
+
+def parse_unit(text: str) -> tuple[bytes | None, int | None]:
+    """ADDRESS, ADDRESS:PORT or PORT."""
+    address, port = text, ""
+    if text.isdecimal() or text.count(":") == 1 or "]:" in text:
+        address, _, port = text.rpartition(":")
+    try:
+        if not (address or port) or not 0 <= int(port or 0) < 65536:
+            raise ValueError(text)
+        return ip_address(address.strip("[]")).packed if address else None, int(port) if port else None
+    except ValueError:
+        raise InputError(f"the unit {text!r} is not an IP address, ADDRESS:PORT or a port") from None
+
+
+class PacketReader:
+    def __init__(self, source: Source, notify: Notify, unit: str | None) -> None:
+        self._container = Pcapng(source) if source.head.startswith(PCAPNG_MAGIC) else Pcap(source)
+        self._notify = notify
+        self._skipped: Counter[str] = Counter()
+        self._unknown: set[int] = set()
+        self._can = SocketCan()
+        self._network = Network(notify, self._skipped, None if unit is None else parse_unit(unit))
+        self._usb = Usb(self._skipped)
+
+    def entries(self) -> Entries:
+        try:
+            for packets in self._container.packets():
+                yield from [packets] if isinstance(packets, Problem) else self._window(packets)
+        except InputError:
+            yield from self._network.close()
+            raise
+        yield from self._network.close()
+        if self._unknown and self._skipped["of unknown link types"] == self._container.count:
+            types = ", ".join(map(str, sorted(self._unknown)))
+            raise InputError(
+                f"{self._container.source.name} has link type {types}, which is not CAN, IP or USB"
+            )
+        if self._skipped:
+            self._notify(
+                "packets left out: " + ", ".join(f"{n} {why}" for why, n in self._skipped.items() if n)
+            )
+
+    def _window(self, packets: Packets) -> Entries:
+        batch, others = self._can.frames(packets)
+        if not others:
+            return iter([batch])
+        columns = packets.starts, packets.sizes, packets.times, packets.sent, packets.interface
+        starts, sizes, times, sent, interface = (column.tolist() for column in columns)
+
+        def other(row: int) -> Entries:
+            time, number = None if isnan(times[row]) else times[row], packets.number + row
+            data = packets.data[starts[row] : starts[row] + sizes[row]]
+            try:
+                yield from self._packet(
+                    packets.interfaces[interface[row]], data, time, SENT[sent[row]], number
+                )
+            except (struct.error, IndexError):
+                yield Problem(UNREADABLE, f"packet {number} ends inside its headers", time)
+
+        return interleaved(batch, others, other)
+
+    def _packet(
+        self, interface: Interface, data: bytes, time: float | None, sent: bool | None, number: int
+    ) -> Iterable[Entry]:
+        link = interface.link_type
+        if link == LINKTYPE_EXPORTED_PDU:
+            return self._exported(data, Chunk(time, b"", sent, interface.name or "host", packet=number))
+        if link in _BARE_IP:
+            return self._network.packet(data[_BARE_IP[link] :], time, number)
+        protocol = CAN_PROTOCOL if link == LINKTYPE_SOCKETCAN else 0
+        if link in _TYPED:
+            at, size = _TYPED[link]
+            while (protocol := struct.unpack_from(">H", data, at)[0]) in _VLAN:
+                at, size = size + 2, size + 4
+            if protocol in _IP:
+                return self._network.packet(data[size:], time, number)
+        if protocol in (CAN_PROTOCOL, CAN_FD_PROTOCOL) and link != _ETHERNET:
+            detail = f"packet {number} is not a whole CAN or CAN FD frame: {data[:32].hex(' ').upper()}"
+            return [Problem(UNREADABLE, detail, time)]
+        if link in (LINKTYPE_USBMON, LINKTYPE_USBMON_MAPPED):
+            return self._usb.usbmon(data, interface.order, link == LINKTYPE_USBMON_MAPPED, time, number)
+        if link == LINKTYPE_USBPCAP:
+            return self._usb.usbpcap(data, time, number)
+        if link in _USER:
+            return [Chunk(time, data, sent, SERIAL, packet=number)]
+        if link not in _TYPED:
+            self._unknown.add(link)
+        self._skipped["not TCP or UDP" if link in _TYPED else "of unknown link types"] += 1
+        return ()
+
+    def _exported(self, data: bytes, chunk: Chunk) -> Iterable[Entry]:
+        at, tags = 0, {}
+        while 0 not in tags:
+            tag, size = struct.unpack_from(">HH", data, at)
+            tags[tag] = data[at + 4 : at + 4 + size]
+            at += 4 + size
+        dissector = tags.get(_TAG_DISSECTOR, b"").rstrip(b"\0").decode(errors="replace")
+        if dissector == NOTE_DISSECTOR:
+            return [_note(data[at:], chunk)]
+        if dissector != HOST_DISSECTOR:
+            self._skipped["exported for other dissectors"] += 1
+            return ()
+        if chunk.sent is None:
+            chunk.sent = {bytes(4): True, b"\0\0\0\1": False}.get(tags.get(_TAG_DIRECTION, b""))
+        chunk.data = data[at:]
+        return [chunk]
+
+
+def _note(text: bytes, place: Chunk) -> Note | Problem:
+    try:
+        details = json.loads(text)
+    except (ValueError, RecursionError):
+        details = None
+    if not isinstance(details, dict) or not isinstance(event := details.pop("event", None), str):
+        return Problem(UNREADABLE, f"packet {place.packet} is not a note", place.time)
+    if event == "problem":
+        cause, detail, channel = (str(details.get(key, "")) for key in ("cause", "detail", "channel"))
+        sent, line = details.get("sent"), details.get("line")
+        return Problem(
+            cause,
+            detail,
+            place.time,
+            sent if isinstance(sent, bool) else None,
+            channel,
+            line if isinstance(line, int) else None,
+        )
+    return Note(place.time, event, details)

@@ -1,0 +1,83 @@
+"""Hex as people paste it: ``AA 55``, ``aa55``, ``0xAA, 0x55``, ``AA-55``, ``\\xaa\\x55``, a C array."""
+
+import codecs
+import re
+from collections.abc import Iterable
+
+from analyzer.formats.entries import Chunk, Entry, Notify
+from analyzer.formats.lines import MAX_TITLE, LineFormat, Text, looks_like_data
+from dissectors.streams.scanner import Edge
+
+NOT_HEX = "not whole bytes in hex"
+_REMARK = re.compile(r"/\*[^*]*\*/|(?://|\s#).*|^[\w \[\]*]+=\s*(?=[{\[])")
+_LITERAL = re.compile(r"""(?:bytearray\()?b(['"])((?:(?!\1)[ -\[\]-~]|\\x[0-9a-f]{2}|\\[nrt\\'"])*+)\1\)?""")
+_PUNCTUATION = str.maketrans(dict.fromkeys("{}[]()<>\"',;:|_-\u2013\u2014\u2212\u201c\u201d\uff0c", " "))
+_MARKED_DIGIT = re.compile(r"(?:\b0x|\\x)([0-9a-f])\b", re.IGNORECASE)
+_MARK = re.compile(r"0x(?=[0-9a-f])|\\x|\$|(?<=[0-9a-f]{2})h\b", re.IGNORECASE)
+_DATE_OR_TIME = re.compile(r"\d{4}-\d\d-\d\d\b|\d\d?:\d\d:\d\d(?![:\w])")
+_LONE_DIGIT = re.compile(r"\b(?=\w\b)")
+_PADDED = re.compile(r"\b0[0-9A-Fa-f]\b|\w{3}")
+
+
+def hex_bytes(text: str, unpadded: bool = False) -> bytes:
+    """Raises ValueError. With `unpadded`, a single digit is a byte."""
+    try:
+        return bytes.fromhex(text)
+    except ValueError:
+        pass
+    if text.startswith("b") and (literal := _LITERAL.fullmatch(text)):
+        return codecs.decode(literal[2], "unicode_escape").encode("latin-1")
+    if _DATE_OR_TIME.match(text):
+        raise ValueError(NOT_HEX)
+    text = _MARK.sub(" ", _MARKED_DIGIT.sub(r" 0\1", _REMARK.sub(" ", text))).translate(_PUNCTUATION)
+    try:
+        return bytes.fromhex(_LONE_DIGIT.sub("0", text) if unpadded else text)
+    except ValueError:
+        raise ValueError(NOT_HEX) from None
+
+
+def whole_bytes(text: str) -> bytes:
+    """What is left of a line of hex that ends in the middle of a byte."""
+    for cut in range(1, 4):
+        try:
+            return hex_bytes(text[:-cut])
+        except ValueError:
+            continue
+    return b""
+
+
+def _unpadded(lines: list[str]) -> bool:
+    """Arduino's ``print(x, HEX)`` drops leading zeros. A file that never has one is taken to be like that."""
+    data = [line for line in lines if looks_like_data(line)]
+    return bool(data) and not any(map(_PADDED.search, data))
+
+
+class PastedHex(LineFormat):
+    """``AA C2 03 01 11 22 55``. Where only silence ends a packet, each line is one."""
+
+    name = "hex"
+
+    def __init__(self, text: Text, notify: Notify) -> None:
+        super().__init__(text, notify)
+        self._unpadded = _unpadded(text.head)
+
+    @classmethod
+    def claims(cls, lines: list[str]) -> int:
+        unpadded, verdicts = _unpadded(lines), []
+        for line in lines:
+            try:
+                verdicts += [True] if hex_bytes(line, unpadded) else []
+            except ValueError:
+                if not line.startswith(("//", ";")):
+                    verdicts.append(line is lines[-1] and len(whole_bytes(line)) > 1)
+        titles = [*verdicts[:MAX_TITLE], True].index(True)
+        return sum(verdicts) if sum(verdicts) * 2 >= len(verdicts) - titles else 0
+
+    def read(self, line: str) -> Iterable[Entry]:
+        data = hex_bytes(line, self._unpadded)
+        return [Chunk(None, data)] if data else []
+
+    def pause(self, line: str | None) -> Iterable[Entry]:
+        if line is not None and self.text.unterminated:
+            return [Chunk(None, whole_bytes(line), edge=Edge.FINAL)]
+        return [Chunk(None, b"", edge=Edge.FINAL)] if line and looks_like_data(line) else []

@@ -1,0 +1,109 @@
+"""Exports of a logic analyser's serial decoder, one byte a row."""
+
+import re
+from collections.abc import Iterable
+from datetime import datetime
+
+from analyzer.formats.entries import LINE_ERROR, Chunk, Entry, Notify, Problem
+from analyzer.formats.lines import Text
+from analyzer.formats.tables import CsvFormat, Row, number
+from analyzer.formats.terminals import Ports
+from dissectors.streams.scanner import Edge
+
+#: Silence of this many byte times ends a packet, as in Modbus RTU.
+IDLE = 3.5
+_NAMED = {"COMMA": 44, "' '": 32, "": 32, "\\r": 13, "\\n": 10, "\\t": 9, "\\0": 0}
+_HEX = re.compile(r"(?:.*\()?(?:0x|\\x)([0-9a-f]{1,4})\)?", re.IGNORECASE)
+_PAIR = re.compile(r"[0-9A-Fa-f]{2}")
+_DECIMAL = re.compile(r"'(\d{1,3})'|(\d{1,3})")
+
+
+class Saleae(CsvFormat):
+    """``0.100005,0xC8,,`` under ``Time [s],Value,Parity Error,Framing Error``; also Logic 2's data table."""
+
+    name = "saleae"
+    HEADERS = ({"times", "value"}, {"name", "type", "starttime", "data"}, {"times", "byte"})
+
+    def __init__(self, text: Text, notify: Notify) -> None:
+        super().__init__(text, notify)
+        self._time = self._column("starttime", "times")
+        self._value = self._column("data", "byte", "value")
+        self._port = self._column("name", "line", "analyzername")
+        self._ports = Ports(notify)
+        rows = [Row(zip(self.columns, self.cells(line), strict=False)) for line in text.head]
+        rows = [row for row in rows if row.get(self._time, "")[-1:].isdigit() and self._value in row]
+        values = [row[self._value] for row in rows]
+        self._text = all(len(value) == 1 for value in values if value.isalnum() and value not in _NAMED)
+        self._bare_hex = self._value == "byte" or any(_PAIR.fullmatch(v) and not v.isdigit() for v in values)
+        self._held: dict[tuple[bool | None, str], Chunk] = {}
+        self._byte_time = self._shortest_step(rows)
+
+    def _column(self, *names: str) -> str:
+        return next((name for name in names if name in self.columns), "")
+
+    def _shortest_step(self, rows: list[Row]) -> float:
+        last: dict[str, float] = {}
+        shortest = float("inf")
+        for row in rows:
+            try:
+                time, port = _seconds(row[self._time]), row.get(self._port, "")
+            except ValueError:
+                continue
+            if time > last.get(port, time):
+                shortest = min(shortest, time - last[port])
+            last[port] = time
+        return shortest
+
+    def _byte(self, cell: str) -> int:
+        value = None
+        if cell in _NAMED:
+            value = _NAMED[cell]
+        elif found := _HEX.fullmatch(cell):
+            value = int(found[1], 16)
+        elif self._bare_hex:
+            value = int(cell, 16) if re.fullmatch(r"[0-9A-Fa-f]{1,2}", cell) else None
+        elif len(cell) == 1 and (self._text or not cell.isdigit()):
+            value = ord(cell)
+        elif found := _DECIMAL.fullmatch(cell):
+            value = int(found[1] or found[2])
+        elif re.fullmatch(r"0b[01 ]+", cell):
+            value = int(cell.replace(" ", ""), 2)
+        if value is None or value > 0xFF:
+            raise ValueError(f"{cell[:20]!r} is not a byte")
+        return value
+
+    def row(self, row: Row) -> Iterable[Entry]:
+        cell = row[self._value]
+        if self.text.unterminated and (len(row) < len(self.columns) or not cell) and len(cell) < 4:
+            raise ValueError("the row is not whole")
+        time, value = _seconds(row[self._time]), self._byte(cell)
+        sent, channel = place = self._ports.place(row.get(self._port, ""))
+        entries: list[Entry] = []
+        for key, held in list(self._held.items()):
+            step = time - (held.time or 0.0)
+            if key == place and step > 0:
+                self._byte_time = min(self._byte_time, step)
+            if step > IDLE * self._byte_time:
+                held.edge = Edge.BOUNDARY
+            if key == place or held.edge is Edge.BOUNDARY:
+                entries.append(self._held.pop(key))
+        self._held[place] = Chunk(time, bytes([value]), sent, channel, Edge.OPEN)
+        for kind in ("parityerror", "framingerror", "error"):
+            if row.get(kind):
+                what = (kind.removesuffix("error") or row[kind]) + " error"
+                entries.append(
+                    Problem(LINE_ERROR, f"{what} on byte {value:02X}", time, *place, self.text.number)
+                )
+        return entries
+
+    def pause(self, line: str | None) -> Iterable[Entry]:
+        held, self._held = list(self._held.values()), {}
+        for chunk in held if line is None else ():
+            chunk.edge = Edge.BOUNDARY
+        return held
+
+
+def _seconds(cell: str) -> float:
+    if "T" in cell:  # Logic 2 can export ISO 8601 times
+        return datetime.fromisoformat(cell).timestamp()
+    return number(cell)

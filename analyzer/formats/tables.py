@@ -1,0 +1,110 @@
+"""What the CSV formats share: a header row, any common delimiter, and numbers as spreadsheets save them."""
+
+import csv
+import re
+from abc import abstractmethod
+from collections.abc import Iterable
+from math import isfinite
+from typing import ClassVar
+
+from analyzer.formats.entries import Entry, Notify
+from analyzer.formats.lines import LineFormat, Text
+from dissectors import Frame
+
+_DELIMITERS = ",;\t|"
+_HEADER_WITHIN = 12
+_TRUTH = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False, "": False}
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else None
+    except csv.Error:
+        raise ValueError("not a row of cells") from None
+    return [cell.strip() for cell in cells or line.split(delimiter)]
+
+
+def _names(line: str, delimiter: str) -> list[str]:
+    return [re.sub(r"[^a-z0-9]", "", cell.lower()) for cell in _cells(line, delimiter)]
+
+
+def number(cell: str) -> float:
+    try:
+        value = float(cell.replace(",", "."))
+    except ValueError:
+        raise ValueError(f"{cell[:20]!r} is not a number") from None
+    if not isfinite(value) or abs(value) > 1e17:
+        raise ValueError(f"{cell[:20]} is out of range")
+    return value
+
+
+def integer(cell: str, base: int = 10) -> int:
+    try:
+        return int(cell.removesuffix(".0"), base)
+    except ValueError:
+        raise ValueError(f"{cell[:20]!r} is not a {'hex' if base == 16 else 'whole'} number") from None
+
+
+def truth(cell: str) -> bool:
+    if cell.lower() not in _TRUTH:
+        raise ValueError(f"{cell[:20]!r} is neither true nor false")
+    return _TRUTH[cell.lower()]
+
+
+def checked(frame: Frame, length: int) -> Frame:
+    """The frame of a log line that gives `length`, if a controller could have sent it."""
+    if not frame.remote and len(frame.data) != length:
+        raise ValueError(f"the length is {length} but there are {len(frame.data)} data bytes")
+    if frame.length < 0:
+        raise ValueError("the length is negative")
+    if not frame.error or frame.length > 8:
+        frame.validate()
+    return frame
+
+
+class Row(dict[str, str]):
+    """Cells by column name, in lower case and with only its letters and digits."""
+
+    def __missing__(self, name: str) -> str:
+        raise ValueError(f"the row ends before its {name} column")
+
+
+class CsvFormat(LineFormat):
+    #: The sets of column names, any one of which marks the format.
+    HEADERS: ClassVar[tuple[set[str], ...]]
+
+    def __init__(self, text: Text, notify: Notify) -> None:
+        super().__init__(text, notify)
+        self.header, self.delimiter = self._find_header(text.head) or ("", ",")
+        self.columns = _names(self.header, self.delimiter)
+        self._in_table = False
+
+    @classmethod
+    def _find_header(cls, lines: list[str]) -> tuple[str, str] | None:
+        for line in lines[:_HEADER_WITHIN]:
+            for delimiter in filter(line.__contains__, _DELIMITERS):
+                if any(wanted <= set(_names(line, delimiter)) for wanted in cls.HEADERS):
+                    return line, delimiter
+        return None
+
+    @classmethod
+    def claims(cls, lines: list[str]) -> int:
+        return len(lines) if cls._find_header(lines) else 0
+
+    @abstractmethod
+    def row(self, row: Row) -> Iterable[Entry]: ...
+
+    def cells(self, line: str) -> list[str]:
+        return _cells(line, self.delimiter)
+
+    def take(self, line: str) -> Iterable[Entry]:
+        if line == self.header:
+            self._in_table = self.begun = True
+        elif line.strip(self.delimiter + '" ') and not line.lower().startswith("sep="):
+            return super().take(line)
+        return ()
+
+    def read(self, line: str) -> Iterable[Entry]:
+        if not self._in_table:
+            raise ValueError("it comes before the header row")
+        return self.row(Row(zip(self.columns, self.cells(line), strict=False)))

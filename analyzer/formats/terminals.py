@@ -1,0 +1,327 @@
+"""Logs of terminal programs and serial sniffers: a stamped heading, then the bytes as hex or as text."""
+
+import re
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import ClassVar
+
+from analyzer.formats.clock import STAMP, Clock, undated
+from analyzer.formats.entries import FILE_CUT, GAP, SERIAL, Chunk, Entry, Notify, Problem
+from analyzer.formats.lines import LineFormat, Text, looks_like_data, matching
+from analyzer.formats.pasted_hex import NOT_HEX, hex_bytes, whole_bytes
+from analyzer.formats.source import BLOCK
+from dissectors.streams.scanner import Edge
+
+_SENT = r"tx|send|sent|out|write|host|master|pc|request|to-device|发送?|>+|->|→"
+_RECEIVED = r"rx|recv|receive|received|in|read|device|slave|unit|reply|response|to-host|接?收|<+|<-|←"
+_IS_SENT, _IS_RECEIVED = re.compile(_SENT, re.IGNORECASE), re.compile(_RECEIVED, re.IGNORECASE)
+_SPACED_HEX = re.compile(r"(?:[0-9A-Fa-f]{2}(?: +|$))++$")
+_CONTROL_NAMES = {"<CR>": "\r", "<LF>": "\n", "<HT>": "\t", "<NUL>": "\0", "<ESC>": "\x1b"}
+
+
+def direction_of(word: str) -> bool | None:
+    """What a word such as TX or Receive says."""
+    return True if _IS_SENT.fullmatch(word) else False if _IS_RECEIVED.fullmatch(word) else None
+
+
+class Ports:
+    """Gives directions to the ports of a sniffer, whose names may not tell."""
+
+    def __init__(self, notify: Notify) -> None:
+        self._notify = notify
+        self._known: dict[str, tuple[bool | None, str]] = {"": (None, SERIAL)}
+
+    def place(self, name: str) -> tuple[bool | None, str]:
+        """The direction and the channel."""
+        if name not in self._known:
+            sent = direction_of(name)
+            free = [side for side in (True, False) if (side, SERIAL) not in self._known.values()]
+            if sent is None and free:
+                sent = free[0]
+                self._notify(f"{name} is shown as {'tx' if sent else 'rx'}")
+            self._known[name] = sent, name if sent is None else SERIAL
+        return self._known[name]
+
+
+class Terminal(LineFormat):
+    """Gathers the lines under each heading into one chunk."""
+
+    HEADING: ClassVar[re.Pattern[str]]
+
+    def __init__(self, text: Text, notify: Notify) -> None:
+        super().__init__(text, notify)
+        self.clock, self.ports = Clock(notify), Ports(notify)
+        self.time_of_day = undated([line for line in text.head if self.HEADING.match(line)])
+        self.chunk: Chunk | None = None
+        self.data = bytearray()
+        #: Whether the open chunk is shown as text, once that is known.
+        self.textual: bool | None = None
+        #: How many more bytes its heading announced, if it says.
+        self.due: int | None = None
+
+    @classmethod
+    def claims(cls, lines: list[str]) -> int:
+        return matching(cls.HEADING, lines)
+
+    @abstractmethod
+    def heading(self, found: re.Match[str]) -> list[Entry]:
+        """Call `open`, and `add` any data on the line."""
+
+    def body(self, line: str) -> bytes:
+        return hex_bytes(line)
+
+    def read(self, line: str) -> Iterable[Entry]:
+        if found := self.HEADING.match(line):
+            self.begun = True
+            return self.heading(found)
+        if self.chunk is None:
+            raise ValueError("no heading with a time or direction comes before it")
+        return self.add(self.body(line))
+
+    def open(
+        self, time: float | None, sent: bool | None, data: bytes = b"", channel: str = SERIAL
+    ) -> list[Entry]:
+        done = self.close()
+        self.chunk = Chunk(time, b"", sent, channel)
+        return done + self.add(data)
+
+    def add(self, data: bytes) -> list[Entry]:
+        self.data += data
+        if self.due is not None:
+            self.due -= len(data)
+        return self._release(Edge.OPEN) if len(self.data) >= BLOCK else []
+
+    def close(self, cause: str = GAP) -> list[Entry]:
+        chunk, missing, self.due = self.chunk, self.due or 0, None
+        done = self._release(Edge.FINAL if missing > 0 else Edge.BOUNDARY)
+        if chunk and missing > 0:
+            detail = f"the log is cut short: {missing} of the bytes that a heading announced are missing"
+            done.append(Problem(cause, detail, chunk.time, chunk.sent, chunk.channel, self.text.number))
+        self.chunk = None
+        return done
+
+    def _release(self, edge: Edge) -> list[Entry]:
+        chunk, data, self.data = self.chunk, bytes(self.data), bytearray()
+        if chunk is None or not (data or edge is Edge.FINAL):
+            return []
+        return [Chunk(chunk.time, data, chunk.sent, chunk.channel, edge)]
+
+    def pause(self, line: str | None) -> Iterable[Entry]:
+        if line is None:
+            return self.close(FILE_CUT)
+        if not looks_like_data(line) and not self.text.unterminated:
+            return self._release(Edge.BOUNDARY)
+        done: list[Entry] = []
+        shorter = line[:-1].rstrip() if self.text.unterminated else ""
+        if found := self.HEADING.match(shorter or line):
+            try:
+                done = self.heading(found)
+            except ValueError:  # the heading still says whose bytes were lost
+                done = self.close()
+                self.chunk = Chunk(None, b"", direction_of(found.groupdict().get("side") or ""))
+        elif shorter:
+            self.data += whole_bytes(line)
+        self.due = None
+        return done + self._release(Edge.FINAL)
+
+    def shown(self, text: str, textual: bool | None = None) -> bytes:
+        """The bytes behind a line from a program that shows either hex or text."""
+        if textual is None and text:
+            textual = not _SPACED_HEX.match(text) and not looks_like_data(text)
+        self.textual = textual
+        if not textual:
+            return hex_bytes(text)
+        if "<" in text and any(name in text for name in _CONTROL_NAMES):
+            for name, character in _CONTROL_NAMES.items():
+                text = text.replace(name, character)
+            return text.encode()
+        return text.encode() + (b"" if text in ("", "+++", "a") else b"\r\n")
+
+
+class Socat(Terminal):
+    """``> 2026/03/02 09:15:02.000100000  length=8 from=0 to=7``, then hex, from ``socat -x`` or ``-x -v``."""
+
+    name = "socat"
+    HEADING = re.compile(rf"(?P<side>[<>])\s+(?P<stamp>{STAMP})\s+length=(?P<length>\d{{1,9}})\s+from=")
+    _CHATTER = re.compile(rf"--$|{STAMP} socat\[\d+")
+    _ROW = re.compile(r"((?:[0-9a-f]{2} )++) .*", re.IGNORECASE)
+    _NINE_DIGITS = re.compile(r"\.(\d{3})(\d{6})\b")
+
+    def __init__(self, text: Text, notify: Notify) -> None:
+        super().__init__(text, notify)
+        # Version 1.7.4 pads microseconds to nine digits.
+        fractions = (self._NINE_DIGITS.search(line) for line in text.head if self.HEADING.match(line))
+        self._padded = all(found[1] == "000" for found in fractions if found)
+
+    def read(self, line: str) -> Iterable[Entry]:
+        return () if self._CHATTER.match(line) else super().read(line)
+
+    def heading(self, found: re.Match[str]) -> list[Entry]:
+        stamp = self._NINE_DIGITS.sub(r".\2", found["stamp"]) if self._padded else found["stamp"]
+        done = self.open(self.clock.seconds(stamp), found["side"] == ">")
+        self.due = int(found["length"])
+        return done
+
+    def body(self, line: str) -> bytes:
+        row = self._ROW.fullmatch(line)
+        try:
+            return bytes.fromhex(row[1] if row else line)
+        except ValueError:
+            raise ValueError(f"{NOT_HEX} (socat needs -x)") from None
+
+
+class Jpnevulator(Terminal):
+    """``2026-03-02 09:15:02.100000: /dev/ttyS0``, then hex, with or without --ascii and --byte-count."""
+
+    name = "jpnevulator"
+    HEADING = re.compile(r"(?P<stamp>\d{4}-\d\d-\d\d \d\d:\d\d:\d\d\.\d{6}):(?:\s+(?P<side>\S+))?$")
+    _COUNT = re.compile(r"[0-9A-Fa-f]{8}\t")
+
+    def heading(self, found: re.Match[str]) -> list[Entry]:
+        sent, channel = self.ports.place(found["side"] or "")
+        return self.open(self.clock.seconds(found["stamp"]), sent, channel=channel)
+
+    def body(self, line: str) -> bytes:
+        return hex_bytes(line[9 if self._COUNT.match(line) else 0 :].partition("\t")[0])
+
+
+class PyserialSpy(Terminal):
+    """``000000.031 RX   0000  01 01 01 01 90 48                                 .....H``"""
+
+    name = "pyserial-spy"
+    HEADING = re.compile(
+        r"(?P<time>\d{6,}\.\d{3})\s+(?:(?P<side>[TR]X)\s+(?P<offset>[0-9A-F]{4,})\s+"
+        r"(?P<data>(?:[0-9A-F]{2}(?: {1,2}|$)){1,16}+)(?P<rest>.*)|RX\s+<empty>|(?![TR]X)[A-Z-]{2,4}\s+\S)",
+        re.IGNORECASE,
+    )
+
+    def heading(self, found: re.Match[str]) -> list[Entry]:
+        if found["side"] is None:  # a control line, a query or a read that timed out
+            return []
+        data = bytes.fromhex(found["data"])
+        if len(data) < 16 and found["rest"][:1].strip():
+            raise ValueError(NOT_HEX)
+        sent = found["side"].upper() == "TX"
+        if int(found["offset"], 16) and self.chunk and self.chunk.sent == sent:
+            return self.add(data)
+        return self.open(float(found["time"]), sent, data)
+
+    def body(self, line: str) -> bytes:
+        raise ValueError("not a line of a spy:// log")
+
+
+class NetAssist(Terminal):
+    """``[2026-03-02 09:15:02.210]# RECV HEX FROM 192.0.2.7 :1234>``, then hex or text."""
+
+    name = "netassist"
+    HEADING = re.compile(
+        rf"\[(?P<stamp>{STAMP})\]#\s*(?:(?P<side>SEND|RECV)\s+(?P<view>HEX|ASCII)(?:/(?P<length>\d{{1,9}}))?"
+        r"(?:\s+(?:FROM|TO)\s+(?P<peer>[\d.]+\s*:\d+))?)?",
+        re.IGNORECASE,
+    )
+
+    def __init__(self, text: Text, notify: Notify) -> None:
+        super().__init__(text, notify)
+        self._peers: dict[str, str] = {}
+
+    def heading(self, found: re.Match[str]) -> list[Entry]:
+        if found["side"] is None:  # the program's own report, such as of a new connection
+            return self.close()
+        channel = SERIAL
+        if found["peer"]:  # each peer is a stream of its own
+            peer = "".join(found["peer"].split())
+            channel = self._peers.setdefault(peer, peer if self._peers else SERIAL)
+        done = self.open(self.clock.seconds(found["stamp"]), direction_of(found["side"]), channel=channel)
+        self.textual = found["view"].upper() == "ASCII"
+        self.due = int(found["length"]) if found["length"] and not self.textual else None
+        return done
+
+    def body(self, line: str) -> bytes:
+        return self.shown(line, self.textual)
+
+
+class Sscom(Terminal):
+    """``[09:15:02.100]发→◇AA C0 FF 07 55 □``, also in English, and as read in a Western code page."""
+
+    name = "sscom"
+    HEADING = re.compile(
+        rf"\[(?P<stamp>{STAMP})\]\s*(?P<side>发|收|發|OUT|IN|·¢|ÊÕ)(?:→◇|←◆|¡ú¡ó|¡û¡ô)(?P<data>.*)"
+    )
+
+    def heading(self, found: re.Match[str]) -> list[Entry]:
+        time, data = self.clock.seconds(found["stamp"]), self.shown(_without_end_mark(found["data"]))
+        return self.open(time, found["side"] in ("发", "發", "OUT", "·¢"), data)
+
+    def body(self, line: str) -> bytes:
+        return self.shown(_without_end_mark(line), self.textual)
+
+
+def _without_end_mark(text: str) -> str:
+    return text.removesuffix("□").removesuffix("¡õ").strip()
+
+
+class Docklight(Terminal):
+    """``02.03.2026 09:15:02.100 [TX] - AA C0 FF 07 55``; a remark may follow after two spaces."""
+
+    name = "docklight"
+    HEADING = re.compile(rf"(?:(?P<stamp>{STAMP})\s+)?\[(?P<side>[^\]]{{1,20}})\] -(?:\s+(?P<data>.*))?$")
+    _REMARK = re.compile(r"((?:[0-9A-Fa-f]{2} )++) \s*(?![0-9A-Fa-f]{2}\b)\S.*")
+    _DECIMAL = re.compile(r"(?:[0-2]\d\d(?: |$)){2,}+$")
+
+    def heading(self, found: re.Match[str]) -> list[Entry]:
+        time = self.clock.seconds(found["stamp"]) if found["stamp"] else None
+        self.textual = None
+        data = self.body(found["data"] or "")
+        sent, channel = self.ports.place(found["side"])
+        return self.open(time, sent, data, channel)
+
+    def body(self, line: str) -> bytes:
+        if self._DECIMAL.match(line):
+            return bytes(map(int, line.split()))
+        remarked = self._REMARK.fullmatch(line)
+        return self.shown(remarked[1] if remarked else line, self.textual)
+
+
+class UsrProgram(Terminal):
+    """``2025-04-25,10:17:24:174: [TX]:AT+RSTIM?``; the stamp may stand on a line of its own."""
+
+    name = "usr-config"
+    HEADING = re.compile(
+        rf"(?=.)(?:(?P<stamp>{STAMP}):\s*)?(?:\[(?P<side>[TR]X)\]\s?[:\uff1a]\s*(?P<data>.*))?$",
+        re.IGNORECASE,
+    )
+    _time: float | None = None
+
+    @classmethod
+    def claims(cls, lines: list[str]) -> int:
+        return sum(bool(found and found["side"]) for found in map(cls.HEADING.match, lines))
+
+    def heading(self, found: re.Match[str]) -> list[Entry]:
+        if found["stamp"]:
+            self._time = self.clock.seconds(found["stamp"])
+        if found["side"] is None:
+            return self.close()
+        return self.open(self._time, direction_of(found["side"]), self.shown(found["data"]))
+
+    def body(self, line: str) -> bytes:
+        return self.shown(line, self.textual)
+
+
+class TaggedHex(Terminal):
+    """``09:15:02.100 TX: AA C0 FF 07 55``: hex after a time, a direction or both, as scripts print it."""
+
+    name = "tagged-hex"
+    HEADING = re.compile(
+        rf"(?:[\[(]?(?:(?P<stamp>{STAMP})|(?P<time>\d+\.\d+))(?:[\])]:?\s*|:?\s+)(?:->\s*)?)?"
+        rf"(?:\[?(?P<side>{_SENT}|{_RECEIVED})\]?(?:\s*[:\uff1a]\s*|\s+))?(?<=.)"
+        r"(?P<data>(?:0x)?[0-9a-f]{2}(?:[0-9a-f]{2}|[\s,-]|$).*)",
+        re.IGNORECASE,
+    )
+
+    def heading(self, found: re.Match[str]) -> list[Entry]:
+        time = self.clock.seconds(found["stamp"]) if found["stamp"] else None
+        time = float(found["time"]) if found["time"] else time
+        return self.open(time, direction_of(found["side"] or ""), hex_bytes(found["data"]))
+
+
+TERMINALS = (Socat, Jpnevulator, PyserialSpy, NetAssist, Sscom, Docklight, UsrProgram)

@@ -1,0 +1,18 @@
+"""Reading captures and logs from Python. docs/offline.md describes these names."""
+
+from analyzer.formats.entries import BusFrame, Chunk, FrameBatch, Note, Problem
+from analyzer.offline.log import Log, read_batches, read_frames, read_records
+from analyzer.offline.records import Record
+
+__all__ = [
+    "BusFrame",
+    "Chunk",
+    "FrameBatch",
+    "Log",
+    "Note",
+    "Problem",
+    "Record",
+    "read_batches",
+    "read_frames",
+    "read_records",
+]

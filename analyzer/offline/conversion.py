@@ -1,0 +1,81 @@
+"""Writes a file's content in another format."""
+
+import gzip
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO, cast
+
+from analyzer.errors import InputError
+from analyzer.formats.entries import Notify
+from analyzer.offline.output.printer import Printer
+from analyzer.offline.records import Block
+from analyzer.text import choices
+
+#: Format -> the endings of file names that mean it.
+TARGETS = {
+    "pcapng": (".pcapng", ".ntar"),
+    "candump": (".log", ".candump"),
+    "asc": (".asc",),
+    "blf": (".blf",),
+    "csv": (".csv",),
+    "jsonl": (".jsonl", ".ndjson"),
+    "parquet": (".parquet",),
+    "python-can-csv": (),
+}
+#: The formats that hold nothing but CAN frames.
+FRAMES_ONLY = ("candump", "asc", "blf", "parquet", "python-can-csv")
+
+
+def target_format(path: Path, name: str | None) -> str:
+    if name is not None:
+        if name.lower() not in TARGETS:
+            raise InputError(f"unknown output format {name!r}; {choices(name.lower(), TARGETS)}")
+        return name.lower()
+    ending = Path(path.name.lower().removesuffix(".gz")).suffix
+    for kind, endings in TARGETS.items():
+        if ending in endings:
+            return kind
+    known = ", ".join(endings[0] for endings in TARGETS.values() if endings)
+    raise InputError(f"cannot tell a format from the name {path}; end it in {known}, or give --to")
+
+
+@contextmanager
+def compressed(file: BinaryIO, path: Path, kind: str) -> Iterator[BinaryIO]:
+    """The file, through gzip if its name says so."""
+    if path.suffix.lower() != ".gz":
+        yield file
+    elif kind in ("blf", "parquet"):
+        raise InputError(f"{kind} is compressed already; leave .gz off the name")
+    else:
+        with gzip.GzipFile(path.name, "wb", 6, file, mtime=0) as packed:
+            yield cast("BinaryIO", packed)
+
+
+def text_printer(kind: str) -> Printer:
+    from analyzer.offline.output.candump import CandumpPrinter
+    from analyzer.offline.output.csv import CsvPrinter
+    from analyzer.offline.output.jsonl import JsonPrinter
+
+    return CandumpPrinter() if kind == "candump" else CsvPrinter() if kind == "csv" else JsonPrinter()
+
+
+def write(kind: str, blocks: Iterable[Block], file: BinaryIO, notify: Notify) -> None:
+    """For pcapng the blocks must have every byte."""
+    batches = filter(None, map(Block.frames, blocks))
+    if kind == "pcapng":
+        from analyzer.offline.export.pcapng import PcapngWriter
+
+        writer = PcapngWriter(file)
+        for block in blocks:
+            writer.block(block)
+    elif kind == "parquet":
+        from analyzer.offline.export.parquet import write_parquet
+
+        write_parquet(batches, file)
+    elif kind in ("asc", "blf", "python-can-csv"):
+        from analyzer.offline.export.python_can import write_messages
+
+        write_messages(kind, batches, file, notify)
+    else:
+        file.writelines(text_printer(kind).pages(blocks))

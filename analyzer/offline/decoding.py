@@ -1,0 +1,260 @@
+"""From a file's entries to records in the order of their first bytes."""
+
+import re
+from collections import deque
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from operator import itemgetter
+from typing import Any
+
+from analyzer.errors import InputError
+from analyzer.formats.entries import (
+    SERIAL,
+    BusFrame,
+    Chunk,
+    Entries,
+    Entry,
+    FrameBatch,
+    Note,
+    Notify,
+    Problem,
+)
+from analyzer.offline.detection import detect, header_and_tail
+from analyzer.offline.framing import FRAMINGS, SEGMENTS, Framing
+from analyzer.offline.records import Block, Record
+from analyzer.offline.stream import Numbered, Stream
+from dissectors.streams.scanner import Edge
+
+#: How far detection reads ahead.
+_AHEAD_ENTRIES, _AHEAD_BYTES = 20_000, 1 << 20
+#: How many records are put in order at a time, and how much is decoded one event at a time in one go.
+_BLOCK_RECORDS, _SLICE = 4096, 1 << 15
+_MAX_ANNOUNCED = 10
+_AT_TALK = re.compile(
+    rb"(?:[\r\n]*+(?:AT(?:\+[A-Z][ -~]*+)?|\+[A-Z]\w*+:[ -~]*+|\+?OK|\+?ERR(?:OR)?[:=]-?\d+)[\r\n]++)++"
+    rb"|\+\+\+|[Aa]|\+ok|\+OK|www\.usr\.cn"
+)
+_AT = Framing("at")
+NO_FIT = "no framing fits these bytes"
+TRANSPARENT_HINT = (
+    "transparent data has none to find, so name it with --framing transparent or transparent-id"
+)
+
+
+def noted_framing(note: Note) -> Framing | None:
+    """The framing that a settings note names, if this version knows it."""
+    name, settings = note.details.get("framing"), note.details.get("settings")
+    if name not in FRAMINGS or name == SEGMENTS:
+        return None
+    return Framing(name, unknown=note.details.get("unknown") is True).configured(
+        settings if isinstance(settings, dict) else {}
+    )
+
+
+class _Lookahead:
+    """Entries in order, with a view of the coming chunks of each channel."""
+
+    def __init__(self, entries: Entries) -> None:
+        self._entries = entries
+        self._queue: deque[Entry | FrameBatch] = deque()
+        self._chunks: dict[str, deque[Chunk]] = {}
+        self._size = 0
+        #: A limit or damage that ended the reading; what came before it is still decoded.
+        self.error: InputError | None = None
+
+    def __iter__(self) -> Entries:
+        while (entry := self._dequeue() if self._queue else self._read()) is not None:
+            yield entry
+
+    def coming(self, channel: str) -> list[Chunk]:
+        while len(self._queue) < _AHEAD_ENTRIES and self._size < _AHEAD_BYTES:
+            if self._queue and isinstance(last := self._queue[-1], Note) and last.event == "settings":
+                break
+            if (entry := self._read()) is None:
+                break
+            self._queue.append(entry)
+            self._size += _size(entry)
+            if isinstance(entry, Chunk):
+                self._chunks.setdefault(entry.channel, deque()).append(entry)
+        return list(self._chunks.get(channel, ()))
+
+    def _dequeue(self) -> Entry | FrameBatch:
+        entry = self._queue.popleft()
+        self._size -= _size(entry)
+        if isinstance(entry, Chunk):
+            self._chunks[entry.channel].popleft()
+            if not self._chunks[entry.channel]:
+                del self._chunks[entry.channel]
+        return entry
+
+    def _read(self) -> Entry | FrameBatch | None:
+        try:
+            return next(self._entries, None)
+        except InputError as error:
+            self.error = error
+            return None
+
+
+def _size(entry: Entry | FrameBatch) -> int:
+    return len(entry.data) if isinstance(entry, Chunk | FrameBatch) else 0
+
+
+class Decoding:
+    """`refusal` starts the error for bytes that no framing fits; without one they are shown as they are."""
+
+    def __init__(
+        self,
+        entries: Entries,
+        framing: str | None,
+        settings: Mapping[str, Any],
+        notify: Notify,
+        *,
+        refusal: str | None,
+        bulk: bool,
+        whole_faults: bool,
+    ) -> None:
+        self._entries = _Lookahead(entries)
+        self._asked = None if framing == SEGMENTS else framing
+        self._settings, self._notify, self._refusal = settings, notify, refusal
+        self._bulk, self._whole_faults = bulk, whole_faults
+        self._noted: Framing | None = None
+        self._framings: dict[str, Framing] = {}
+        self._streams: dict[tuple[str, bool | None], Stream] = {}
+        self._held: list[Numbered] = []
+        self._announced = 0
+
+    def blocks(self) -> Iterator[Block]:
+        for number, entry in enumerate(self._entries):
+            if isinstance(entry, Chunk):
+                yield from self._chunk(entry, number)
+            elif isinstance(entry, FrameBatch):
+                yield from self._release(everything=True)
+                yield Block([], entry)
+            else:
+                self._held.append((number, self._record(entry)))
+            if len(self._held) >= _BLOCK_RECORDS:
+                yield from self._release()
+        self._flush()
+        yield from self._release(everything=True)
+        if self._entries.error:
+            raise self._entries.error
+
+    def _record(self, entry: BusFrame | Note | Problem) -> Record:
+        if isinstance(entry, BusFrame):
+            return Record(entry.time, entry.channel, entry.sent, entry.frame)
+        if isinstance(entry, Problem):
+            return Record(entry.time, entry.channel, entry.sent, entry)
+        if entry.event == "settings":
+            self._flush()
+            first, self._noted, self._framings = self._noted is None, noted_framing(entry), {}
+            if first and self._noted and not self._asked:
+                self._announce("", f"framing {self._noted}, from the settings in the recording")
+        return Record(entry.time, "", None, entry)
+
+    def _flush(self) -> None:
+        for stream in self._streams.values():
+            self._held += stream.flush()
+
+    def _release(self, everything: bool = False) -> Iterator[Block]:
+        """Hand on the records that nothing still being decoded comes before, or all if too many wait."""
+        held = sorted(self._held, key=itemgetter(0))
+        count = len(held)
+        if held and not everything:
+            waiting = [since for s in self._streams.values() if (since := s.waiting_since) is not None]
+            horizon = min(waiting, default=held[-1][0])
+            while count and held[count - 1][0] > horizon:
+                count -= 1
+            count = max(count, len(held) - _BLOCK_RECORDS // 2)
+            if len(self._streams) > _BLOCK_RECORDS:
+                self._streams = {k: s for k, s in self._streams.items() if s.waiting_since is not None}
+        self._held = held[count:]
+        if count:
+            yield Block([record for _, record in held[:count]])
+
+    def _chunk(self, chunk: Chunk, number: int) -> Iterator[Block]:
+        stream = self._streams.get((chunk.channel, chunk.sent))
+        if chunk.data:
+            stream = self._stream(chunk, stream)
+        elif stream is None:
+            return
+        if self._bulk and stream.takes_in_bulk(chunk):
+            yield from self._release(everything=True)
+            yield stream.harvest(chunk, number)
+        elif len(chunk.data) <= _SLICE:
+            self._held += stream.feed(chunk, number)
+        else:
+            for at in range(0, len(chunk.data), _SLICE):
+                edge = Edge.OPEN if at + _SLICE < len(chunk.data) else chunk.edge
+                piece = Chunk(chunk.time, chunk.data[at : at + _SLICE], edge=edge, packet=chunk.packet)
+                self._held += stream.feed(piece, number)
+                yield from self._release()
+
+    def _stream(self, chunk: Chunk, stream: Stream | None) -> Stream:
+        framing = self._framings.get(chunk.channel)
+        if framing is None:
+            framing = self._framings[chunk.channel] = self._choose(chunk)
+        if (
+            not (self._asked or self._noted)
+            and chunk.edge is not Edge.OPEN
+            and self._is_at_talk(chunk, stream)
+        ):
+            framing = _AT
+        if stream is None:
+            stream = Stream(chunk.channel, chunk.sent, framing, self._whole_faults)
+            self._streams[chunk.channel, chunk.sent] = stream
+        elif stream.chosen is not framing:
+            self._held += stream.flush()
+            stream.restart(framing)
+        return stream
+
+    def _is_at_talk(self, chunk: Chunk, stream: Stream | None) -> bool:
+        """A unit can be taken into its configuration mode in the middle of any traffic."""
+        if self._framings[chunk.channel].name == "at" or not _AT_TALK.fullmatch(chunk.data):
+            return False
+        if len(chunk.data) == 1:  # the handshake's letter, or any data byte
+            other = self._streams.get((chunk.channel, not chunk.sent))
+            return any(s is not None and s.chosen is _AT for s in (stream, other))
+        return stream is None or stream.chosen is _AT or not stream.decoder.buffered
+
+    def _choose(self, first: Chunk) -> Framing:
+        channel = first.channel
+        if self._noted:
+            noted = replace(self._noted, name=self._asked, unknown=False) if self._asked else self._noted
+            return noted.configured(self._settings)
+        if self._asked:
+            framing = Framing(self._asked).configured(self._settings)
+            if framing.name == "header-tail" and not {"header", "tail"} <= set(self._settings):
+                framing = header_and_tail(
+                    [first, *self._entries.coming(channel)], framing, set(self._settings)
+                )
+                self._announce(channel, f"framing {framing}")
+            return framing
+        fits = detect([first, *self._entries.coming(channel)])
+        if not fits:
+            if self._refusal:
+                raise self._entries.error or InputError(f"{self._refusal}, and {NO_FIT}; {TRANSPARENT_HINT}")
+            self._announce(channel, f"{NO_FIT}, so they are shown as they came; {TRANSPARENT_HINT}")
+            return Framing("transparent", unknown=True)
+        if len(fits) > 1:
+            options = " or ".join(_option(fit.framing) for fit in fits)
+            self._announce(
+                channel, f"both {fits[0]} and {fits[1]} fit; the first is used; settle it with {options}"
+            )
+        else:
+            self._announce(channel, f"framing {fits[0]}, detected")
+        return fits[0].framing.configured(self._settings)
+
+    def _announce(self, channel: str, text: str) -> None:
+        self._announced += 1
+        if self._announced <= _MAX_ANNOUNCED:
+            self._notify(text if channel in ("", SERIAL) else f"{channel}: {text}")
+
+
+def _option(framing: Framing) -> str:
+    spelled = {
+        key: str(value).lower() if isinstance(value, bool) else f"0x{value:02X}"
+        for key, value in framing.settings.items()
+    }
+    return " ".join(
+        [f"--framing {framing.name}", *(f"--set {key}={value}" for key, value in spelled.items())]
+    )

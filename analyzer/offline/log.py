@@ -1,0 +1,176 @@
+"""An open capture or log."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from types import TracebackType
+from typing import BinaryIO, Self
+
+from analyzer.errors import InputError
+from analyzer.formats.entries import FILE_CUT, BusFrame, Chunk, Entries, FrameBatch, Note, Problem
+from analyzer.formats.recognition import RAW, TEXT, recognise
+from analyzer.formats.source import Source
+from analyzer.offline.decoding import Decoding
+from analyzer.offline.dialogue import Dialogue
+from analyzer.offline.framing import SEGMENTS, checked_settings, framing_name
+from analyzer.offline.records import Block, Record
+from analyzer.offline.segments import Segments
+from dissectors.streams import AtKind, AtLine, Fault
+
+File = str | os.PathLike[str] | BinaryIO
+_REFUSALS = {RAW: "is in no known format", TEXT: "is text in no known log format"}
+
+
+class Log:
+    """A file in any format that ``canproof decode`` reads. It is read once, by one of the four iterators.
+
+    `framing` and `settings` are as for ``--framing`` and ``--set``, `input_format` and `unit` as for the options
+    of those names. `on_notice` gets each line that the command would print about the file. Raises InputError if
+    the file cannot be used; so may the iterators, after yielding all that comes before the damage.
+    """
+
+    def __init__(
+        self,
+        file: File,
+        *,
+        framing: str | None = None,
+        settings: Mapping[str, object] | None = None,
+        input_format: str | None = None,
+        unit: str | None = None,
+        on_notice: Callable[[str], None] | None = None,
+    ) -> None:
+        implied, self.settings = checked_settings(settings or {})
+        self._framing = implied if framing is None else framing_name(framing)
+        self._notify = on_notice or (lambda text: None)
+        #: How many faults of each cause have been met so far.
+        self.faults: Counter[str] = Counter()
+        self._source = Source(file)
+        try:
+            self._reader = recognise(self._source, self._notify, input_format, unit)
+        except BaseException:
+            self.close()
+            raise
+        self.name = self._source.name
+        self.format = self._reader.format
+        self._used = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._source.close()
+
+    @property
+    def progress(self) -> tuple[int, int | None]:
+        """How many bytes of the file have been read, and its size if that is known."""
+        return self._source.position, self._source.size
+
+    @property
+    def time_of_day(self) -> bool:
+        """Whether times count from midnight, as in a log with a clock but no date."""
+        return self._reader.time_of_day
+
+    def entries(self) -> Iterator[Chunk | BusFrame | Note | Problem]:
+        """The file's own content, with no framing applied. A chunk may be empty and only mark a break."""
+        for entry in self._entries():
+            if isinstance(entry, Problem):
+                self.faults[entry.cause] += 1
+            yield from entry.entries() if isinstance(entry, FrameBatch) else [entry]
+
+    def records(self) -> Iterator[Record]:
+        """Everything that was on the wire, and every fault, in order."""
+        for block in self.blocks(bulk=False):
+            yield from block
+
+    def frames(self) -> Iterator[BusFrame]:
+        """The CAN frames alone; `faults` counts what went wrong."""
+        for batch in self.batches():
+            yield from batch.entries()
+
+    def batches(self) -> Iterator[FrameBatch]:
+        """The CAN frames as NumPy arrays, some thousands at a time."""
+        return filter(None, map(Block.frames, self.blocks()))
+
+    def _entries(self) -> Entries:
+        if self._used:
+            raise InputError(f"{self.name} has been read; open it again")
+        self._used = True
+        yield from self._reader.entries()
+        if self._source.damage:
+            yield Problem(FILE_CUT, self._source.damage)
+
+    def blocks(self, *, bulk: bool = True, every_byte: bool = False) -> Iterator[Block]:
+        """For canproof's own commands. With `every_byte`, the raw bytes of the records add up to the streams."""
+        refusal = f"{self.name} {_REFUSALS[self.format]}" if self.format in _REFUSALS else None
+        decoding = Decoding(
+            self._entries(),
+            self._framing,
+            self.settings,
+            self._notify,
+            refusal=refusal,
+            bulk=bulk and not every_byte,
+            whole_faults=every_byte,
+        )
+        segments = Segments(self._framing == SEGMENTS, self._framing is None, self._notify)
+        dialogue = Dialogue()
+
+        def finished(block: Block) -> Block:
+            for record in block.records:
+                dialogue.follow(record)
+                if isinstance(record.value, Fault | Problem):
+                    self.faults[str(record.value.cause)] += 1
+            if block.batch is None and not every_byte:
+                block.records = [record for record in block.records if not is_filler(record)]
+            return block
+
+        for block in decoding.blocks():
+            yield finished(segments.process(block))
+        if rest := segments.flush():
+            yield finished(Block(rest))
+
+
+def is_filler(record: Record) -> bool:
+    """A blank AT line, or a note that only tells decoders the framing."""
+    value = record.value
+    if isinstance(value, Note):
+        return value.event == "settings" and value.details.get("device") is None
+    return isinstance(value, AtLine) and value.kind is AtKind.BLANK
+
+
+def read_records(
+    file: File, *, framing: str | None = None, settings: Mapping[str, object] | None = None
+) -> Iterator[Record]:
+    """Everything in a file, faults included."""
+    with Log(file, framing=framing, settings=settings) as log:
+        yield from log.records()
+
+
+def read_batches(
+    file: File, *, framing: str | None = None, settings: Mapping[str, object] | None = None
+) -> Iterator[FrameBatch]:
+    """A file's CAN frames as NumPy arrays. Warns at the end if it had faults."""
+    with Log(file, framing=framing, settings=settings) as log:
+        yield from log.batches()
+    if log.faults:
+        warnings.warn(f"{log.name}: {fault_summary(log.faults)}; read_records shows them", stacklevel=2)
+
+
+def read_frames(
+    file: File, *, framing: str | None = None, settings: Mapping[str, object] | None = None
+) -> Iterator[BusFrame]:
+    """A file's CAN frames. Warns at the end if it had faults."""
+    for batch in read_batches(file, framing=framing, settings=settings):
+        yield from batch.entries()
+
+
+def fault_summary(faults: Counter[str]) -> str:
+    causes = ", ".join(f"{count} {cause}" for cause, count in faults.most_common())
+    return f"{faults.total()} fault{'s' * (faults.total() != 1)} ({causes})"

@@ -1,0 +1,79 @@
+"""CSV that a spreadsheet opens unharmed: no cell is a formula, and no ID or data reads as a number like 1E5."""
+
+from analyzer.formats.entries import SENT, FrameBatch, Problem
+from analyzer.offline.framing import SEGMENTS
+from analyzer.offline.meaning import remarks, spaced
+from analyzer.offline.output import cells
+from analyzer.offline.output.cells import Cell
+from analyzer.offline.output.printer import DIRECTIONS, Printer
+from analyzer.offline.records import Block, Record
+from analyzer.text import printable
+from dissectors import Frame
+from dissectors.streams import Fault, Payload
+from dissectors.streams.bulk.arrays import Array
+
+HEADER = "time,channel,direction,kind,id,flags,length,data,meaning\n"
+
+
+def _cell(text: str) -> str:
+    text = printable(text)
+    if text.lstrip().startswith(("=", "+", "-", "@")):
+        text = "'" + text
+    for (
+        start
+    ) in "=+-@":  # where the list separator is a semicolon, quotes in the middle of a line do not hold
+        text = text.replace(";" + start, ";'" + start)
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',";') else text
+
+
+def _place(channel: str, sent: bool | None) -> str:
+    return f",{_cell(channel)},{DIRECTIONS[sent]},"
+
+
+def _flags(frame: Frame) -> str:
+    return " ".join(
+        name for name in ("extended", "remote", "fd", "brs", "esi", "error") if getattr(frame, name)
+    )
+
+
+def _id(frame: Frame) -> str:
+    return f"0x{frame.id:08X}" if frame.extended or frame.error else f"0x{frame.id:03X}"
+
+
+def _error(frame: Frame) -> str:
+    return remarks(frame) if frame.error else ""
+
+
+class CsvPrinter(Printer):
+    def heading(self, first: Block | None) -> str:
+        return HEADER
+
+    def line(self, record: Record) -> str:
+        value, identifier, flags = record.value, "", ""
+        data, length, text = record.raw, len(record.raw), self.explained(record)
+        if isinstance(value, Frame):
+            identifier, flags, data, length = _id(value), _flags(value), value.data, value.length
+            text = text if value.error else text.removeprefix(remarks(value)).lstrip()
+        elif isinstance(value, Payload) and value.id is not None:
+            identifier = _id(record.frames[0])
+        elif isinstance(value, Fault | Problem):
+            flags, length = _cell(value.cause), value.length if isinstance(value, Fault) else 0
+        elif record.framing == SEGMENTS:
+            flags = "reassembled"
+        time = "" if record.time is None else cells.seconds_text(record.time)
+        rest = f"{record.kind},{identifier},{flags},{length},{spaced(data)},{_cell(text)}"
+        return f"{time}{_place(record.channel, record.sent)}{rest}\n"
+
+    def cells(self, batch: FrameBatch, micros: Array | None) -> list[Cell]:
+        shapes = cells.Shapes(batch)
+        return [
+            *([] if micros is None else cells.seconds(micros)),
+            cells.chosen(
+                batch.channel * 3 + batch.sent % 3, lambda n: _place(batch.channels[n // 3], SENT[n % 3])
+            ),
+            b"frame,0x",
+            cells.identifiers(batch, error_flag=False),
+            shapes.text(lambda frame: f",{_flags(frame)},{frame.length},"),
+            cells.data(batch, spaced=True)[:, 1:],
+            shapes.text(lambda frame: f",{_cell(_error(frame))}\n"),
+        ]

@@ -1,0 +1,112 @@
+"""One JSON object for each record. docs/offline.md lists the keys."""
+
+import json
+from math import isfinite
+from typing import Any
+
+from analyzer.formats.entries import SENT, FrameBatch, Note, Problem
+from analyzer.offline import modbus
+from analyzer.offline.meaning import command_fields, latency, meaning, modbus_fields
+from analyzer.offline.output import cells
+from analyzer.offline.output.cells import Cell
+from analyzer.offline.output.printer import DIRECTIONS, Printer
+from analyzer.offline.records import Record
+from dissectors import Frame
+from dissectors.codes import ADAPTER_COMMANDS
+from dissectors.streams import AtLine, Command, Fault, ModbusMessage, Payload
+from dissectors.streams.bulk.arrays import Array
+
+_encode = json.JSONEncoder(separators=(",", ":")).encode
+
+
+def _members(members: dict[str, Any]) -> str:
+    return "," + _encode(members)[1:-1]
+
+
+def _place(channel: str, sent: bool | None, kind: str, framing: str) -> str:
+    place = {"channel": channel or None, "direction": DIRECTIONS[sent] or None}
+    return _members({**place, "kind": kind, "framing": framing or None})
+
+
+def _flags(frame: Frame) -> dict[str, Any]:
+    return {
+        name: getattr(frame, name) for name in ("extended", "remote", "fd", "brs", "esi", "error", "length")
+    }
+
+
+def _hex(data: bytes) -> str:
+    return data.hex().upper()
+
+
+def _content(record: Record) -> dict[str, Any]:
+    value = record.value
+    if isinstance(value, Frame):
+        return {"id": value.id, **_flags(value), "data": _hex(value.data), "frame": str(value)}
+    content: dict[str, Any]
+    if isinstance(value, Payload):
+        content = {"id": value.id, "length": len(value.data), "data": _hex(value.data)}
+    elif isinstance(value, Command):
+        content = {
+            "code": value.code,
+            "name": ADAPTER_COMMANDS[value.code],
+            "fields": command_fields(record.raw),
+        }
+    elif isinstance(value, ModbusMessage):
+        code = value.pdu[0]
+        content = {"address": value.address, "function": code & 0x7F, "name": modbus.function_name(code)}
+        content |= {"pdu": _hex(value.pdu), "fields": modbus_fields(record, value)}
+    elif isinstance(value, AtLine):
+        asked = record.request.value if record.request else None
+        content = {"type": value.kind, "text": value.text, "verb": value.verb, "arguments": value.arguments}
+        content["request"] = asked.text if isinstance(asked, AtLine) else None
+    elif isinstance(value, Note):
+        content = {"event": value.event, "details": value.details}
+    elif isinstance(value, Problem):
+        content = {"cause": value.cause, "detail": value.detail, "line": value.line}
+    else:
+        assert isinstance(value, Fault)
+        content = {"cause": value.cause, "detail": value.detail, "length": value.length}
+    if isinstance(value, ModbusMessage | AtLine):
+        content |= {"reply": record.reply, "latency": latency(record)}
+    if record.raw:
+        content["raw"] = _hex(record.raw)
+    return content if isinstance(value, Payload) else {**content, "meaning": meaning(record)}
+
+
+class JsonPrinter(Printer):
+    def line(self, record: Record) -> str:
+        content = {"offset": record.offset, **_content(record)}
+        if record.note:
+            content["note"] = record.note
+        if decoded := self.decoded(record):
+            values = {
+                k: None if isinstance(v, float) and not isfinite(v) else v for k, v in decoded.values.items()
+            }
+            content |= {"message": decoded.message, "signals": values}
+            if decoded.failure:
+                content["note"] = decoded.failure
+        time = "null" if record.time is None else cells.seconds_text(record.time)
+        place = _place(record.channel, record.sent, record.kind, record.framing)
+        return f'{{"time":{time}{place}{_members(content)}}}\n'
+
+    def cells(self, batch: FrameBatch, micros: Array | None) -> list[Cell]:
+        def place(key: int) -> str:
+            return _place(batch.channels[key // 3], SENT[key % 3], "frame", batch.framing)
+
+        shapes, data = cells.Shapes(batch), cells.data(batch)
+        return [
+            b'{"time":',
+            *([b"null"] if micros is None else cells.seconds(micros)),
+            cells.chosen(batch.channel * 3 + batch.sent % 3, place),
+            b',"offset":',
+            *([b"null"] if batch.offset is None else cells.number(batch.offset)),
+            b',"id":',
+            *cells.number(batch.id),
+            shapes.text(lambda frame: _members(_flags(frame)) + ',"data":"'),
+            data,
+            b'","frame":"',
+            cells.identifiers(batch),
+            shapes.text(lambda frame: frame.prefix.removeprefix(frame.id_text)),
+            data,
+            b'"}\n',
+        ]

@@ -1,0 +1,80 @@
+"""One line for each record, for people."""
+
+from __future__ import annotations
+
+from analyzer.formats.entries import SENT, FrameBatch
+from analyzer.offline.meaning import remarks, spaced, with_text
+from analyzer.offline.output import cells
+from analyzer.offline.output.cells import Cell
+from analyzer.offline.output.printer import DIRECTIONS, Printer
+from analyzer.offline.output.times import Times
+from analyzer.offline.records import Block, Record
+from analyzer.offline.selection import first_time
+from analyzer.text import printable
+from dissectors import Frame
+from dissectors.streams import ModbusMessage, Payload
+from dissectors.streams.bulk.arrays import Array
+
+_RED, _PLAIN = "\x1b[31m", "\x1b[0m"
+
+
+def _place(channel: str, sent: bool | None) -> str:
+    return f"  {printable(channel):<7} {DIRECTIONS[sent]:<3} "
+
+
+def _after_data(text: str) -> str:
+    return f"  {text}" if text else ""
+
+
+class TablePrinter(Printer):
+    """A file with no times has byte offsets in the first column."""
+
+    def __init__(self, times: Times, colour: bool = False) -> None:
+        self._times, self._colour = times, colour
+
+    def heading(self, first: Block | None) -> str:
+        if first is None:
+            return ""
+        start = first_time(first)
+        self._times.begin(start)
+        offsets = start is None and any(
+            record.offset is not None for record, _ in zip(first, range(9), strict=False)
+        )
+        return f"{'offset' if offsets else 'time':>{self._times.width}}  channel dir {'ID':>8}  meaning\n"
+
+    def line(self, record: Record) -> str:
+        value, text = record.value, self.explained(record)
+        what = record.kind.replace("fault", "FAULT")
+        if isinstance(value, Frame):
+            what, text = value.id_text, f"[{value.length}] {spaced(value.data)}".rstrip() + _after_data(text)
+        elif isinstance(value, Payload):
+            what = what if value.id is None else record.frames[0].id_text
+            text = f"[{len(value.data)}] {with_text(value.data)}".rstrip() + _after_data(text)
+        elif isinstance(value, ModbusMessage) and record.offset is not None:
+            text += f"  [{spaced(record.raw)}]"
+        if record.time is not None:
+            when = self._times.text(record.time)
+        else:
+            when = "" if record.offset is None else str(record.offset)
+        line = f"{when:>{self._times.width}}{_place(record.channel, record.sent)}{what:>8}  {printable(text)}"
+        return f"{_RED}{line}{_PLAIN}\n" if self._colour and what == "FAULT" else line + "\n"
+
+    def cells(self, batch: FrameBatch, micros: Array | None) -> list[Cell] | None:
+        width = self._times.width
+        if micros is not None:
+            when = self._times.cells(micros)
+        else:
+            when = [b" " * width] if batch.offset is None else cells.number(batch.offset, width)
+        if when is None:
+            return None
+        shapes = cells.Shapes(batch)
+        return [
+            *when,
+            cells.chosen(
+                batch.channel * 3 + batch.sent % 3, lambda n: _place(batch.channels[n // 3], SENT[n % 3])
+            ),
+            cells.identifiers(batch, b" "),
+            shapes.text(lambda frame: f"  [{frame.length}]"),
+            cells.data(batch, spaced=True),
+            shapes.text(lambda frame: _after_data(remarks(frame)) + "\n"),
+        ]

@@ -1,0 +1,88 @@
+"""Finds Modbus messages that travel as CAN segments, and adds a record for each after its last frame."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+from analyzer.formats.entries import Note, Notify
+from analyzer.offline.framing import SEGMENTS, Framing
+from analyzer.offline.modbus import shapes
+from analyzer.offline.records import Block, Record
+from dissectors import Frame
+from dissectors.streams import Event, Item, ModbusMessage, Reassembler
+
+_SAMPLE = 400
+_FRAMING = Framing(SEGMENTS)
+
+
+def _looks_segmented(frames: list[Frame]) -> bool:
+    """Whether most of these frames are Modbus messages of the right length for their function."""
+    if not frames or any(frame.id > 0xFF for frame in frames):
+        return False
+    reassembler = Reassembler()
+    items = [event for frame in frames for event in reassembler.feed(frame) if isinstance(event, Item)]
+    sound = [item for item in items if isinstance(item.value, ModbusMessage) and _telling(item.value.pdu)]
+    share = sum(item.length for item in sound) / max(1, sum(len(frame.data) for frame in frames))
+    in_pieces = any(item.raw[0] & 0x80 for item in sound)
+    return share >= 0.3 if in_pieces else share >= 0.9 and len({item.raw for item in sound}) > 1
+
+
+def _telling(pdu: bytes) -> bool:
+    return len(pdu) > 3 and any(shapes(pdu))
+
+
+class Segments:
+    """Reassembles everywhere if `asked`, where a recording's settings say so, or else where it seems right."""
+
+    def __init__(self, asked: bool, may_detect: bool, notify: Notify) -> None:
+        self._asked, self._may_detect, self._notify = asked, may_detect, notify
+        self._on_bus = False
+        self._verdicts: dict[str, bool] = {}
+        self._open: dict[tuple[str, bool | None], tuple[Reassembler, Record]] = {}
+
+    def process(self, block: Block) -> Block:
+        notes = any(isinstance(record.value, Note) for record in block.records)
+        if self._may_detect and not notes:
+            self._detect(block)
+        if not (self._asked or self._on_bus or notes or any(self._verdicts.values())):
+            return block
+        return Block([added for record in block for added in self._take(record)])
+
+    def flush(self) -> list[Record]:
+        opened, self._open = self._open.values(), {}
+        return [_record(event, last) for reassembler, last in opened for event in reassembler.flush()]
+
+    def _detect(self, block: Block) -> None:
+        channels = {record.channel for record in block.records if isinstance(record.value, Frame)}
+        for channel in sorted(
+            channels.union(block.batch.channels if block.batch else ()) - set(self._verdicts)
+        ):
+            batch = block.batch
+            if batch and batch.channels == (channel,) and batch.select(slice(_SAMPLE)).id.max() > 0xFF:
+                self._verdicts[channel] = False
+                continue
+            records = (record for record in islice(block, 4 * _SAMPLE) if record.channel == channel)
+            ordered = sorted(islice(records, _SAMPLE), key=lambda record: bool(record.sent))
+            self._verdicts[channel] = _looks_segmented(
+                [r.value for r in ordered if isinstance(r.value, Frame)]
+            )
+            if self._verdicts[channel]:
+                self._notify(f"{channel}: framing {SEGMENTS}, detected in the CAN frames")
+
+    def _take(self, record: Record) -> Iterator[Record]:
+        value = record.value
+        if isinstance(value, Note) and value.event == "settings":
+            yield from self.flush()
+            self._on_bus = value.details.get("framing") in ("modbus-rtu", SEGMENTS)
+            self._may_detect &= value.details.get("device") is None
+        yield record
+        wanted = self._asked or self._verdicts.get(record.channel) or (self._on_bus and not record.framing)
+        if wanted and isinstance(value, Frame) and not (value.remote or value.error):
+            key = record.channel, record.sent
+            reassembler = self._open[key][0] if key in self._open else Reassembler()
+            self._open[key] = reassembler, record
+            yield from (_record(event, record) for event in reassembler.feed(value))
+
+
+def _record(event: Event, last: Record) -> Record:
+    value, note = (event.value, event.note) if isinstance(event, Item) else (event, "")
+    return Record(last.time, last.channel, last.sent, value, event.raw, note=note, layout=_FRAMING)

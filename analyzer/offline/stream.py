@@ -1,0 +1,152 @@
+"""One direction of one channel: runs a decoder and gives each event the time of its first byte."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzer.formats.entries import Chunk, FrameBatch, direction_code, repeated
+from analyzer.offline.framing import Framing
+from analyzer.offline.records import Block, Record
+from dissectors.streams import Cause, Decoder, Event, Fault, Item
+from dissectors.streams.bulk import BulkDecoder
+from dissectors.streams.bulk.engine import MIN_BULK
+from dissectors.streams.events import EXPLANATIONS, FAULT_SAMPLE
+from dissectors.streams.scanner import Edge
+
+#: Where every byte is kept, a long fault is handed on in pieces of this size.
+MAX_FAULT_PIECE = 60_000
+_MAX_MARKS = 8192
+
+#: A record, and the number of the file's entry that it starts in.
+Numbered = tuple[int, Record]
+
+
+def at_edge(decoder: Decoder, edge: Edge) -> list[Event]:
+    """Tell a decoder what follows the bytes that it was just fed."""
+    if edge is Edge.OPEN:
+        return []
+    return decoder.boundary() if edge is Edge.BOUNDARY else decoder.flush()
+
+
+class _Mark(NamedTuple):
+    offset: int
+    time: float | None
+    packet: int | None
+    number: int
+
+
+class Stream:
+    """With `whole_faults`, a fault's record has all of its bytes rather than the first few."""
+
+    def __init__(self, channel: str, sent: bool | None, framing: Framing, whole_faults: bool) -> None:
+        self.channel, self.sent = channel, sent
+        self._marks: deque[_Mark] = deque()
+        self._fed = self._accounted = 0
+        self._unaccounted = bytearray() if whole_faults else None
+        self.restart(framing)
+
+    def restart(self, framing: Framing) -> None:
+        """Go on in another framing. Call `flush` first."""
+        self.chosen, self.framing = framing, framing.toward(self.sent)
+        self.decoder = self.framing.decoder()
+        self._base = self._fed
+
+    @property
+    def waiting_since(self) -> int | None:
+        """The number of the first entry that has bytes in no record yet."""
+        return self._mark(self._accounted).number if self._accounted < self._fed else None
+
+    def takes_in_bulk(self, chunk: Chunk) -> bool:
+        return len(chunk.data) >= MIN_BULK and isinstance(self.decoder, BulkDecoder)
+
+    def feed(self, chunk: Chunk, number: int) -> list[Numbered]:
+        self._note(chunk, number)
+        records = self._records(self.decoder.feed(chunk.data) + at_edge(self.decoder, chunk.edge))
+        if self._unaccounted is not None:
+            while len(self._unaccounted) - self.decoder.buffered > MAX_FAULT_PIECE:
+                records.append(self._piece(Cause.NOISE, MAX_FAULT_PIECE))
+        return records
+
+    def harvest(self, chunk: Chunk, number: int) -> Block:
+        assert isinstance(self.decoder, BulkDecoder)
+        self._note(chunk, number)
+        frames, offsets, events, places = self.decoder.harvest(chunk.data)
+        offsets += self._base
+        count, marks = len(frames), list(self._marks)
+        times = np.array([mark.time for mark in marks], np.float64)
+        if np.isnan(times).all():
+            times = repeated(np.nan, count, np.float64)
+        else:
+            times = times.take(np.searchsorted([mark.offset for mark in marks], offsets, "right") - 1)
+        events += at_edge(self.decoder, chunk.edge)
+        records = [record for _, record in self._records(events)]
+        self._accounted = max(self._accounted, self._base + self.decoder.settled)
+        if not count:
+            return Block(records)
+        sent, channel = repeated(direction_code(self.sent), count, np.int8), repeated(0, count, np.intp)
+        batch = FrameBatch.placed(frames, times, sent, channel, [self.channel], self.framing.name, offsets)
+        return Block(records, batch, places + [count] * (len(records) - len(places)))
+
+    def flush(self) -> list[Numbered]:
+        return self._records(self.decoder.flush())
+
+    def _note(self, chunk: Chunk, number: int) -> None:
+        marks = self._marks
+        if self._accounted == self._fed:
+            marks.clear()
+        elif len(marks) > _MAX_MARKS:  # inside a long fault only its start matters
+            first, held_from = self._mark(self._accounted), self._fed - self.decoder.buffered
+            if self._mark(held_from) is not first:
+                marks.appendleft(first)
+        else:
+            self._mark(self._accounted)
+        if chunk.data:
+            marks.append(_Mark(self._fed, chunk.time, chunk.packet, number))
+            self._fed += len(chunk.data)
+            if self._unaccounted is not None:
+                self._unaccounted += chunk.data
+
+    def _mark(self, offset: int) -> _Mark:
+        """The chunk that has this byte. Those before it are forgotten."""
+        marks = self._marks
+        while len(marks) > 1 and marks[1].offset <= offset:
+            marks.popleft()
+        return marks[0]
+
+    def _records(self, events: list[Event]) -> list[Numbered]:
+        records = []
+        for event in events:
+            start = self._base + event.offset
+            if isinstance(event, Item) or self._unaccounted is None:
+                records.append(self._record(start, event))
+            else:
+                while (left := start + event.length - self._accounted) > 0:
+                    records.append(self._piece(event.cause, min(left, MAX_FAULT_PIECE)))
+        return records
+
+    def _piece(self, cause: Cause, size: int) -> Numbered:
+        assert self._unaccounted is not None
+        raw = bytes(self._unaccounted[:size])
+        fault = Fault(self._accounted - self._base, size, cause, raw[:FAULT_SAMPLE], EXPLANATIONS[cause])
+        number, record = self._record(self._accounted, fault)
+        record.raw = raw
+        return number, record
+
+    def _record(self, start: int, event: Event) -> Numbered:
+        mark, length = self._mark(start), event.length
+        self._accounted = start + length
+        if self._unaccounted is not None:
+            del self._unaccounted[:length]
+        value, note = (event.value, event.note) if isinstance(event, Item) else (event, "")
+        return mark.number, Record(
+            mark.time,
+            self.channel,
+            self.sent,
+            value,
+            event.raw,
+            start,
+            note,
+            mark.packet,
+            layout=self.framing,
+        )
