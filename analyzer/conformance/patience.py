@@ -11,6 +11,8 @@ class Patience:
         self.scale = scale
         #: Lengthens the short waits while a scenario is played a second time.
         self.stretch = 1.0
+        #: How late the unit has been caught sending something extra.
+        self.lateness = 0.0
         self._latencies: deque[float] = deque(maxlen=7)
 
     def measured(self, latency: float) -> None:
@@ -37,4 +39,4 @@ class Patience:
     @property
     def afterglow(self) -> float:
         """For stragglers after a scenario's closing marker."""
-        return self._wait(0.005, 1)
+        return self._wait(0.004, 1) + self.lateness

@@ -73,7 +73,7 @@ class Player:
         unmarked = with_markers and len(ways) < len(self._unproven)
         for way in ways:
             self.mark(line, way)
-        self._quiet(line, self._patience.idle if unmarked else self._patience.afterglow)
+        self.watch(line, max(self._patience.idle * unmarked, self._patience.afterglow))
 
     def _step(self, step: Step) -> None:
         match step:
@@ -88,7 +88,7 @@ class Player:
             case Nothing():
                 self._nothing(step.line)
             case Quiet():
-                self._quiet(step.line, step.seconds or self._patience.silence)
+                self.watch(step.line, step.seconds or self._patience.silence)
             case Pause():
                 self._pause(self._patience.idle if step.seconds is None else step.seconds)
             case Probe():
@@ -114,7 +114,8 @@ class Player:
         self._wire.wait_until(self._wire.free_at + seconds)
         self._packet_open, self._leaned = False, True
 
-    def _quiet(self, line: Line, seconds: float) -> None:
+    def watch(self, line: Line, seconds: float) -> None:
+        """Expect silence on both sides for a time."""
         end = self._wire.free_at + seconds
         while self._wire.now() < end and attempt_outcome(self._wire, (), whole=True).fit is not Fit.NO:
             self._wire.pump(end - self._wire.now())
@@ -123,7 +124,7 @@ class Player:
     def _nothing(self, line: Line) -> None:
         ways, open_ways = list(self._unproven or Way), markers.open_ways(self._wire.settings)
         if any(way not in open_ways for way in ways):  # then a marker only shows that the unit is alive
-            self._quiet(line, self._patience.silence)
+            self.watch(line, self._patience.silence)
             ways = open_ways
         try:
             for way in ways:
@@ -225,7 +226,7 @@ class Player:
             if fitting:
                 wait = patience.idle if undecided and linger else None
             else:  # even when all is lost, let the rest of the wrong output arrive, to show it
-                wait = (timeout or patience.answer) if undecided else patience.afterglow + 0.01
+                wait = (timeout or patience.answer) if undecided else patience.idle / 2
             if (
                 wait is None
                 or (wire.now() >= since + wait and not wire.pump(0))

@@ -118,7 +118,7 @@ class Rig:
             self._reconnect()
         self.wire.follow(self.bench.device, settings)
         self.current = settings
-        self.drain(self.patience.afterglow)
+        self.drain(0.003)
 
     def _reconnect(self) -> None:
         """A restart may take the ports away for a moment."""
@@ -165,7 +165,7 @@ class Rig:
 
     def realign(self, way: Way) -> bool:
         """Get a marker through, if need be by completing whatever half a frame the unit waits for."""
-        brief = self.patience.idle + self.patience.afterglow
+        brief = 1.2 * self.patience.idle
         if self.ping(way, 4 * brief).good or self.ping(way).good:
             return True
         for nudge in markers.nudges(self.wire.settings) if way is Way.TO_CAN else ():

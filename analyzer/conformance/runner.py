@@ -15,6 +15,7 @@ from analyzer.formats.recording import RecordingWriter
 class Listener(Protocol):
     def begin(self, bench: dict[str, object], scenarios: int, changes: int) -> None: ...
     def result(self, result: Result) -> None: ...
+    def amended(self, result: Result) -> None: ...
     def warn(self, message: str) -> None: ...
 
 
@@ -39,15 +40,21 @@ def run(
         listener.result(result)
 
     def run_bench(bench: Bench, own: list[Scenario]) -> bool:
-        options = {"strict": record.strict, "allow_stored": allow_stored}
-        with Session(bench, recording=recording, warn=warn, **options) as session:
+        with Session(
+            bench,
+            strict=record.strict,
+            allow_stored=allow_stored,
+            recording=recording,
+            warn=warn,
+            amended=listener.amended,
+        ) as session:
             plan = session.plan(own)
             record.benches.append(session.description)
             listener.begin(session.description, len(plan), len({settings for _, settings in plan}))
             try:
                 for scenario, settings in plan:
                     keep(session.run(scenario, settings))
-                    if fail_fast and record.results[-1].verdict is Verdict.FAIL:
+                    if fail_fast and record.counts()["fail"]:
                         return False
             finally:
                 if session.interrupted:

@@ -1,7 +1,7 @@
 """Reads scenario files, built-in or a user's, and selects among their scenarios."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any
@@ -65,7 +65,9 @@ class _Source:
         for text in filter(
             None, map(str.strip, (steps if isinstance(steps, str) else "\n".join(steps)).split("\n"))
         ):
-            at = next((n for n in range(at + bool(found), end) if text in self._lines[n - 1]), at)
+            same_line = bool(found) and not isinstance(steps, str) and f'"{text}"' in self._lines[at - 1]
+            later = range(at + (bool(found) and not same_line), end)
+            at = next((n for n in later if text in self._lines[n - 1]), at)
             found.append(Line(self.name, at, text))
         return tuple(found)
 
@@ -130,6 +132,12 @@ def _scenario(source: _Source, index: int, entry: _Entry, device_name: str) -> S
         raise header.error(f"{entry.name} is stored, so it needs `cleanup` steps that undo it")
     needs |= {key: values for key, values in _implied(device, steps).items() if key not in needs}
     return scenario
+
+
+def inline_scenario(device: str, steps: str, settings: Mapping[str, object]) -> Scenario:
+    """A scenario from steps that are in no file."""
+    entry = _Entry(name="steps", steps=steps, settings=dict(settings))
+    return _scenario(_Source("steps", steps), 0, entry, device)
 
 
 def _load_file(path: Path, name: str) -> list[Scenario]:

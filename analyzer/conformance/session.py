@@ -3,32 +3,31 @@
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Self
 
 from analyzer.conformance import plan, preflight
 from analyzer.conformance.bench import Bench
 from analyzer.conformance.configure import Fixed, Prompt, Unsupported
-from analyzer.conformance.player import Mismatch, NotApplicable, Player
+from analyzer.conformance.player import Mismatch, NotApplicable
 from analyzer.conformance.record import Result, Verdict
 from analyzer.conformance.rig import Rig
-from analyzer.conformance.scenario import Grade, Scenario, adapted, adapter_commands
-from analyzer.conformance.steps import Step, ids_named
-from analyzer.devices.settings import AdapterSettings, Settings, spell
+from analyzer.conformance.scenario import Grade, Scenario, adapted
+from analyzer.conformance.steps import Way
+from analyzer.conformance.trial import Playing, Trial
+from analyzer.devices.settings import Settings, spell
 from analyzer.errors import BenchError, InputError
 from analyzer.formats.recording import RecordingWriter
 from dissectors import Frame
 
-#: How much longer the short waits are each time that a doubtful difference is checked again.
-STRETCHES = (1.0, 6.0)
-#: With other nodes on the bus, their data can pass for ours by chance.
-STRETCHES_AMID_TRAFFIC = (1.0, 2.0, 2.0, 6.0)
+#: How late, in seconds, and from how many scenarios back, stray output is traced to its cause.
+LATE, SUSPECTS = 0.6, 8
 
 
 class Session:
     """Opens a bench and runs scenarios on it. Use it as a context manager, which restores the settings.
 
     `run` raises BenchError when the bench breaks; `interrupted` then holds the scenario's result so far.
+    Given `amended`, a result already returned may be corrected in place, and is then passed to it.
     """
 
     def __init__(
@@ -39,6 +38,7 @@ class Session:
         allow_stored: bool = False,
         recording: RecordingWriter | None = None,
         warn: Callable[[str], None] = warnings.warn,
+        amended: Callable[[Result], None] | None = None,
     ) -> None:
         self.bench = bench
         self.interrupted: Result | None = None
@@ -50,6 +50,8 @@ class Session:
         self._last_good: Settings | None = None
         self._doubts: dict[Settings, str] = {}
         self._stuck = ""
+        self._amended = amended
+        self._recent: list[tuple[Result, Trial]] = []
 
     def __enter__(self) -> Self:
         return self
@@ -146,96 +148,75 @@ class Session:
 
     def _judge(self, result: Result, settings: Settings) -> None:
         rig, scenario = self._rig, result.scenario
-        steps, cleanup = scenario.steps(settings)
-        own_ids = ids_named(steps)
-        for number, stretch in enumerate(STRETCHES_AMID_TRAFFIC if rig.wire.other.tolerated else STRETCHES):
-            if number:
-                rig.wire.remark("a short pause or other traffic may be to blame; playing the scenario again")
-            rig.wire.other.begin(own_ids)
-            player = Player(rig.wire, rig.patience, rig.working, scenario.consistent)
-            try:
-                mismatch = self._play(player, scenario, steps, cleanup, stretch)
-            except NotApplicable as reason:
-                result.verdict, result.detail = Verdict.SKIPPED, str(reason)
-                return
-            worked = rig.working
-            lost = self._tidy(scenario, steps + cleanup, settings, mismatch)
-            if lost or mismatch is None or not mismatch.doubtful:
-                break
-        if lost == worked and len(lost) == 2 and not (mismatch and mismatch.after_bad_input):
-            raise BenchError(f"the unit stopped answering during {scenario.id}. Check its power and cables.")
-        if lost:
-            self._stuck = (
-                f"not run: the unit has not converted {' or '.join(lost)} since {scenario.id}; restart it"
-            )
-        if mismatch and scenario.grade is not Grade.OPEN:
-            self._rule_out_strangers(mismatch, own_ids)
-        result.behaviours = player.behaviours
-        result.difference = mismatch.difference if mismatch else None
-        result.verdict, result.detail = self._verdict(scenario.grade, player, mismatch)
-
-    def _play(
-        self, player: Player, scenario: Scenario, steps: list[Step], cleanup: list[Step], stretch: float
-    ) -> Mismatch | None:
-        rig = self._rig
-        rig.patience.stretch = stretch
+        trial = Trial(rig, scenario, settings)
         try:
-            player.play(steps)
-            player.finish(steps[-1].line, with_markers=not scenario.resync and not self._reconfigures(steps))
-        except Mismatch as mismatch:
-            return mismatch
-        finally:
-            rig.patience.stretch = 1.0
-            if cleanup:
-                rig.wire.remark("cleaning up")
-                with suppress(Mismatch):
-                    Player(rig.wire, rig.patience).play(cleanup)
-        return None
-
-    def _reconfigures(self, steps: list[Step]) -> bool:
-        return isinstance(self._rig.declared, AdapterSettings) and bool(adapter_commands(steps) - {0x04})
-
-    def _tidy(
-        self, scenario: Scenario, steps: list[Step], settings: Settings, mismatch: Mismatch | None
-    ) -> list[str]:
-        """Leave nothing for the next scenario to trip over. Returns the ways that no longer work."""
-        rig, worked = self._rig, self._rig.working
-        if self._reconfigures(steps):
-            rig.enter(settings)
-            return [way for way in worked if way not in rig.working]
-        if mismatch or scenario.resync or scenario.cleanup:
-            rig.wire.remark("getting back in step")
-            return list(rig.recover(rig.patience.silence * 2 if mismatch else rig.patience.idle))
-        return []
+            playing = trial.play_until_sure()
+        except NotApplicable as reason:
+            result.verdict, result.detail = Verdict.SKIPPED, str(reason)
+            return
+        mismatch = playing.mismatch
+        if len(playing.lost) == len(Way) and not (mismatch and mismatch.after_bad_input):
+            raise BenchError(f"the unit stopped answering during {scenario.id}. Check its power and cables.")
+        if playing.lost:
+            ways = " or ".join(playing.lost)
+            self._stuck = f"not run: the unit has converted nothing {ways} since {scenario.id}; restart it"
+        if mismatch and scenario.grade is not Grade.OPEN:
+            self._rule_out_strangers(mismatch, trial.own_ids)
+            if mismatch.actual and not playing.lost:
+                playing = self._rule_out_leftovers(trial, playing)
+        self._grade(result, playing)
+        self._recent = [] if playing.mismatch else [*self._recent[-SUSPECTS:], (result, trial)]
 
     def _rule_out_strangers(self, mismatch: Mismatch, own_ids: set[str]) -> None:
         """Traffic too rare to be heard before the run must not fail the unit either."""
-        if self.bench.emulated or len(self._strangers) >= 2:
+        wire = self._rig.wire
+        if self.bench.emulated or len(self._strangers) >= 2 or wire.other.tolerated is True:
             return
-        log = self._rig.wire.log
-        heard = [
-            entry.data.partition("#")[0]
-            for entry in log
-            if (entry.side, entry.direction) == ("can", "received")
-        ]
-        known = own_ids | self._strangers | self._rig.wire.other.ids | {"065", "00000065"}
-        if isinstance(mismatch.actual, Frame):
-            heard.insert(0, mismatch.actual.id_text)
-        stranger = next((name for name in heard if name not in known), None)
-        if stranger and self._rig.wire.other.tolerated is not True:
+        heard = [mismatch.actual.id_text] if isinstance(mismatch.actual, Frame) else []
+        heard += [e.data.partition("#")[0] for e in wire.log if (e.side, e.direction) == ("can", "received")]
+        known = own_ids | self._strangers | wire.other.ids
+        if stranger := next((name for name in heard if name not in known), None):
             self._strangers.add(stranger)
             preflight.listen_again(self._rig, stranger)
 
-    def _verdict(self, grade: Grade, player: Player, mismatch: Mismatch | None) -> tuple[Verdict, str]:
-        seen = "; ".join(player.behaviours)
-        if mismatch:
-            difference = mismatch.difference
-            seen = difference.problem + ("" if difference.actual == "nothing" else f": {difference.actual}")
-        if grade is Grade.OPEN:
-            return (
-                Verdict.OBSERVED,
-                f"none of the known behaviours: {seen}" if mismatch else seen or "as the steps say",
+    def _rule_out_leftovers(self, trial: Trial, playing: Playing) -> Playing:
+        """If the wrong output was the late work of an earlier scenario, move the blame there."""
+        wire = self._rig.wire
+        recent = [(result, other) for result, other in self._recent if other.ended > trial.began - LATE]
+        suspects = [(result, other) for result, other in recent if other.settings == trial.settings]
+        if not suspects or self._amended is None:
+            return playing
+        wire.remark("an earlier scenario's late output may be to blame; playing the scenario again")
+        again = trial.play()
+        if again.mismatch:
+            return playing
+        for result, other in reversed(suspects):
+            wire.remark(f"playing {result.scenario.id} again, with a long watch")
+            start = len(wire.log)
+            replay = other.play(watch=LATE)
+            if replay.lateness is not None:
+                self._rig.patience.lateness = 1.5 * replay.lateness
+                self._grade(result, replay)
+                result.wire = wire.log[start:]
+                wire.note("verdict", id=result.scenario.id, verdict=result.verdict)
+                self._amended(result)
+                return again
+        return playing
+
+    def _grade(self, result: Result, playing: Playing) -> None:
+        grade, mismatch = result.scenario.grade, playing.mismatch
+        result.behaviours, result.difference = playing.behaviours, mismatch.difference if mismatch else None
+        result.detail = "; ".join(playing.behaviours)
+        if difference := result.difference:
+            result.detail = difference.problem + (
+                "" if difference.actual == "nothing" else f": {difference.actual}"
             )
-        if mismatch is None and (grade is Grade.DOCUMENTED or player.as_first):
-            return Verdict.PASS, seen
-        return Verdict.FAIL if grade is Grade.DOCUMENTED or self._strict else Verdict.OBSERVED, seen
+        if grade is Grade.OPEN:
+            result.verdict = Verdict.OBSERVED
+            result.detail = "none of the known behaviours: " * bool(mismatch) + (
+                result.detail or "as the steps say"
+            )
+        elif mismatch is None and (grade is Grade.DOCUMENTED or playing.as_first):
+            result.verdict = Verdict.PASS
+        else:
+            result.verdict = Verdict.FAIL if grade is Grade.DOCUMENTED or self._strict else Verdict.OBSERVED

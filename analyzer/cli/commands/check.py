@@ -158,8 +158,8 @@ def _benches(bench_file: Path | None, given: dict[str, Any]) -> list["Bench"]:
             },
             device=name,
         )
-        for name, d in reversed(DEVICES.items())
-    ][::-1]
+        for name, d in DEVICES.items()
+    ]
 
 
 def _check_outputs(outputs: list[Path], inputs: list[Path | None]) -> None:

@@ -73,9 +73,12 @@ class TerminalReport:
         (shared[0].console if shared else self._out).print(text)
 
     def result(self, result: Result) -> None:
-        verdict = result.verdict
         if self._bar:
             self._bar[0].update(self._bar[1], advance=1, description=result.scenario.id)
+        self.amended(result)
+
+    def amended(self, result: Result) -> None:
+        verdict = result.verdict
         news = verdict in (Verdict.FAIL, Verdict.OBSERVED) or (
             verdict is Verdict.ERROR and result.detail not in self._errors
         )

@@ -197,7 +197,7 @@ SERIAL = [
           around("from_host", _header_tail_stream, **HEADER_TAIL)),
     Quirk("no-idle-gap", "packet", "takes each read as a packet", around("idle_gap", lambda unit, call: 0.0)),
     Quirk("long-idle-gap", "packet", "ends a packet after 50 ms of silence",
-          around("idle_gap", lambda unit, call: max(0.05, call()))),
+          around("idle_gap", lambda unit, call: max(0.05, call())), result("is_whole", lambda whole, data: False)),
     Quirk("packets-carry-over", "packet", "fills a frame with bytes of two packets",
           around("from_host", _carries_over, **TRANSPARENT)),
 ]

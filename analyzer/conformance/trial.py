@@ -1,0 +1,90 @@
+"""Plays one scenario on a rig, and leaves nothing behind for the next to trip over."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from analyzer.conformance.markers import MARKER_ID
+from analyzer.conformance.player import Mismatch, Player
+from analyzer.conformance.rig import Rig
+from analyzer.conformance.scenario import Scenario, adapter_commands
+from analyzer.conformance.steps import Way, ids_named
+from analyzer.devices.settings import AdapterSettings, Settings
+from dissectors.frame import format_id
+
+#: How much longer the short waits are each time that a doubtful difference is checked again.
+STRETCHES = (1.0, 6.0)
+#: With other nodes on the bus, their data can pass for ours by chance.
+STRETCHES_AMID_TRAFFIC = (1.0, 2.0, 2.0, 6.0)
+STATUS_REQUEST = 0x04
+
+
+@dataclass
+class Playing:
+    """What one playing showed."""
+
+    mismatch: Mismatch | None = None
+    behaviours: list[str] = field(default_factory=list)
+    as_first: bool = True
+    #: The ways that worked before it and could not be made to work after it.
+    lost: list[Way] = field(default_factory=list)
+    #: If the mismatch came during the watch after the last step, how many seconds into it.
+    lateness: float | None = None
+
+
+class Trial:
+    def __init__(self, rig: Rig, scenario: Scenario, settings: Settings) -> None:
+        self._rig, self._scenario, self.settings = rig, scenario, settings
+        self._steps, self._cleanup = scenario.steps(settings)
+        self.own_ids = ids_named(self._steps) | {format_id(MARKER_ID, extended) for extended in (False, True)}
+        self._reconfigures = isinstance(settings, AdapterSettings) and bool(
+            adapter_commands(self._steps + self._cleanup) - {STATUS_REQUEST}
+        )
+        self.began = self.ended = rig.wire.now()
+
+    def play_until_sure(self) -> Playing:
+        """A difference that timing or other traffic could explain counts only if it comes again."""
+        first, *others = STRETCHES_AMID_TRAFFIC if self._rig.wire.other.tolerated else STRETCHES
+        playing = self.play(first)
+        for stretch in others:
+            if playing.lost or playing.mismatch is None or not playing.mismatch.doubtful:
+                break
+            self._rig.wire.remark(
+                "a short pause or other traffic may be to blame; playing the scenario again"
+            )
+            playing = self.play(stretch)
+        return playing
+
+    def play(self, stretch: float = 1.0, watch: float = 0.0) -> Playing:
+        rig, playing, last = self._rig, Playing(), self._steps[-1].line
+        rig.wire.other.begin(self.own_ids)
+        player = Player(rig.wire, rig.patience, rig.working, self._scenario.consistent)
+        rig.patience.stretch, watched_from = stretch, None
+        try:
+            player.play(self._steps)
+            player.finish(last, with_markers=not self._scenario.resync and not self._reconfigures)
+            if watch:
+                watched_from = rig.wire.now()
+                player.watch(last._replace(text="(some time after the last step)"), watch)
+        except Mismatch as mismatch:
+            playing.mismatch = mismatch
+            playing.lateness = None if watched_from is None else rig.wire.now() - watched_from
+        finally:
+            rig.patience.stretch = 1.0
+            if self._cleanup:
+                rig.wire.remark("cleaning up")
+                with suppress(Mismatch):
+                    Player(rig.wire, rig.patience).play(self._cleanup)
+        playing.behaviours, playing.as_first = player.behaviours, player.as_first
+        playing.lost = self._tidy(playing.mismatch is not None)
+        self.ended = rig.wire.now()
+        return playing
+
+    def _tidy(self, differed: bool) -> list[Way]:
+        rig, worked = self._rig, self._rig.working
+        if self._reconfigures:
+            rig.enter(self.settings)
+            return [way for way in worked if way not in rig.working]
+        if differed or self._scenario.resync or self._cleanup:
+            rig.wire.remark("getting back in step")
+            return rig.recover(2 * rig.patience.silence if differed else rig.patience.idle)
+        return []
