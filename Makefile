@@ -5,18 +5,21 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 # Programs that the tests use as peers, as program:Debian package.
 PEERS := tshark:tshark log2asc:can-utils mbpoll:mbpoll lua5.2:lua5.2 lua5.4:lua5.4 luacheck:lua-check
 
-.PHONY: check test lint peers
+.PHONY: check test lint docs peers
 
 check: .venv/installed
 	$(BIN)/canproof check
 
 test: .venv/installed peers
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n 4 --dist worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed
+	$(BIN)/python -m analyzer.conformance.coverage
 
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "canproof needs Python 3.11 or later: make PYTHON=python3.11")'

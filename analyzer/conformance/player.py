@@ -233,7 +233,8 @@ class Player:
                 or wire.now() >= since + 2 * wait + 1
             ):
                 break
-            wire.pump(since + wait - wire.now())
+            while wire.now() < since + wait and not wire.pump(since + wait - wire.now()):
+                pass
         if not fitting:
             raise self._mismatch(line, attempts)
         best = attempts[fitting[0]]

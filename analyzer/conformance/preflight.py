@@ -45,8 +45,7 @@ def prove_ports(rig: Rig, first: Settings) -> None:
             listened = True
         rig.greet()
         if Way.TO_HOST in rig.working and Way.TO_CAN in rig.echoes and not rig.echoes[Way.TO_CAN].good:
-            realigned = rig.realign(Way.TO_CAN)  # another program may have left half a frame
-            rig.echoes[Way.TO_CAN] = Echo(True) if realigned else rig.echoes[Way.TO_CAN]
+            rig.echoes[Way.TO_CAN] = rig.realign(Way.TO_CAN)  # another program may have left half a frame
         for way, echo in rig.echoes.items():
             best[way] = max(echo, best.get(way, echo), key=lambda e: (e.good, e.recognisable, e.heard))
         if any(echo.recognisable for echo in best.values()) and all(echo.heard for echo in best.values()):
@@ -174,10 +173,12 @@ def doubt_about(rig: Rig, proven: set[str], last_good: Settings | None) -> str:
         return f"no {kind} frame crosses the bench. Check its data bit rate, or skip these with --can-option fd=false"
     if not rig.configurator.automatic or last_good is None:
         return "nothing passes in either direction under these settings. Were they saved, and the unit restarted?"
+    silence = rig.echoes
     rig.enter(last_good)
     if not rig.working:
         raise BenchError(
             "the unit has stopped answering, under settings that worked before too. Check its power and cables."
         )
-    rig.enter(settings)
+    rig.apply(settings)
+    rig.echoes = silence
     return ""

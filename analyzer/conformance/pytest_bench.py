@@ -74,9 +74,11 @@ class PytestBench:
                 lock = FileLock(Path(tempfile.gettempdir(), f"canproof-{name}.lock"), is_singleton=True)
                 lock.acquire()
                 self._locks[bench.device] = lock
-            option = self._config.getoption
-            strict, allow_stored = option("canproof_strict"), option("canproof_allow_stored")
-            self._sessions[bench.device] = Session(bench, strict=strict, allow_stored=allow_stored)
+            flags = {
+                name: self._config.getoption(f"canproof_{name}")
+                for name in ("strict", "allow_stored", "allow_slow")
+            }
+            self._sessions[bench.device] = Session(bench, **flags)
         return self._sessions[bench.device]
 
     def release(self) -> None:

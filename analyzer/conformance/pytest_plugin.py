@@ -29,6 +29,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     option(
         "--canproof-allow-stored", action="store_true", help="send, and undo, commands that the unit stores"
     )
+    option("--canproof-allow-slow", action="store_true", help="wait for timers of up to minutes")
     parser.addini("canproof_bench", "bench files, one for each device", type="paths")
 
 

@@ -138,10 +138,10 @@ class Rig:
     def greet(self) -> None:
         """Find out which markers pass, which also waits for the unit to be ready."""
         ways = markers.open_ways(self.wire.settings)
-        for attempt in range(3):
+        for attempt, share in enumerate((0.3, 0.5, 1.0)):
             for way in ways:
                 if way not in self.working:
-                    self.echoes[way] = self.ping(way, long=attempt == 1)
+                    self.echoes[way] = self.ping(way, share * self.patience.answer, long=attempt == 1)
             if len(self.working) == len(ways) or (
                 attempt and any(echo.heard for echo in self.echoes.values())
             ):
@@ -163,24 +163,28 @@ class Rig:
         self.wire.wait_until(self.wire.now() + seconds)
         return list(self.wire.frames)
 
-    def realign(self, way: Way) -> bool:
+    def realign(self, way: Way) -> Echo:
         """Get a marker through, if need be by completing whatever half a frame the unit waits for."""
         brief = 1.2 * self.patience.idle
-        if self.ping(way, 4 * brief).good or self.ping(way).good:
-            return True
+        echo = self.ping(way, 4 * brief)
+        if echo.good or (echo := self.ping(way)).good:
+            return echo
         for nudge in markers.nudges(self.wire.settings) if way is Way.TO_CAN else ():
             self.wire.write(nudge)
             self.drain(self.patience.idle)
             if self.ping(way, brief).good:
-                return True
-        return False
+                return Echo(True)
+        return echo
 
     def recover(self, quiet: float) -> list[Way]:
-        """Clear a scenario's leftovers. Returns the ways that worked before it and no longer do."""
+        """Clear a scenario's leftovers. Returns the ways that worked before it and are now silent."""
         self.drain(quiet)
-        settings, lost = self.wire.settings, [way for way in self.working if not self.realign(way)]
-        if lost and self.configurator.automatic:
+        worked = self.working
+        self.echoes |= {way: self.realign(way) for way in worked}
+        if self.working != worked and self.configurator.automatic:
             with suppress(configure.Unsupported):
-                self.enter(settings)
-            return [way for way in lost if way not in self.working]
-        return lost
+                self.enter(self.wire.settings)
+        return self.silent(worked)
+
+    def silent(self, ways: list[Way]) -> list[Way]:
+        return [way for way in ways if not self.echoes.get(way, Echo(False)).heard]

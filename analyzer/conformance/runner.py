@@ -27,6 +27,7 @@ def run(
     *,
     fail_fast: bool = False,
     allow_stored: bool = False,
+    allow_slow: bool = False,
     recording: RecordingWriter | None = None,
 ) -> None:
     """Fill `record`. Each scenario gets a result, even if the run never reaches it."""
@@ -44,6 +45,7 @@ def run(
             bench,
             strict=record.strict,
             allow_stored=allow_stored,
+            allow_slow=allow_slow,
             recording=recording,
             warn=warn,
             amended=listener.amended,

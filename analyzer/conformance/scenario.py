@@ -41,6 +41,7 @@ class Scenario:
     needs: Needs = field(default_factory=dict, hash=False)
     avoid: Needs = field(default_factory=dict, hash=False)
     stored: bool = False
+    slow: bool = False
     resync: bool = False
     consistent: bool = False
 

@@ -39,6 +39,7 @@ class _Entry(_Shared):
     title: str = ""
     avoid: dict[str, list[Any]] = {}
     stored: bool = False
+    slow: bool = False
     resync: bool = False
     consistent: bool = False
     steps: str | list[str]
@@ -118,6 +119,7 @@ def _scenario(source: _Source, index: int, entry: _Entry, device_name: str) -> S
         needs=needs,
         avoid=avoid,
         stored=entry.stored,
+        slow=entry.slow,
         resync=entry.resync,
         consistent=entry.consistent,
     )

@@ -36,13 +36,14 @@ class Session:
         *,
         strict: bool = False,
         allow_stored: bool = False,
+        allow_slow: bool = False,
         recording: RecordingWriter | None = None,
         warn: Callable[[str], None] = warnings.warn,
         amended: Callable[[Result], None] | None = None,
     ) -> None:
         self.bench = bench
         self.interrupted: Result | None = None
-        self._strict, self._allow_stored = strict, allow_stored
+        self._strict, self._allow_stored, self._allow_slow = strict, allow_stored, allow_slow
         self._rig = Rig(bench, recording, warn)
         self._proved = False
         self._carried: set[str] = set()
@@ -93,6 +94,8 @@ class Session:
             return f"{misfit}, and the unit's settings are fixed"
         if scenario.stored and not self._allow_stored:
             return "sends a command that the unit stores; give --allow-stored"
+        if scenario.slow and not self._allow_slow:
+            return "waits for the unit's own timers; give --allow-slow"
         if getattr(settings, "fd", False) and not rig.wire.can.fd:
             return "needs a CAN FD interface; if this is one, give --can-option fd=true"
         values, declared = settings.as_json(), rig.declared.as_json()
@@ -187,6 +190,7 @@ class Session:
         if not suspects or self._amended is None:
             return playing
         wire.remark("an earlier scenario's late output may be to blame; playing the scenario again")
+        self._rig.drain(LATE)
         again = trial.play()
         if again.mismatch:
             return playing

@@ -83,7 +83,7 @@ class Trial:
         rig, worked = self._rig, self._rig.working
         if self._reconfigures:
             rig.enter(self.settings)
-            return [way for way in worked if way not in rig.working]
+            return rig.silent(worked)
         if differed or self._scenario.resync or self._cleanup:
             rig.wire.remark("getting back in step")
             return rig.recover(2 * rig.patience.silence if differed else rig.patience.idle)

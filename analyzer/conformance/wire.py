@@ -1,6 +1,7 @@
 """Both ports of the unit on one clock: paced sending, what has arrived, and the log of it all."""
 
 import queue
+import sys
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -17,6 +18,8 @@ from analyzer.links import CanLink, HostLink, open_can, open_host
 from dissectors import Frame
 
 READ_TIMEOUT = 0.03
+#: Waits look at the clock this often; a longer gap than the second figure is taken for a stall.
+SLICE, LONGEST_TICK = 0.004, 0.01 if sys.platform != "win32" else 0.02
 #: Between the pieces of a split write.
 PIECE_GAP = 0.002
 #: A scenario's wire log stops growing here; the recording does not.
@@ -46,15 +49,22 @@ class Wire:
         self._names = host, can, dict(can_options)
         self._recording = recording
         self._epoch = time.time() - time.perf_counter()
-        self._log_start = self._host_free = self._bus_free = self.last_heard = self.now()
+        self._log_start = self._last_look = self._wall()
+        self._awake = self._host_free = self._bus_free = self.last_heard = 0.0
         self._events: queue.SimpleQueue[Stamped] = queue.SimpleQueue()
         self._stamping = threading.Lock()
         self._stop = threading.Event()
         self._readers: list[threading.Thread] = []
         self._open()
 
-    def now(self) -> float:
+    def _wall(self) -> float:
         return self._epoch + time.perf_counter()
+
+    def now(self) -> float:
+        """The clock for waits. It stands still while this process does, so a stall never counts against the unit."""
+        before, self._last_look = self._last_look, self._wall()
+        self._awake += min(self._last_look - before, LONGEST_TICK)
+        return self._awake
 
     def _open(self) -> None:
         host, can, options = self._names
@@ -102,7 +112,7 @@ class Wire:
     def announce(self, device: str, settings: Settings) -> None:
         self.pump(0)
         if self._recording:
-            self._recording.settings(self.now(), device, settings.framing, settings.as_json())
+            self._recording.settings(self._wall(), device, settings.framing, settings.as_json())
 
     def _read(self, read: Callable[[float], bytes | Frame | None], stop: threading.Event) -> None:
         try:
@@ -114,12 +124,12 @@ class Wire:
 
     def _stamp(self, sent: bool, item: bytes | Frame) -> None:
         with self._stamping:  # so that the queue is in time order
-            self._events.put((self.now(), sent, item))
+            self._events.put((self._wall(), sent, item))
 
     def pump(self, timeout: float) -> bool:
-        """Take in all that has happened, waiting up to `timeout` for the first of it."""
+        """Take in all that has happened, waiting a moment, at most `timeout`, for the first of it."""
         try:
-            event = self._events.get(timeout > 0, max(0.0, timeout))
+            event = self._events.get(timeout > 0, min(max(0.0, timeout), SLICE))
         except queue.Empty:
             return False
         while True:
@@ -144,7 +154,7 @@ class Wire:
             self._recording.host(moment, item, sent)
         if sent:
             return
-        self.last_heard = moment
+        self.last_heard = self.now()
         if isinstance(item, bytes):
             self.data += item
         elif item.error:
@@ -162,15 +172,15 @@ class Wire:
 
     def remark(self, text: str) -> None:
         self.pump(0)
-        self._log(self.now(), "note", "", text)
+        self._log(self._wall(), "note", "", text)
 
     def note(self, event: str, **details: object) -> None:
         if self._recording:
-            self._recording.note(self.now(), event, **details)
+            self._recording.note(self._wall(), event, **details)
 
     def start_log(self) -> None:
         self.pump(0)
-        self.log, self._log_start, self.last_sent = [], self.now(), None
+        self.log, self._log_start, self.last_sent = [], self._wall(), None
 
     def frame_time(self, frame: Frame) -> float:
         return bus_time(frame, self.settings.bitrate, getattr(self.settings, "data_bitrate", None))

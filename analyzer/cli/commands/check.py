@@ -51,6 +51,9 @@ def check(
     allow_stored: Annotated[
         bool, _option("--allow-stored", None, "Also send, and undo, commands that the unit stores.")
     ] = False,
+    allow_slow: Annotated[
+        bool, _option("--allow-slow", None, "Also wait for timers of up to minutes.")
+    ] = False,
     timeout_scale: Annotated[float | None, _option("--timeout-scale", "N", "Multiply every wait.")] = None,
     unrelated: Annotated[bool, _option("--unrelated-traffic", None, "Tolerate other nodes' frames.")] = False,
     faults: Annotated[Words, _option("--fault", "NAME", "Seed a bug in the built-in emulator.")] = None,
@@ -124,6 +127,7 @@ def check(
                 terminal,
                 fail_fast=fail_fast,
                 allow_stored=allow_stored,
+                allow_slow=allow_slow,
                 recording=recording,
             )
     except OSError as error:

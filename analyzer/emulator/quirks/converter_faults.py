@@ -224,6 +224,8 @@ FAULTS = [
           misread(lambda s: {"direction": "both"} if s.direction == "to-can" else {})),
     Quirk("direction-not-in-modbus", "direction", "ignores the direction in Modbus mode",
           misread(lambda s: {"direction": "both"} if s.mode == "modbus" else {})),
+    Quirk("bitrate-1m", "rates", "runs at 500 kbit/s when set to 1 Mbit/s",
+          misread(lambda s: {"bitrate": min(s.bitrate, 500_000)})),
     Quirk("filter-slot-32", "filter", "ignores the last of 32 IDs", misread(_without_slot(31))),
     Quirk("filter-slot-17", "filter", "ignores the 17th ID", misread(_without_slot(16))),
     Quirk("filter-type-ignored", "filter", "matches a listed ID whatever the frame type",
@@ -243,6 +245,8 @@ FAULTS = [
 ]
 
 SERIAL_FAULTS = [
+    Quirk("baud-230400", "rates", "runs at 115200 baud when set to 230400",
+          misread(lambda s: {"baud": min(s.baud, 115_200)})),
     Quirk("packet-length-off-by-one", "packet", "cuts packets one byte early",
           misread(lambda s: {"packet_length": s.packet_length - 1})),
     Quirk("packet-boundary-byte", "packet", "loses the last byte of a full packet",

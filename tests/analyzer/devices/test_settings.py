@@ -1,0 +1,44 @@
+import pytest
+
+from analyzer.devices.settings import AdapterSettings, Can316Settings, parse_assignments, spell
+from analyzer.errors import InputError
+
+
+def test_typed_spellings_give_the_json_types():
+    typed = [
+        "mode=Header_Tail",
+        "fd=on",
+        "can-id=0x7ff",
+        "filter_ids=7ff, 0x0000abcd",
+        "bitrate=250k",
+        "tail=013",
+    ]
+    settings = Can316Settings.of(parse_assignments(typed)).as_json()
+    keys = ("mode", "fd", "can_id", "filter_ids", "bitrate", "tail")
+    assert [settings[key] for key in keys] == ["header-tail", True, 2047, ["7FF", "0000ABCD"], 250_000, 13]
+
+
+@pytest.mark.parametrize(
+    "settings", [AdapterSettings(filter_id=5), Can316Settings(filter_ids=("123", "00000123"))]
+)
+def test_spelt_settings_read_back(settings):
+    assert settings.of(parse_assignments(spell(k, v) for k, v in settings.as_json().items())) == settings
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"packet_length": 511},
+        {"id_offset": 8},
+        {"mode": "transparent-id", "id_length": 3},
+        {"filter_ids": ["800"]},
+        {"filter_ids": ["12"]},
+        {"filter_ids": [0x123]},
+        {"filter_ids": [f"{n:03X}" for n in range(33)]},
+        {"header": True},
+    ],
+    ids=str,
+)
+def test_values_outside_the_manuals_ranges_are_refused_by_name(values):
+    with pytest.raises(InputError, match=list(values)[-1]):
+        Can316Settings.of(values)
