@@ -53,8 +53,10 @@ class Statistics:
                 step = max(1, len(batch) // 256)
                 starts = np.arange(0, len(batch), step)
                 self._count(self._by_offset, 0, batch.offset[::step], np.diff(starts, append=len(batch)))
-        if (frames := block.frames()) is not None:
-            self._frames(frames)
+        in_any_order = batch is not None and np.isnan(batch.time[0])
+        for part in (Block([], batch), Block(block.records)) if in_any_order else (block,):
+            if (frames := part.frames()) is not None:
+                self._frames(frames)
 
     def _records(self, records: list[Record]) -> None:
         places: dict[tuple[bool, int], list[float]] = {}

@@ -27,8 +27,9 @@ class Timeline:
         """Add the columns of `values`, which has a row for each series."""
         self._cover(float(places.min()), float(places.max()))
         bins = (np.floor(places / self.width) - self._first).astype(np.intp)
+        first, end = bins.min(), bins.max() + 1
         for row, weights in zip(self.sums, values, strict=True):
-            row += np.bincount(bins, weights, len(row))
+            row[first:end] += np.bincount(bins - first, weights)
 
     def runs(self, places: Array) -> Array:
         """Where each run of `places` that lies in one bin starts; few, if they are in order."""

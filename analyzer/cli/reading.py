@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-import numpy as np
 import typer
 
 from analyzer.cli.progress import FileProgress
@@ -89,8 +88,6 @@ class Reading:
             from analyzer.devices.settings import parse_assignments
 
             given = parse_assignments(settings)
-        # Freeing one large block teaches glibc to keep memory for the next batch, not fault it in each time.
-        np.empty(30 << 20, np.uint8)
         self._said = self._shown = 0
         self._introduced = False
         self._waiting: list[str] = []

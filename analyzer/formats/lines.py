@@ -23,6 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_DOUBLE_BYTE = re.compile(rb"[\x81-\xfe]{2}")
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\ufeff\u200b\u200e\u200f\x1a]")
 _SPACES = re.compile(r"[\0\f\xa0\u2007\u2009\u202f\u3000]")
 _DATA = re.compile(
@@ -57,7 +58,7 @@ def tidy(line: bytes) -> str:
         text = line.decode()
     except UnicodeDecodeError:
         try:
-            text = line.decode("gb18030")
+            text = line.decode("gb18030" if _DOUBLE_BYTE.search(line) else "cp1252")
         except UnicodeDecodeError:
             text = line.decode("cp1252", "replace")
     if not text.isprintable():

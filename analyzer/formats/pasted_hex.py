@@ -16,6 +16,7 @@ _MARKED_DIGIT = re.compile(r"(?:\b0x|\\x)([0-9a-f])\b", re.IGNORECASE)
 _MARK = re.compile(r"0x(?=[0-9a-f])|\\x|\$|(?<=[0-9a-f]{2})h\b", re.IGNORECASE)
 _DATE_OR_TIME = re.compile(r"\d{4}-\d\d-\d\d\b|\d\d?:\d\d:\d\d(?![:\w])")
 _LONE_DIGIT = re.compile(r"\b(?=\w\b)")
+_SHORT_TOKENS = re.compile(r"(?=.*[a-f])(?:[0-9a-f]{1,2}[ ,]+){4}", re.IGNORECASE)
 _PADDED = re.compile(r"\b0[0-9A-Fa-f]\b|\w{3}")
 
 
@@ -48,7 +49,7 @@ def whole_bytes(text: str) -> bytes:
 
 def _unpadded(lines: list[str]) -> bool:
     """Arduino's ``print(x, HEX)`` drops leading zeros. A file that never has one is taken to be like that."""
-    data = [line for line in lines if looks_like_data(line)]
+    data = [line for line in lines if looks_like_data(line) or _SHORT_TOKENS.match(line)]
     return bool(data) and not any(map(_PADDED.search, data))
 
 

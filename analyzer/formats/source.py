@@ -10,7 +10,7 @@ from typing import BinaryIO, cast
 from analyzer.errors import InputError, reason
 
 #: How much is read at a time. It keeps the arrays of one step inside the processor's cache.
-BLOCK = 1 << 19
+BLOCK = 1 << 20
 #: How much of a file its format is recognised from.
 HEAD = 1 << 16
 #: The largest packet or block that a binary format may have.

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from analyzer.cli import file_options as options
+from analyzer.cli.tuning import tune_for_files
 from analyzer.errors import InputError
 
 
@@ -48,6 +49,7 @@ def convert(
 
     OUT appears only once it is complete, and is never the input.
     """
+    tune_for_files()
     from analyzer.cli.reading import Reading, require_destination, say, standard_output
     from analyzer.files import replacing
     from analyzer.offline import conversion

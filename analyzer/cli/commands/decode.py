@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from analyzer.cli import file_options as options
+from analyzer.cli.tuning import tune_for_files
 from analyzer.errors import InputError
 
 if TYPE_CHECKING:
@@ -93,6 +94,7 @@ def decode(
 
     The file's format and the framing of its bytes are found from the content.
     """
+    tune_for_files()
     from analyzer.cli.reading import Reading, show
     from analyzer.formats.entries import Problem
     from analyzer.offline.selection import Selection

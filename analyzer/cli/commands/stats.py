@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from analyzer.cli import file_options as options
+from analyzer.cli.tuning import tune_for_files
 from analyzer.errors import InputError
 
 
@@ -50,6 +51,7 @@ def stats(
     strict: options.Strict = False,
 ) -> None:
     """Sum up a capture or log: totals, each ID, bus load and faults."""
+    tune_for_files()
     from analyzer.analysis.stats import FORMAT_VERSION, Statistics
     from analyzer.analysis.stats_text import as_json, as_text
     from analyzer.cli.reading import Reading, require_destination, show

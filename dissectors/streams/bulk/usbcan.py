@@ -42,7 +42,9 @@ def _variable(data: bytes) -> Found:
     starts = positions(octets, 0xAA)
     kind = octets[1:].take(starts)
     last = starts + ((kind & 0x0F) + (kind >> 4 & 2) + 4)
-    plausible = (octets.take(last) == 0x55) & (kind >= 0xC0) & (kind & 0x0F <= 8)
+    plausible = (octets.take(last) == 0x55) & ((kind & 0xCF) - 0xC0 <= 8)
+    # What looks like a frame inside another would only break the run. `judge` finds it if it is reached.
+    plausible[1:] &= (starts[1:] > last[:-1]) | ~plausible[:-1]
     if not plausible.all():
         starts, kind, last = starts[plausible], kind[plausible], last[plausible]
     rows = rows_at(padded, starts, 16)
@@ -57,17 +59,14 @@ def _variable(data: bytes) -> Found:
         wide = extended.astype(np.uint32)
         identifier = identifier & (wide * 0xFFFF0000 | 0xFFFF)
         good = identifier <= (wide * MAX_EXTENDED_ID | MAX_STANDARD_ID)
-        payload = field(rows, 4, "<u8") ^ (field(rows, 4, "<u8") ^ payload) * extended
+        payload = field(rows, 4, "<u8") * ~extended | payload * extended
     frames = FrameColumns(
         identifier | (kind & 0x30).astype(np.uint32) << 26,
         kind & 0x0F,
         np.zeros(len(kind), np.uint8),
         (payload & _DATA_MASKS.take(kind)).view(np.uint8).reshape(-1, 8),
     )
-    ends = last + 1
-    # What looks like a frame inside another would only break the run. `judge` finds it if it is reached.
-    good[1:] &= starts[1:] >= ends[:-1]
-    return found_where(good, starts, ends, frames)
+    return found_where(good, starts, last + 1, frames)
 
 
 def _byte_sums(first: Array, second: Array) -> Array:
