@@ -5,7 +5,6 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 from importlib.resources import as_file, files
 from pathlib import Path
-from typing import Any
 
 from analyzer.errors import InputError, reason
 
@@ -35,7 +34,7 @@ def _match(path: Path, expression: str) -> set[int]:
     try:
         from pyshark.tshark.tshark import TSharkNotFoundException
 
-        from analyzer.wireshark.numbers_capture import NumbersCapture
+        from analyzer.wireshark.pyshark_captures import NumbersCapture
     except ImportError:
         raise InputError(NO_PYSHARK) from None
     loop = asyncio.new_event_loop()
@@ -43,7 +42,7 @@ def _match(path: Path, expression: str) -> set[int]:
         path.open("rb").close()
         with as_file(files("dissectors.lua") / "plugin" / "canproof.lua") as plugin:
             options = ["-2", "-X", f"lua_script:{plugin}"]
-            capture: Any = NumbersCapture(path.absolute(), expression, options, loop)
+            capture = NumbersCapture(path.absolute(), expression, options, loop)
             with capture:
                 numbers = set(capture)
     except TSharkNotFoundException:

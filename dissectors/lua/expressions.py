@@ -167,4 +167,5 @@ class _Translator:
         if not isinstance(table, Mapping | tuple | list):
             raise UntranslatableError(f"{name} is not a constant table")
         entries = table if isinstance(table, Mapping) else dict(enumerate(table))
-        return f"{self.scope.table(name, entries)}[{self.visit(key).number}]"
+        # Not table[key], which Lua 5.4.4 miscompiles when the key has a comparison in it.
+        return f"rawget({self.scope.table(name, entries)}, {self.visit(key).number})"

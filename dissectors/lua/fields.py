@@ -94,6 +94,7 @@ class _Body:
         self.protocol = protocol
         self.wanted = wanted
         self.known: set[str] = set()
+        self._branching = False
 
     def attribute(self, name: str) -> Expression:
         if name in self.known:
@@ -114,9 +115,11 @@ class _Body:
         return name
 
     def statements(self) -> list[str]:
-        names = [f"the_{name}" for name in sorted(self.wanted)]
-        lines = [f"local {', '.join(names)} = {', '.join('0' * len(names))}"] if names else []
+        lines: list[str] = []
         for run, condition, later in self._runs():
+            # A value that is set inside a branch is declared before it.
+            self._branching = bool(condition) or isinstance(run[0], scapy.MultipleTypeField)
+            lines += [f"local the_{d.name} = 0" for d in run if self._branching and d.name in self.wanted]
             try:
                 test = condition and translate(condition, self).test
                 shown = self._bits(run) if _is_bits(run[0]) else self._field(run[0], later)
@@ -139,7 +142,7 @@ class _Body:
             raise UntranslatableError(f"{self.layer.__name__} ends in the middle of a byte")
 
     def _keep(self, name: str, value: str) -> list[str]:
-        return [f"the_{name} = {value}"] if name in self.wanted else []
+        return [f"{'' if self._branching else 'local '}the_{name} = {value}"] if name in self.wanted else []
 
     def _integer(self, definition: Any, bits: int, mask: int = 0) -> str:
         signed = not _is_bits(definition) and definition.fmt[-1].islower()
@@ -197,7 +200,8 @@ class _Body:
             item = definition.field.copy()
             item.name = name
             count = translate(definition.count_from, self).number
-            return [f"for _ = 1, {count} do", *_indented(self._field(item, later)), "end"]
+            each = _Body(self.layer, self.protocol, wanted=set())._field(item, later)
+            return [*self._keep(name, count), f"for _ = 1, {count} do", *_indented(each), "end"]
         if isinstance(definition, TextField):
             size = f"matched({literal(lua_patterns(definition.pattern), ' ' * 12)})"
             if definition.when:

@@ -20,7 +20,7 @@ from dissectors.streams import (
     usbcan,
 )
 
-RUNTIME = [f"canproof{part}.lua" for part in ("", "_framings", "_json", "_streams", "_tree")]
+RUNTIME = [f"canproof{part}.lua" for part in ("", "_framings", "_headers", "_json", "_streams", "_tree")]
 _HEADING = "-- Written by `canproof wireshark generate` from {}. Do not edit.\n"
 _LAYERS_START = """
 --- Makes the protocols and their fields. Returns them by name, and the layers by class name.

@@ -33,11 +33,10 @@ return function(declare, put, put_bits, peek, left, matched)
         protocols.usbcan = protocol
         layers.UsbCanVariable = {title = "USB-CAN variable", protocol = protocol}
         function layers.UsbCanVariable.show()
-            local the_dlc, the_extended, the_remote = 0, 0, 0
             put(f["start"], 1)
-            the_extended = math.floor(peek(1) / 32) % 2
-            the_remote = math.floor(peek(1) / 16) % 2
-            the_dlc = peek(1) % 16
+            local the_extended = math.floor(peek(1) / 32) % 2
+            local the_remote = math.floor(peek(1) / 16) % 2
+            local the_dlc = peek(1) % 16
             put_bits(1, f["marker"], f["extended"], f["remote"], f["dlc"])
             if (the_extended ~= 0) then
                 put(f["identifier"], 4, "little")
@@ -50,16 +49,15 @@ return function(declare, put, put_bits, peek, left, matched)
         end
         layers.UsbCanFixed = {title = "USB-CAN fixed", protocol = protocol}
         function layers.UsbCanFixed.show()
-            local the_data, the_dlc, the_frame_format = 0, 0, 0
             put(f["start'"], 2)
             put(f["code"], 1)
             put(f["frame_type"], 1)
-            the_frame_format = peek(1)
+            local the_frame_format = peek(1)
             put(f["frame_format"], 1)
             put(f["identifier"], 4, "little")
-            the_dlc = peek(1)
+            local the_dlc = peek(1)
             put(f["dlc'"], 1)
-            the_data = put(f["data"], math.min(((the_frame_format == 2) and 0 or math.min(the_dlc, 8)), left() - 2))
+            local the_data = put(f["data"], math.min(((the_frame_format == 2) and 0 or math.min(the_dlc, 8)), left() - 2))
             put(f["filler"], math.min((8 - the_data), left() - 2))
             put(f["reserved"], 1)
             put(f["check"], 1)
@@ -166,10 +164,9 @@ return function(declare, put, put_bits, peek, left, matched)
         end
         layers.UsbCanIdList = {title = "USB-CAN ID list", protocol = protocol}
         function layers.UsbCanIdList.show()
-            local the_id_count = 0
             put(f["start"], 2)
             put(f["code"], 1)
-            the_id_count = peek(1)
+            local the_id_count = peek(1)
             put(f["id_count"], 1)
             for _ = 1, the_id_count do
                 put(f["ids"], 4, "little")
@@ -178,14 +175,13 @@ return function(declare, put, put_bits, peek, left, matched)
         end
         layers.UsbCanTable = {title = "USB-CAN table", protocol = protocol}
         function layers.UsbCanTable.show()
-            local the_code, the_entry_count = 0, 0
             put(f["start"], 2)
-            the_code = peek(1)
+            local the_code = peek(1)
             put(f["code"], 1)
-            the_entry_count = peek(1)
+            local the_entry_count = peek(1)
             put(f["entry_count"], 1)
             put(f["unknown"], 1)
-            put(f["entries"], math.min((the_entry_count * (ENTRY_SIZES[the_code] or 1)), left() - 1))
+            put(f["entries"], math.min((the_entry_count * (rawget(ENTRY_SIZES, the_code) or 1)), left() - 1))
             put(f["check"], 1)
         end
     end
@@ -209,13 +205,12 @@ return function(declare, put, put_bits, peek, left, matched)
         protocols.standard = protocol
         layers.Standard = {title = "Standard record", protocol = protocol}
         function layers.Standard.show()
-            local the_data, the_dlc, the_edl, the_remote = 0, 0, 0, 0
-            the_remote = math.floor(peek(1) / 64) % 2
-            the_edl = math.floor(peek(1) / 32) % 2
-            the_dlc = peek(1) % 16
+            local the_remote = math.floor(peek(1) / 64) % 2
+            local the_edl = math.floor(peek(1) / 32) % 2
+            local the_dlc = peek(1) % 16
             put_bits(1, f["extended"], f["remote"], f["edl"], f["brs"], f["dlc"])
             put(f["identifier"], 4)
-            the_data = put(f["data"], math.min(math.min(((the_remote ~= 0) and 0 or ((the_edl ~= 0) and FD_LENGTHS[the_dlc] or math.min(the_dlc, 8))), 8), left()))
+            local the_data = put(f["data"], math.min(math.min(((the_remote ~= 0) and 0 or ((the_edl ~= 0) and rawget(FD_LENGTHS, the_dlc) or math.min(the_dlc, 8))), 8), left()))
             put(f["filler"], math.min((8 - the_data), left()))
         end
     end
@@ -239,13 +234,12 @@ return function(declare, put, put_bits, peek, left, matched)
         protocols.standard_fd = protocol
         layers.StandardFd = {title = "Standard FD record", protocol = protocol}
         function layers.StandardFd.show()
-            local the_data, the_dlc, the_edl, the_remote = 0, 0, 0, 0
-            the_remote = math.floor(peek(1) / 64) % 2
-            the_edl = math.floor(peek(1) / 32) % 2
-            the_dlc = peek(1) % 16
+            local the_remote = math.floor(peek(1) / 64) % 2
+            local the_edl = math.floor(peek(1) / 32) % 2
+            local the_dlc = peek(1) % 16
             put_bits(1, f["extended"], f["remote"], f["edl"], f["brs"], f["dlc"])
             put(f["identifier"], 4)
-            the_data = put(f["data"], math.min(math.min(((the_remote ~= 0) and 0 or ((the_edl ~= 0) and FD_LENGTHS[the_dlc] or math.min(the_dlc, 8))), 64), left()))
+            local the_data = put(f["data"], math.min(math.min(((the_remote ~= 0) and 0 or ((the_edl ~= 0) and rawget(FD_LENGTHS, the_dlc) or math.min(the_dlc, 8))), 64), left()))
             put(f["filler"], math.min((64 - the_data), left()))
         end
     end
@@ -268,7 +262,10 @@ return function(declare, put, put_bits, peek, left, matched)
         protocols.transparent = protocol
         layers.Transparent = {title = "Transparent", protocol = protocol}
         function layers.Transparent.show(unit)
-            local the_dlc, the_edl, the_extended, the_remote = 0, 0, 0, 0
+            local the_extended = 0
+            local the_remote = 0
+            local the_edl = 0
+            local the_dlc = 0
             if unit.with_info then
                 the_extended = math.floor(peek(1) / 128) % 2
                 the_remote = math.floor(peek(1) / 64) % 2
@@ -279,7 +276,7 @@ return function(declare, put, put_bits, peek, left, matched)
             if unit.with_id then
                 put(f["identifier"], (((unit.with_info and the_extended or (unit.extended and 1 or 0)) ~= 0) and 4 or 2))
             end
-            put(f["data"], math.min((unit.with_info and ((the_remote ~= 0) and 0 or ((the_edl ~= 0) and FD_LENGTHS[the_dlc] or math.min(the_dlc, 8))) or left()), left()))
+            put(f["data"], math.min((unit.with_info and ((the_remote ~= 0) and 0 or ((the_edl ~= 0) and rawget(FD_LENGTHS, the_dlc) or math.min(the_dlc, 8))) or left()), left()))
         end
     end
 
@@ -310,9 +307,8 @@ return function(declare, put, put_bits, peek, left, matched)
         protocols.header_tail = protocol
         layers.HeaderTail = {title = "Header/tail", protocol = protocol}
         function layers.HeaderTail.show()
-            local the_length = 0
             put(f["header"], 1)
-            the_length = peek(1)
+            local the_length = peek(1)
             put(f["length"], 1)
             put(f["data"], math.min(the_length, left() - 1))
             put(f["tail"], 1)
@@ -385,9 +381,8 @@ return function(declare, put, put_bits, peek, left, matched)
         end
         layers.AtReply = {title = "AT reply", protocol = protocol}
         function layers.AtReply.show()
-            local the_label = 0
             put(f["lead"], matched({{"^[\013\010]*"}}))
-            the_label = put(f["label"], matched({{"^%+[0-9a-z_]+:", "^%+error"}}))
+            local the_label = put(f["label"], matched({{"^%+[0-9a-z_]+:", "^%+error"}}))
             put(f["arguments"], (the_label ~= 0) and matched({{"^[^\013\010]*"}}) or 0)
             put(f["gap"], (the_label ~= 0) and matched({{"^[\013\010]*"}}) or 0)
             put(f["status"], matched({{"^%+?ok"}, {"^%+?error:%-?[0-9]+"}, {"^%+?error"}}))

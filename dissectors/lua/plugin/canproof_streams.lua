@@ -3,11 +3,11 @@ local codes = require("canproof_codes")
 local framings = require("canproof_framings")
 
 local M = {}
-local judges = framings.judges
+local judges, sub, type = framings.judges, string.sub, type
 
 --- Adds what places an event in the stream, and the earlier packets that hold part of it.
 local function emit(events, event, data, base, from, to, parts)
-    event.offset, event.raw = base + from, data:sub(from + 1, to)
+    event.offset, event.raw = base + from, sub(data, from + 1, to)
     while parts and parts.stop > event.offset do
         if parts.start < base + to then
             event.packets = event.packets or {}
@@ -26,27 +26,27 @@ local function close(events, fault, data, base, to, parts)
     end
 end
 
---- Reads the next `chunk` of a stream, from `packet`, up to `last_edge`. Returns events and the new state.
+--- Reads the next `chunk` of a stream, from `packet`; if `ending`, the last. Returns events and the new state.
 --
 -- States are never changed, so a packet reads the same whenever it is given the state that it first met.
 -- Between frames the state is just the stream offset. Noise is reported in the packet that holds it, and
 -- what follows of it in later packets as `continued`.
-function M.scan(unit, state, chunk, last_edge, packet)
+function M.scan(unit, state, chunk, ending, packet)
     local data, base, at, in_step, fault, parts = chunk, state, 0, true, nil, nil
     if type(state) == "table" then
         data, base, at = state.held .. chunk, state.base, state.at
         in_step, fault, parts = state.in_step, state.fault, state.parts
     end
-    local events, judge, edge, size = {}, judges[unit.framing], framings.OPEN, #data
+    local events, judge, final, size = {}, judges[unit.framing], false, #data
     while judge and at < size do
-        local verdict, length, detail = judge(data, at, edge, in_step, unit)
+        local verdict, length, detail = judge(data, at, final, in_step, unit)
         if verdict == "good" then
             if fault then close(events, fault, data, base, at, parts) end
             emit(events, detail, data, base, at, at + length, parts)
             at, in_step, fault = at + length, true, nil
-        elseif verdict == "more" and edge < framings.FINAL then
-            if edge == last_edge then break end
-            edge = edge + 1
+        elseif verdict == "more" and not final then
+            if not ending then break end
+            final = true
         else
             if verdict and fault and not fault.claim then
                 close(events, fault, data, base, at, parts)
@@ -61,13 +61,23 @@ function M.scan(unit, state, chunk, last_edge, packet)
             end
         end
     end
-    local final = last_edge == framings.FINAL
-    if fault and (final or not fault.claim) then close(events, fault, data, base, at, parts) end
-    if final or at == size and in_step then return events, base + size end
+    if fault and (ending or not fault.claim) then close(events, fault, data, base, at, parts) end
+    if ending or at == size and in_step then return events, base + size end
     local keep = fault and fault.claim and fault.offset - base or at
     parts = keep < size and {start = base + size - #chunk, stop = base + size, packet = packet, before = parts}
     return events, {held = data:sub(keep + 1), base = base + keep, at = at - keep,
                     in_step = in_step, fault = fault, parts = parts}
+end
+
+--- The commonest case of `scan`, for speed: between frames, a chunk that is exactly one CAN frame.
+function M.lone_frame(unit, chunk)
+    local judge = judges[unit.framing]
+    if not judge or chunk == "" then return end
+    local verdict, length, item = judge(chunk, 0, false, true, unit)
+    if length == #chunk and verdict == "good" and item.data then
+        item.raw = chunk
+        return item
+    end
 end
 
 --- The stream offset at which the next chunk starts.
@@ -82,7 +92,7 @@ function M.detect(unit, data)
     local best, most = nil, 0
     for _, name in ipairs(DETECTABLE) do
         local trial, explained = setmetatable({framing = name}, {__index = unit}), 0
-        for _, event in ipairs((M.scan(trial, 0, data, framings.BOUNDARY))) do
+        for _, event in ipairs((M.scan(trial, 0, data))) do
             local evidence = not (event.cause or event.kind == "text" or event.remark) and event.raw:find("[^\0\r\n]")
             if evidence or event.kind == "blank" and explained > 0 then explained = explained + #event.raw end
         end

@@ -5,20 +5,24 @@ local define_layers = require("canproof_layers")
 --- Wireshark allows 500 protocol layers in a packet and each frame adds a few, so frames go in batches.
 local BATCH, INFO_ENTRIES = 50, 40
 local MODBUS_PORT = 502
-local floor, char, format = math.floor, string.char, string.format
+local floor, byte, char, format = math.floor, string.byte, string.char, string.format
 
 local function big_endian(value, size)
     return size > 1 and big_endian(floor(value / 256), size - 1) .. char(value % 256) or char(value % 256)
 end
+
+local ZEROS, STANDARD_IDS = {}, {}
+for count = 0, 64 do ZEROS[count] = ("\0"):rep(count) end
+for id = 0, codes.MAX_ID[false] do STANDARD_IDS[id] = format("%03X#", id) end
 
 local function counted(count)
     return format(count == 1 and "%d byte" or "%d bytes", count)
 end
 
 return function(canproof)
-    local M = {}
+    local M = {handed = false}
     local add, add_le, referenced, range = TreeItem.add, TreeItem.add_le, TreeItem.referenced, Tvb.range
-    local new_bytes, bytes_tvb, hex = ByteArray.new, ByteArray.tvb, Struct.tohex
+    local new_bytes, bytes_tvb, hex, call = ByteArray.new, ByteArray.tvb, Struct.tohex, Dissector.call
 
     -- The cursor that the generated layers walk a frame with. `raw` stands in `source` from `origin` on.
     -- Without a `branch` of the tree to add to, it collects `words` for the Info column.
@@ -36,8 +40,9 @@ return function(canproof)
     end
 
     local function peek(size, little)
+        if size == 1 then return byte(raw, at + 1) or 0 end
         local value = 0
-        for n = 1, size do value = value * 256 + (raw:byte(little and at + size + 1 - n or at + n) or 0) end
+        for n = 1, size do value = value * 256 + (byte(raw, little and at + size + 1 - n or at + n) or 0) end
         return value
     end
 
@@ -54,11 +59,13 @@ return function(canproof)
         return size
     end
 
+    local function put_each(here, field, ...)
+        add(branch, field, here)
+        if ... then return put_each(here, ...) end
+    end
+
     local function put_bits(size, ...)
-        if branch and at + size <= #raw then
-            local here = range(source, origin + at, size)
-            for n = 1, select("#", ...) do add(branch, (select(n, ...)), here) end
-        end
+        if branch and at + size <= #raw then put_each(range(source, origin + at, size), ...) end
         at = at + size
     end
 
@@ -77,9 +84,8 @@ return function(canproof)
 
     local protocols, layers = define_layers(declare, put, put_bits, peek, left, matched)
     local faults = Proto("canproof.fault", "CAN converter fault")
-    local batch = Proto("canproof.batch", "CAN converter batch of frames")
+    local frames = Proto("canproof.frames", "CAN converter frames")
     local f = {
-        framing = ProtoField.string("canproof.framing", "Framing"),
         remark = ProtoField.string("canproof.remark", "Remark"),
         pending = ProtoField.bytes("canproof.pending", "Pending bytes"),
         part_in = ProtoField.framenum("canproof.part_in", "Has a part in packet"),
@@ -104,6 +110,9 @@ return function(canproof)
         experts[cause] = ProtoExpert.new("canproof.fault." .. cause:gsub("-", "_"), text:gsub("^.", string.upper),
             expert.group[group], cause == "noise" and expert.severity.WARN or expert.severity.ERROR)
     end
+    local problem = ProtoExpert.new("canproof.fault.capture", "The capture is incomplete", expert.group.SEQUENCE,
+        expert.severity.WARN)
+    experts.capture = problem
     canproof.fields, faults.fields, faults.experts = f, fault_fields, experts
     for _, protocol in pairs(protocols) do protocol.proto.fields = protocol.fields end
     M.protocols = protocols
@@ -111,41 +120,48 @@ return function(canproof)
     local socketcan = DissectorTable.get("wtap_encap"):get_dissector(wtap_encaps.SOCKETCAN)
     local modbus = Dissector.get("mbudp")
 
-    --- Notes in `view.info` what one event is.
+    --- Adds to the Info column what one event is.
     local function say(view, text)
-        local info = view.info
-        if #info <= INFO_ENTRIES then info[#info + 1] = #info < INFO_ENTRIES and text or "..." end
+        local said = view.said + 1
+        if said > INFO_ENTRIES then return end
+        view.said, view.info = said, said == 1 and text or view.info .. "; " .. (said < INFO_ENTRIES and text or "...")
     end
 
     local function frame_text(id, frame, data)
-        local name = format(frame.extended and "%08X#" or "%03X#", id)
-        if frame.remote then return name .. "R" .. (frame.size > 0 and frame.size or "") end
+        local name = frame.extended and format("%08X#", id) or STANDARD_IDS[id]
+        if frame.remote then return name .. "R" .. (frame.remote > 0 and frame.remote or "") end
         return name .. (frame.fd and (frame.brs and "#1" or "#0") or "") .. hex(data)
     end
 
-    local PADDING = ("\0"):rep(64)
+    --- The IDs that no protocol above CAN takes; reading the columns to find out is slow.
+    local plain_ids = {}
 
-    local function hand_to_can(view, id, frame, data, text)
-        local flags = (frame.extended and 0x80 or 0) + (frame.remote and 0x40 or 0)
-        local record = char(flags + floor(id / 0x1000000), floor(id / 0x10000) % 256, floor(id / 256) % 256,
-            id % 256, frame.size or #data, frame.fd and (frame.brs and 5 or 4) or 0, 0, 0)
-            .. data .. PADDING:sub(#data + (frame.fd and 1 or 57))
+    local function hand_to_can(view, id, frame, data)
+        local size, low = #data, id % 0x10000
+        local high = (id - low) / 0x10000 + (frame.extended and 0x8000 or 0) + (frame.remote and 0x4000 or 0)
+        local record = char((high - high % 256) / 256, high % 256, (low - low % 256) / 256, low % 256,
+            frame.remote or size, frame.fd and (frame.brs and 5 or 4) or 0, 0, 0)
+            .. data .. ZEROS[(frame.fd and 64 or 8) - size]
         M.handed_id, M.handed = id, frame
         -- An exception in the dissector of one frame must not hide the next frames.
-        pcall(socketcan.call, socketcan, bytes_tvb(new_bytes(record, true), "CAN frame"), view.pinfo, view.tree)
-        M.handed = nil
-        local upper = tostring(view.columns.protocol)
-        if upper ~= "CAN" and upper ~= "CANFD" and upper:byte() ~= 40 then  -- "(protocol)": no columns are kept
+        pcall(call, socketcan, bytes_tvb(new_bytes(record, true), "CAN frame"), view.pinfo, view.tree)
+        M.handed = false
+        if not view.columns then return end
+        local key, text = high * 0x10000 + low, frame_text(id, frame, data)
+        local upper = plain_ids[key] and "CAN" or tostring(view.columns.protocol)
+        if upper ~= "CAN" and upper ~= "CANFD" then
             view.protocol, text = upper, text .. " " .. tostring(view.columns.info)
+        elseif size == 8 then  -- a protocol may leave shorter frames alone
+            plain_ids[key] = true
         end
         say(view, text)
     end
 
-    --- Data that is no whole frame goes on as the frames that the unit cuts it into, if their ID is known.
+    --- Data that is no whole frame goes on as the frames that the unit cuts it into.
     local function hand_payload(view, event)
         local unit, data = view.unit, event.payload
-        local id = event.id or not unit.from_unit and unit.can_id
-        if not id or id > codes.MAX_ID[true] then return say(view, hex(data)) end
+        if unit.unknown then return say(view, hex(data)) end
+        local id = (event.id or unit.can_id) % (codes.MAX_ID[true] + 1)
         local wide = unit.framing == "transparent-id" and unit.id_length > 2
         local frame = {extended = unit.extended or wide or id > codes.MAX_ID[false], fd = unit.fd, brs = unit.brs}
         local from = 1
@@ -153,7 +169,7 @@ return function(canproof)
             local code = frame.fd and 15 or 8
             while codes.FD_LENGTHS[code] > #data - from + 1 do code = code - 1 end
             local piece = data:sub(from, from + codes.FD_LENGTHS[code] - 1)
-            hand_to_can(view, id, frame, piece, frame_text(id, frame, piece))
+            hand_to_can(view, id, frame, piece)
             from = from + #piece
         until from > #data
     end
@@ -165,7 +181,7 @@ return function(canproof)
         local from, to = pinfo.src_port, pinfo.dst_port
         pinfo.src_port, pinfo.dst_port = event.response and MODBUS_PORT or 1, event.response and 1 or MODBUS_PORT
         local head = big_endian(event.exchange, 2) .. "\0\0" .. big_endian(#event.pdu + 1, 2) .. char(event.address)
-        pcall(modbus.call, modbus, bytes_tvb(new_bytes(head .. event.pdu, true), "Modbus PDU"), pinfo, view.tree)
+        pcall(call, modbus, bytes_tvb(new_bytes(head .. event.pdu, true), "Modbus PDU"), pinfo, view.tree)
         pinfo.src_port, pinfo.dst_port = from, to
         local kind = code >= 128 and "Exception" or event.response and "Response" or "Request"
         local name = codes.MODBUS_FUNCTIONS[code % 128] or format("function %d", code % 128)
@@ -174,7 +190,7 @@ return function(canproof)
 
     local function show_origin(item, event, view)
         for _, number in ipairs(event.packets or {}) do
-            if number ~= view.number then add(item, f.part_in, number):set_generated() end
+            if number ~= view.pinfo.number then add(item, f.part_in, number):set_generated() end
         end
         if event.remark then add(item, f.remark, event.remark):set_generated() end
     end
@@ -186,24 +202,23 @@ return function(canproof)
     end
 
     local function show_fault(view, event)
-        local length, here = event.length or #event.raw, range(view.tvb, 0, event.raw and 0 or view.tvb:len())
-        if event.raw then
-            local tvb, offset = locate(view, event)
-            here = range(tvb, offset, length)
-        end
+        local length, tvb, offset = event.length, view.tvb, 0
+        if event.raw then length, tvb, offset = #event.raw, locate(view, event) end
+        local here = range(tvb, offset, event.raw and length or tvb:len())
         local text = (event.continued and "more " or "") .. (event.detail or explanations[event.cause])
         local item = add(view.tree, faults, here):append_text(": " .. text)
         if not event.continued then
             add(item, fault_fields.cause, here, event.cause):set_generated()
-            item:add_tvb_expert_info(experts[event.cause], here, text:gsub("^.", string.upper) .. "")
+            item:add_tvb_expert_info(experts[event.cause] or problem, here, text:gsub("^.", string.upper) .. "")
         end
         if event.raw then
-            add(item, fault_fields.offset, UInt64.new(event.offset % 2 ^ 32, floor(event.offset / 2 ^ 32))):set_generated()
+            local wide = UInt64.new(event.offset % 0x100000000, floor(event.offset / 0x100000000))
+            add(item, fault_fields.offset, wide):set_generated()
             add(item, fault_fields.bytes, here)
         end
-        add(item, fault_fields.length, length):set_generated()
+        if length then add(item, fault_fields.length, length):set_generated() end
         show_origin(item, event, view)
-        say(view, format("[%s, %s]", text, counted(length)))
+        say(view, "[" .. text .. (length and ", " .. counted(length) or "") .. "]")
     end
 
     local function show_line(item, event)
@@ -215,7 +230,6 @@ return function(canproof)
     end
 
     local function summary(view, event, layer)
-        if event.data then return frame_text(event.id, event, event.data) end
         if event.code then
             branch, raw, at, words = nil, event.raw, 0, {}
             layer.show(view.unit)
@@ -226,13 +240,14 @@ return function(canproof)
     end
 
     --- Adds an item's own protocol, unless nobody is looking.
-    local function show_layer(view, event, layer, text)
-        local protocol = layer and layer.protocol or protocols.at
-        if not (view.wanted or referenced(view.tree, protocol.dissector)) then return end
+    local function show_layer(view, event, layer)
+        local protocol, asked = layer and layer.protocol or protocols.at, view.asked
+        if asked[protocol] == nil then asked[protocol] = asked.own or referenced(view.tree, protocol.dissector) end
+        if not asked[protocol] then return end
         source, origin = locate(view, event)
         raw, at = event.raw, 0
-        branch = add(view.tree, protocol.proto, range(source, origin, #raw))
-        if text then branch:append_text(": " .. text) end
+        local whole = origin == 0 and #raw == view.size
+        branch = add(view.tree, protocol.proto, whole and source or range(source, origin, #raw))
         if event.kind then show_line(branch, event) end
         if layer then layer.show(view.unit) end
         if event.packets or event.remark then show_origin(branch, event, view) end
@@ -240,13 +255,15 @@ return function(canproof)
     end
 
     local function show_event(view, event)
-        if event.cause then return show_fault(view, event) end
-        if event.raw then
-            local layer = layers[event.layer]
-            local text = summary(view, event, layer)
-            show_layer(view, event, layer, text)
-            if event.data then return hand_to_can(view, event.id, event, event.data, text) end
+        if event.data then
+            show_layer(view, event, layers[event.layer])
+            return hand_to_can(view, event.id, event, event.data)
+        elseif event.cause then
+            return show_fault(view, event)
+        elseif event.layer or event.kind then
+            local text, item = summary(view, event, layers[event.layer]), show_layer(view, event, layers[event.layer])
             if text then say(view, text) end
+            if text and item then item:append_text(": " .. text) end
         elseif view.segment then
             show_origin(view.segment, event, view)
         end
@@ -254,55 +271,81 @@ return function(canproof)
         if event.pdu then hand_to_modbus(view, event) end
     end
 
-    local waiting
+    local work, batching = {}, false
 
-    --- Wireshark forgets the layers under a dissector that returns 0, and keeps their tree items.
-    function batch.dissector()
-        if waiting then waiting() end
-        return 0
+    --- Runs the work that was left for it. Wireshark forgets the layers under a dissector that returns 0,
+    --- and keeps their tree items.
+    function frames.dissector(tvb)
+        local jobs, result = work, (batching or not work[1]) and 0 or nil
+        if jobs[1] then work, batching = {}, false end
+        for n, job in ipairs(jobs) do job(tvb, n) end
+        return result
     end
 
-    local batch_dissector, canproof_dissector = Dissector.get("canproof.batch"), nil
+    local frames_dissector, registered = Dissector.get("canproof.frames"), false
+
+    --- Has `job` called, once Wireshark has done with this packet, with all its bytes and the job's number.
+    function M.later(job)
+        if not registered then register_postdissector(frames) end  -- not sooner: it costs every packet time
+        registered, work[#work + 1] = true, job
+    end
+
+    M.event = show_event
 
     function M.events(view, events)
-        for n = 1, math.min(#events, BATCH) do show_event(view, events[n]) end
-        for first = BATCH + 1, #events, BATCH do
-            waiting = function()
-                for n = first, math.min(#events, first + BATCH - 1) do show_event(view, events[n]) end
+        local count = #events
+        for n = 1, count < BATCH and count or BATCH do show_event(view, events[n]) end
+        for first = BATCH + 1, count, BATCH do
+            batching, work[1] = true, function()
+                for n = first, math.min(count, first + BATCH - 1) do show_event(view, events[n]) end
             end
-            batch_dissector:call(range(view.tvb, 0, 0):tvb(), view.pinfo, view.tree)
-            waiting = nil
+            call(frames_dissector, range(view.tvb, 0, 0):tvb(), view.pinfo, view.tree)
         end
     end
 
-    --- Starts on a packet whose first byte is at `start` in its stream.
-    function M.view(tvb, pinfo, tree, number, unit, start)
-        canproof_dissector = canproof_dissector or Dissector.get("canproof")
-        return {tvb = tvb, pinfo = pinfo, tree = tree, number = number, unit = unit, start = start, info = {},
-                columns = pinfo.cols, wanted = referenced(tree, canproof_dissector)}
+    --- What is asked of a packet: its `columns`, and the fields of which protocols. Finding out takes time, and
+    --- the first pass of a program with no window asks the same of every packet.
+    local first_pass
+
+    local function demands(pinfo, tree, visited)
+        local asked = {columns = tostring(pinfo.cols.protocol) ~= "(protocol)", own = referenced(tree, M.dissector)}
+        if not (visited or gui_enabled()) then first_pass = asked end
+        return asked
     end
 
-    --- The packet's own item. Its last `pending` bytes wait for those of a later packet.
-    function M.packet(view, pending, decoded_in)
-        if not view.wanted then return end
-        local item = add(view.tree, canproof, view.tvb)
-        if view.unit.framing then add(item, f.framing, view.unit.framing):set_generated() end
-        if pending > 0 then add(item, f.pending, range(view.tvb, view.tvb:len() - pending, pending)) end
-        if decoded_in then add(item, f.decoded_in, decoded_in):set_generated() end
+    function M.forget()
+        first_pass, plain_ids = nil, {}
     end
 
+    --- Sets `view` on a packet whose `size` bytes start at `start` in their stream, and adds the packet's own
+    --- item. The last `pending` bytes wait for a later packet.
+    function M.open(view, tvb, pinfo, tree, visited, unit, start, size, pending, decoded_in)
+        local asked = not visited and first_pass or demands(pinfo, tree, visited)
+        view.tvb, view.pinfo, view.tree, view.unit, view.start, view.size = tvb, pinfo, tree, unit, start, size
+        view.asked, view.columns, view.said, view.info = asked, asked.columns and pinfo.cols, 0, ""
+        view.protocol, view.segment = false, false
+        if asked.own and unit.framing ~= "note" then
+            local item = add(tree, canproof, tvb)
+            if pending > 0 then add(item, f.pending, range(tvb, size - pending, pending)) end
+            if decoded_in then add(item, f.decoded_in, decoded_in):set_generated() end
+        end
+    end
+
+    --- `id` is left out where the Info column has the frame already.
     function M.segment(view, data, id, extended)
         local control = data:byte()
         local kind = codes.SEGMENT_TYPES[floor(control / 32) % 4] or "unknown"
         local text = control < 128 and "whole message" or format("%s segment, %d", kind, control % 32)
-        view.segment = show_layer(view, {offset = 0, raw = data}, layers.ModbusSegment, text)
-        say(view, frame_text(id, {extended = extended}, data) .. " (" .. text .. ")")
+        view.segment = show_layer(view, {offset = 0, raw = data}, layers.ModbusSegment) or false
+        if view.segment then view.segment:append_text(": " .. text) end
+        say(view, (id and frame_text(id, {extended = extended}, data) .. " " or "") .. "(" .. text .. ")")
     end
 
-    function M.finish(view, pending)
+    function M.close(view, pending)
+        local columns = view.columns
+        if not columns then return end
         if pending > 0 then say(view, "[" .. counted(pending) .. " pending]") end
-        view.columns.protocol = view.protocol or view.unit.framing or "canproof"
-        view.columns.info = table.concat(view.info, "; ")
+        columns.protocol, columns.info = view.protocol or view.unit.framing or "canproof", view.info
     end
 
     M.say = say

@@ -1,0 +1,160 @@
+"""The program behind canproof's entries in Wireshark's interface list.
+
+Wireshark runs it at every start to ask what there is, so what capturing needs is imported only then.
+"""
+
+import argparse
+import re
+import signal
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
+from typing import Any, BinaryIO, NamedTuple
+
+from analyzer import __version__
+from analyzer.errors import CanproofError, InputError, reason
+from analyzer.text import choices, printable
+from dissectors.codes import ADAPTER_BAUDS, ADAPTER_BITRATES
+
+AUTO = "auto"
+CH340 = 0x1A86, 0x7523
+NO_FILTER = "canproof takes no capture filter; use a display filter"
+_CONVERTER_FRAMINGS = (
+    *(AUTO, "transparent", "transparent-id", "standard", "standard-fd"),
+    *("modbus-rtu", "header-tail", "at"),
+)
+
+
+class Interface(NamedTuple):
+    device: str
+    title: str
+    framings: tuple[str, ...]
+    #: The factory's baud rate; None for a unit on the network.
+    baud: int | None
+
+
+INTERFACES = {
+    f"canproof_{interface.device}": interface
+    for interface in (
+        Interface(
+            "usbcan", "USB-CAN adapter", ("usbcan", "usbcan-variable", "usbcan-fixed"), ADAPTER_BAUDS[0]
+        ),
+        Interface("can316", "USR-CAN316 serial converter", _CONVERTER_FRAMINGS, 115_200),
+        Interface("can315", "USR-CAN315 Ethernet converter", _CONVERTER_FRAMINGS, None),
+    )
+}
+
+
+def _sentence(kind: str, **parts: object) -> str:
+    """One line of the extcap protocol, which has no way to quote a brace."""
+    texts = {key: re.sub("[{}]", "", printable(str(value))) for key, value in parts.items()}
+    return f"{kind} " + "".join(f"{{{key}={text}}}" for key, text in texts.items())
+
+
+def _options(interface: Interface) -> Iterator[tuple[str, str, dict[str, object], Mapping[Any, str]]]:
+    """Each option's name, label, further parts and choices. The first choice of a selector is its default."""
+    if interface.baud is None:
+        tip = "tcp://HOST:PORT for a TCP server, tcp-listen://HOST:PORT for a TCP client, or udp://HOST:PORT"
+        yield "port", "Address", {"type": "string", "required": "true", "tooltip": tip}, {}
+    else:
+        from serial.tools.list_ports import comports
+
+        ports = sorted(comports())  # not a selector: Wireshark 4.0 has none that also takes typing
+        tip = "A serial port or a pyserial URL. Present: " + (", ".join(p.device for p in ports) or "none")
+        adapters = [p.device for p in ports if interface.device == "usbcan" and (p.vid, p.pid) == CH340]
+        default = {"default": adapters[0]} if len(adapters) == 1 else {}
+        yield "port", "Serial port", {"type": "string", "required": "true", "tooltip": tip, **default}, {}
+        yield "baud", "Baud rate", {"type": "unsigned", "default": interface.baud}, {}
+    yield "framing", "Framing", {"type": "selector"}, {name: name for name in interface.framings}
+    if interface.device == "usbcan":
+        rates = {
+            0: "leave as it is",
+            **{rate: f"{rate // 1000} kbit/s" for rate in ADAPTER_BITRATES.values()},
+        }
+        yield "bitrate", "CAN bit rate", {"type": "selector"}, rates
+        tip = "Sent with the bit rate, such as: can_mode=silent extended=true"
+    else:
+        tip = "How the unit is set, such as: header=0xAA tail=0xFF id_offset=2 with_info=true parity=even"
+    yield "settings", "Settings", {"type": "string", "tooltip": tip}, {}
+    tip = "Record the bus too, through a python-can INTERFACE:CHANNEL such as socketcan:can0"
+    yield "can", "CAN interface", {"type": "string", "tooltip": tip}, {}
+    yield "can_options", "CAN options", {"type": "string", "tooltip": "Such as: bitrate=500000"}, {}
+
+
+def _configuration(interface: Interface) -> Iterator[str]:
+    for number, (name, label, parts, values) in enumerate(_options(interface)):
+        yield _sentence("arg", number=number, call=f"--{name}", display=label, **parts)
+        for place, (value, text) in enumerate(values.items()):
+            yield _sentence("value", arg=number, value=value, display=text, default=str(place == 0).lower())
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("canproof extcap", description="Run by Wireshark.", allow_abbrev=False)
+    for flag in ("extcap-interfaces", "extcap-dlts", "extcap-config", "capture"):
+        parser.add_argument(f"--{flag}", action="store_true")
+    parser.add_argument("--extcap-interface", choices=INTERFACES)
+    for name in ("extcap-capture-filter", "fifo", "port", "framing", "settings", "can", "can_options"):
+        parser.add_argument(f"--{name}", nargs="?", default="", const="")
+    for name in ("baud", "bitrate"):
+        parser.add_argument(f"--{name}", type=int)
+    return parser
+
+
+def _record(interface: Interface, options: argparse.Namespace, fifo: BinaryIO) -> None:
+    from analyzer.formats.recording import RecordingWriter
+
+    writer = RecordingWriter(fifo)  # first, or Wireshark would wait for it instead of showing an error
+    from analyzer.wireshark.live import Request, capture
+
+    if options.extcap_capture_filter:
+        raise InputError(NO_FILTER)
+    framing = options.framing or interface.framings[0]
+    if framing not in interface.framings:
+        raise InputError(f"unknown framing {framing!r}; {choices(framing, interface.framings)}")
+    if not options.port:
+        preference = f"extcap.{options.extcap_interface}.port"
+        raise InputError(f"no port is chosen: open the interface's options, or give -o {preference}:PORT")
+    baud = interface.baud if options.baud is None else options.baud
+    texts = options.settings, options.can, options.can_options
+    capture(Request(interface.device, options.port, baud, framing, options.bitrate, *texts), writer)
+
+
+def _capture(interface: Interface, options: argparse.Namespace) -> int:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    with ExitStack() as stack:  # Wireshark stops us as soon as the pipe closes, so errors are printed first
+        try:
+            try:
+                fifo = stack.enter_context(open(options.fifo, "wb", buffering=0))  # noqa: PTH123 - \\.\pipe\
+            except OSError as error:
+                raise InputError(f"cannot write to --fifo {options.fifo!r}: {reason(error)}") from error
+            with suppress(KeyboardInterrupt, OSError):  # the second is Wireshark closing its end
+                _record(interface, options, fifo)
+        except CanproofError as error:
+            print("canproof: " + printable(str(error)), file=sys.stderr, flush=True)
+            return error.exit_status
+    return 0
+
+
+def main() -> int:
+    parser = _parser()
+    options, _ = parser.parse_known_args()  # each Wireshark release passes more
+    interface = INTERFACES.get(options.extcap_interface)
+    if options.extcap_interfaces:
+        print(_sentence("extcap", version=__version__))
+        for name, listed in INTERFACES.items():
+            print(_sentence("interface", value=name, display=f"canproof: {listed.title}"))
+    elif interface is None:
+        parser.error("give --extcap-interfaces or --extcap-interface")
+    elif options.extcap_dlts:
+        print(_sentence("dlt", number=252, name="WIRESHARK_UPPER_PDU", display="canproof recording"))
+    elif options.extcap_config:
+        print("\n".join(_configuration(interface)))
+    elif options.capture:
+        return _capture(interface, options)
+    elif options.extcap_capture_filter:
+        print(NO_FILTER)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

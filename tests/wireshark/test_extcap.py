@@ -1,0 +1,126 @@
+"""Live capture from the emulator, through the installed extcap and `tshark -i`."""
+
+import socket
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import pytest
+
+from analyzer.emulator import Emulator
+from analyzer.links import open_can
+from analyzer.wireshark.install import install, personal_places
+from dissectors import Frame
+from dissectors.streams.standard import encode_record
+from tests.support import require_tool
+from tests.wireshark.peers import column, tshark
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the emulator's serial side is a pty")
+FRAMES = [Frame.parse(text) for text in ("123#AA55", "12345678#1122334455667788", "7FF#R2")]
+
+
+@pytest.fixture(autouse=True)
+def installed(home):
+    install(personal_places())
+
+
+def command(device, **options):
+    chosen = [
+        word for key, value in options.items() for word in ("-o", f"extcap.canproof_{device}.{key}:{value}")
+    ]
+    return [require_tool("tshark"), "-n", "-l", "-i", f"canproof_{device}", "-a", "duration:60", *chosen]
+
+
+@contextmanager
+def capturing(device, *more, **options):
+    """A function that gives the Info of the next packet, once the extcap has its ports open."""
+    arguments = [*command(device, **options), "-P", "-T", "fields", "-e", "_ws.col.Info", *map(str, more)]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+
+        def next_info():
+            while (line := process.stdout.readline()).endswith(" pending]\n"):
+                pass
+            assert line, process.stderr.read()
+            return line.strip()
+
+        try:
+            assert next_info().startswith(f"settings {device}")
+            yield next_info
+        finally:
+            process.terminate()
+        assert "Traceback" not in process.stderr.read()
+
+
+def test_the_three_devices_are_listed():
+    listed = tshark("-D", load=[])
+    for line in ("canproof_usbcan (canproof: USB-CAN adapter)", "canproof_can316 (", "canproof_can315 ("):
+        assert listed.count(line) == 1
+
+
+def test_the_adapter_is_set_up_and_its_frames_are_captured(tmp_path):
+    options = {"bitrate": 250_000, "framing": "usbcan-fixed", "settings": "can_mode=silent"}
+    with (
+        Emulator("usbcan") as unit,
+        open_can(unit.can) as bus,
+        capturing("usbcan", "-w", tmp_path / "live.pcapng", port=unit.host, **options) as next_info,
+    ):
+        assert next_info() == "settings-fixed: 250 kbit/s, standard, filter 0x0, mask 0x0, silent, retransmit"
+        for frame in FRAMES:
+            bus.send(frame)
+            assert next_info() == str(frame)
+    assert column(tmp_path / "live.pcapng", "canproof.usbcan.frame_type", load=[]) == ["1", "2", "1"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "options"),
+    [
+        ({"mode": "standard"}, {}),
+        (
+            {"mode": "header-tail", "header": 2, "can_id": 0x123},
+            {"settings": "mode=header-tail header=2 can_id=0x123"},
+        ),
+        ({"mode": "transparent-id", "baud": 9600}, {"framing": "transparent-id", "baud": 9600}),
+    ],
+    ids=["detected", "header-tail", "transparent-id"],
+)
+def test_the_serial_converter(settings, options):
+    with (
+        Emulator("can316", settings, check_rates=True) as unit,
+        open_can(unit.can) as bus,
+        capturing("can316", port=unit.host, **options) as next_info,
+    ):
+        bus.send(FRAMES[0])
+        assert next_info() == "123#AA55"
+
+
+def test_a_converter_on_the_network_with_the_bus_beside_it():
+    with socket.create_server(("127.0.0.1", 0)) as unit, socket.create_server(("127.0.0.1", 0)) as slcan:
+        port, can = (
+            f"tcp://127.0.0.1:{unit.getsockname()[1]}",
+            f"slcan:socket://127.0.0.1:{slcan.getsockname()[1]}",
+        )
+        with (
+            capturing("can315", port=port, framing="standard", can=can) as next_info,
+            unit.accept()[0] as host,
+            slcan.accept()[0] as bus,
+        ):
+            bus.sendall(b"t1232AA55\r")
+            assert "0x123" in next_info()
+            host.sendall(encode_record(FRAMES[0], fd=False))
+            assert next_info() == "123#AA55"
+            host.sendall(b"\x08\x00")
+            host.shutdown(socket.SHUT_WR)
+            assert next_info() == "end; [frame cut short, 2 bytes]"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"port": "/no/such port"}, "cannot open /no/such port: there is no such port"),
+        ({"port": "loop://", "settings": "heder=1"}, "did you mean header?"),
+    ],
+)
+def test_a_mistake_is_shown_and_ends_the_capture(options, message):
+    done = subprocess.run(command("can316", **options), capture_output=True, text=True, timeout=50)
+    assert message in done.stderr
+    assert "Traceback" not in done.stderr
