@@ -157,9 +157,16 @@ class PerId:
         self._mean[present] += shift * count / total
         self._gaps[present] += count
 
-    def rows(self) -> Iterator[IdRow]:
+    def counts(self) -> tuple[int, int]:
+        """How many different IDs there are, and how many rows: one for each channel that has an ID."""
+        words = np.sort(self._slots.keys[1:].astype(np.uint32))
+        return len(words) - int(np.count_nonzero(words[1:] == words[:-1])), len(words)
+
+    def rows(self, most: int | None = None) -> Iterator[IdRow]:
+        """In the order of channel and ID; only the `most` busiest, if that is given."""
         names, keys = list(self._channels), self._slots.keys
-        order = keys.argsort()[:-1]
+        order = (-self._count[1 : len(keys)]).argsort(kind="stable")[:most] + 1
+        order = order[keys.take(order).argsort()]
         changing = np.ascontiguousarray((self._ones[:, order] & self._zeros[:, order]).T).tobytes()
         jitter = np.sqrt(self._spread.take(order) / np.maximum(self._gaps.take(order), 1))
         periods = np.stack(

@@ -165,9 +165,9 @@ class Statistics:
             "timeline": {"start": round(timeline.start, 6), "step": timeline.width, "percent": percent},
         }
 
-    def report(self) -> dict[str, Any]:
+    def report(self, most_ids: int | None = None) -> dict[str, Any]:
         """What ``stats --json`` writes, but for the names of the file and its format. Call it once."""
-        totals, rows = self._totals, list(self._ids.rows())
+        totals, (ids, id_rows) = self._totals, self._ids.counts()
         timed = self._first <= self._last
         duration = round(float(self._last - self._first), 6) if timed else None
         timeline = self._by_time if timed else self._by_offset
@@ -178,7 +178,8 @@ class Statistics:
             "frames": totals["frames"],
             "totals": {
                 **{name: totals[name] for name in ("frames", "data_bytes", *_FLAGS, "tx", "rx")},
-                "ids": len({(row.id, row.extended) for row in rows}),
+                "ids": ids,
+                "id_rows": id_rows,
                 "frames_of_unlisted_ids": self._ids.unlisted - totals["error"],
                 **{kind: totals["kind " + kind] for kind in ("command", "data", "modbus", "at")},
                 "faults": self._faults.total(),
@@ -193,7 +194,7 @@ class Statistics:
                 cause: {"count": count, "bytes": self._fault_bytes[cause]}
                 for cause, count in self._faults.most_common()
             },
-            "ids": [_id_report(row) for row in rows],
+            "ids": [_id_report(row) for row in self._ids.rows(most_ids)],
             "timeline": {
                 "axis": "time" if timed else "offset",
                 "start": round(timeline.start, 6),

@@ -10,8 +10,6 @@ from analyzer import __version__
 from analyzer.analysis.stats_text import Report, fault_table, id_table, is_numeric, summary
 from analyzer.text import printable
 
-#: The page lists this many IDs, the busiest; the JSON report has all.
-MAX_ROWS = 5000
 _WIDTH, _HEIGHT = 900, 150
 
 
@@ -94,12 +92,7 @@ def as_html(report: Report) -> str:
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["printable"] = printable
-    ids = report["ids"]
-    busiest = ids if len(ids) <= MAX_ROWS else sorted(ids, key=lambda row: -row["count"])[:MAX_ROWS]
-    tables = {
-        "Faults by cause": fault_table(report),
-        "IDs" if busiest is ids else f"The {MAX_ROWS} busiest IDs": id_table({**report, "ids": busiest}),
-    }
+    tables = {"Faults by cause": fault_table(report), "IDs": id_table(report)}
     template = environment.from_string(files(__package__).joinpath("stats.html").read_text("utf-8"))
     return template.render(
         name=report["file"],

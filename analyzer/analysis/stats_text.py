@@ -11,6 +11,8 @@ from analyzer.text import printable
 from dissectors.streams.events import EXPLANATIONS
 
 Report = dict[str, Any]
+#: The text and the page list this many IDs, the busiest; the JSON report has all.
+MAX_ROWS = 5000
 _CAUSES = {
     **{str(cause): text for cause, text in EXPLANATIONS.items()},
     UNREADABLE: "line or packet that cannot be read",
@@ -43,6 +45,8 @@ def summary(report: Report) -> Iterator[tuple[str, str]]:
     if totals["frames"]:
         more = totals["frames_of_unlisted_ids"]
         yield "IDs", f"{totals['ids']}" + (f", the limit; {more} frames have other IDs" if more else "")
+        if totals["id_rows"] > MAX_ROWS:
+            yield "Listed", f"the {MAX_ROWS} busiest IDs; --json has all"
         yield "Data bytes", str(totals["data_bytes"])
     yield from ((name, str(totals[kind])) for kind, name in _KINDS.items() if totals[kind])
     if report["duration"] is None:
@@ -89,7 +93,10 @@ def id_table(report: Report) -> list[list[str]]:
             *["name"] * named,
         ]
     ]
-    for row in report["ids"]:
+    listed = report["ids"]
+    for row in (
+        listed if len(listed) <= MAX_ROWS else sorted(listed, key=lambda row: -row["count"])[:MAX_ROWS]
+    ):
         times = ("" if row[key] is None else f"{row[key] * 1000:.3f}" for key in periods if timed)
         length = "-".join(map(str, dict.fromkeys((row["min_length"], row["max_length"]))))
         changing = " ".join(map(str, row["changing_bytes"])) or "-"

@@ -21,6 +21,7 @@ from analyzer.formats.lines import LineFormat, Text, tidy
 from dissectors import Frame
 from dissectors.frame import BRS_FLAG, ERR_FLAG, ESI_FLAG, MAX_EXTENDED_ID, MAX_STANDARD_ID
 
+_LONGEST = 1000
 _TIME = r"(?:\(\s*(?P<time>[^)]{1,40})\)\s*)?"
 _LOG = re.compile(
     rf"{_TIME}(?:(?P<channel>[^\s#]\S*)\s+)?(?P<id>[0-9a-f]{{3}}|[0-9a-f]{{8}})#"
@@ -34,7 +35,9 @@ _SCREEN = (
     r"\s*(?P<data>[^']*?)\s*(?:'.*|ERRORFRAME)?$"
 )
 #: The old dialect's first line, and the explanations that -e prints under an error frame.
-_CHATTER = r"interface = (\S+), family|[a-z]+(?:-[a-z]+)+(?:\{.*\})?$"
+_CHATTER = (
+    r"interface = (\S+), family|(?:[a-z]+-){1,5}[a-z]+\{.*\}$|(?:tx-timeout|no-ack|bus-|restarted-)\S*$"
+)
 _DROPPED = r"DROPCOUNT: (dropped \d+ CAN frames? on '.*' socket)"
 
 
@@ -111,15 +114,15 @@ class Candump(LineFormat):
         return self.take(text) if text else ()
 
     def read(self, line: str) -> Iterable[Entry]:
+        if len(line) > _LONGEST:
+            raise ValueError("too long for a candump line")
         if found := _LOG.match(line):
             frame = self._logged(found)
         elif found := re.match(_SCREEN, line, re.IGNORECASE):
             frame = self._shown(found)
         elif found := re.match(_DROPPED, line):
             return [Problem(GAP, f"candump {found[1]}", line=self.text.number)]
-        elif self.begun or line.startswith("interface"):
-            if not (found := re.match(_CHATTER, line)):
-                raise ValueError("not a candump line")
+        elif found := re.match(_CHATTER, line):
             self._channel = found[1] or self._channel
             return ()
         else:

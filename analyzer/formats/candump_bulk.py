@@ -32,7 +32,7 @@ _IS_FD_LENGTH = np.isin(np.arange(256), FD_LENGTHS)
 def parse_log(block: bytes) -> tuple[FrameBatch, list[int], Array]:
     """The frames, the numbers of the lines that are left, and where each line starts and the last ends."""
     text = b"".join([bytes(_LEAD), block, bytes(192)])
-    ends = positions(np.frombuffer(block, np.uint8), 10)
+    ends = positions(np.frombuffer(block, np.uint8) == 10)
     starts = np.concatenate([[0], ends + 1])
     parts: list[tuple[Array, FrameBatch]] = []
     waiting = np.arange(len(ends))

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 
 from analyzer.errors import InputError
-from analyzer.formats.entries import GAP, Chunk, Entry, Notify, Problem
+from analyzer.formats.entries import GAP, Chunk, Entries, Entry, Notify, Problem
 from analyzer.formats.lines import LineFormat, Text, matching
 from analyzer.formats.source import BLOCK
 from dissectors.streams.scanner import Edge
@@ -41,6 +41,21 @@ class HexDump(LineFormat):
             if offsets and (pattern is _XXD or not any(offset % 8 for offset in offsets[:2])):
                 return len(offsets)
         return 0
+
+    def entries(self) -> Entries:
+        """Rows mean nothing on the wire, so they are joined, and can then be decoded in bulk."""
+        held = bytearray()
+        for entry in super().entries():
+            if isinstance(entry, Chunk):
+                held += entry.data
+                if entry.edge is not Edge.OPEN or len(held) >= BLOCK:
+                    yield Chunk(None, bytes(held), edge=entry.edge)
+                    held.clear()
+            else:
+                yield from [Chunk(None, bytes(held), edge=Edge.OPEN), entry] if held else [entry]
+                held.clear()
+        if held:
+            yield Chunk(None, bytes(held), edge=Edge.OPEN)
 
     def read(self, line: str) -> Iterable[Entry]:
         if line == "*" and self._row:

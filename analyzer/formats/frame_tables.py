@@ -12,11 +12,18 @@ from analyzer.formats.terminals import direction_of
 from dissectors import Frame
 
 
+def _direction(cell: str) -> bool | None:
+    if cell and direction_of(cell) is None:
+        raise ValueError(f"{cell[:20]!r} is not a direction")
+    return direction_of(cell)
+
+
 class SavvyCan(CsvFormat):
     """``166064000,0000021A,false,Rx,0,8,FE,36,12,FE,69,05,07,AD,``: microseconds; older files have no Dir."""
 
     name = "savvycan"
     HEADERS = ({"timestamp", "id", "extended", "bus", "len", "d1"},)
+    _GROUPED = re.compile(r"\d{1,3}(?:[,.' ]\d{3})+")
 
     def __init__(self, text: Text, notify: Notify) -> None:
         super().__init__(text, notify)
@@ -30,7 +37,9 @@ class SavvyCan(CsvFormat):
             raise ValueError("the row is not whole")
         data = bytes(integer(cell, 16) for cell in cells)
         frame = Frame(integer(row["id"], 16), data, extended=truth(row["extended"]), fd=length > 8)
-        time, sent = number(row["timestamp"]) / 1e6, direction_of(row.get("dir", ""))
+        stamp = row["timestamp"]  # whole microseconds, so a separator in it can only group thousands
+        time = number(re.sub(r"\D", "", stamp) if self._GROUPED.fullmatch(stamp) else stamp, 1e18) / 1e6
+        sent = _direction(row.get("dir", ""))
         return [BusFrame(time, checked(frame, length), sent, f"can{integer(row['bus'])}")]
 
 
@@ -42,7 +51,7 @@ class CanproofCsv(CsvFormat):
 
     def row(self, row: Row) -> Iterable[Entry]:
         time = number(row["time"]) if row["time"] else None
-        sent, channel = direction_of(row["direction"]), row["channel"].removeprefix("'")
+        sent, channel = _direction(row["direction"]), row["channel"].removeprefix("'")
         kind, meaning = row["kind"], row.get("meaning", "").removeprefix("'")
         data = hex_bytes(row["data"], unpadded=True)  # a spreadsheet saves a lone 05 as 5
         if kind == "fault":

@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from typing import ClassVar
 
+import numpy as np
+
 from analyzer.errors import InputError
 from analyzer.formats.entries import FILE_CUT, UNREADABLE, Entries, Entry, Notify, Problem
 from analyzer.formats.source import Source
@@ -14,7 +16,7 @@ MAX_LINE = 16 << 20
 #: How many lines before the first data may be a title.
 MAX_TITLE = 3
 _HEAD_LINES, _HEAD_WIDTH = 400, 2000
-_COMMENTS = ("#", "//", ";")
+_COMMENT = re.compile(r"#(?![A-Z/0]{3,6}[!?,;])|//|;|```")  # but #VALUE! is a spreadsheet's error
 _CONTROLS = bytes([*range(1, 9), 11, *range(14, 26), *range(28, 32), 127])
 _PLAIN = bytes([9, 10, 13, *range(32, 127)])
 _MARKS = (
@@ -49,7 +51,14 @@ def _wide_encoding(head: bytes) -> str | None:
 
 
 def _unified(data: bytes) -> bytes:
-    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+    if b"\r" not in data:
+        return data
+    octets = np.frombuffer(data, np.uint8)
+    if not (
+        (octets[:-1] == 13) > (octets[1:] == 10)
+    ).any():  # only pairs, and one byte is far quicker to find
+        return data.replace(b"\r", b"") + b"\n" * data.endswith(b"\r")
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def tidy(line: bytes) -> str:
@@ -84,7 +93,7 @@ class Text:
         #: The first lines that are not blank, for telling the format.
         self.head: list[str] = []
         for line in lines:
-            if (text := tidy(line[:_HEAD_WIDTH])) and not text.startswith("#"):
+            if (text := tidy(line[:_HEAD_WIDTH])) and not text.startswith(("#", "```")):
                 self.head.append(text)
                 if len(self.head) == _HEAD_LINES:
                     break
@@ -166,7 +175,7 @@ class LineFormat(ABC):
         return entries
 
     def refuse(self, line: str, why: str) -> list[Entry]:
-        if line.startswith(_COMMENTS):
+        if _COMMENT.match(line):
             return []
         number, shown = self.text.number, line if len(line) <= 80 else line[:77] + "..."
         if not self.begun and self._titles < MAX_TITLE and not looks_like_data(line):

@@ -9,7 +9,7 @@ from analyzer.formats.lines import MAX_TITLE, LineFormat, Text, looks_like_data
 from dissectors.streams.scanner import Edge
 
 NOT_HEX = "not whole bytes in hex"
-_REMARK = re.compile(r"/\*[^*]*\*/|(?://|\s#).*|^[\w \[\]*]+=\s*(?=[{\[])")
+_REMARK = re.compile(r"/\*[^*]*\*/|(?://|\s#|\s<-|←).*|^[\w \[\]*]+=\s*(?=[{\[])")
 _LITERAL = re.compile(r"""(?:bytearray\()?b(['"])((?:(?!\1)[ -\[\]-~]|\\x[0-9a-f]{2}|\\[nrt\\'"])*+)\1\)?""")
 _PUNCTUATION = str.maketrans(dict.fromkeys("{}[]()<>\"',;:|_-\u2013\u2014\u2212\u201c\u201d\uff0c", " "))
 _MARKED_DIGIT = re.compile(r"(?:\b0x|\\x)([0-9a-f])\b", re.IGNORECASE)

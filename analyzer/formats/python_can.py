@@ -37,7 +37,8 @@ def message_entry(message: Message, directed: bool = True) -> BusFrame:
     if frame.id > MAX_STANDARD_ID:  # some writers leave the flag out
         frame = replace(frame, extended=True)
     if frame.remote:  # python-can takes a CAN FD frame without data for a remote one
-        checked(replace(frame, fd=False, brs=False, esi=False, remote_length=min(frame.length, 8)), 0)
+        checked(replace(frame, fd=False, brs=False, esi=False, remote_length=0), 0)
+        frame = replace(frame, remote_length=min(max(frame.length, 0), 8))
     elif not frame.error:
         checked(frame, len(frame.data) if frame.fd else min(message.dlc, 8))
     if not abs(message.timestamp) < 1e12:

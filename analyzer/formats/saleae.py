@@ -12,7 +12,7 @@ from dissectors.streams.scanner import Edge
 
 #: Silence of this many byte times ends a packet, as in Modbus RTU.
 IDLE = 3.5
-_NAMED = {"COMMA": 44, "' '": 32, "": 32, "\\r": 13, "\\n": 10, "\\t": 9, "\\0": 0}
+_NAMED = {"COMMA": 44, "' '": 32, "\\r": 13, "\\n": 10, "\\t": 9, "\\0": 0}
 _HEX = re.compile(r"(?:.*\()?(?:0x|\\x)([0-9a-f]{1,4})\)?", re.IGNORECASE)
 _PAIR = re.compile(r"[0-9A-Fa-f]{2}")
 _DECIMAL = re.compile(r"'(\d{1,3})'|(\d{1,3})")
@@ -33,7 +33,9 @@ class Saleae(CsvFormat):
         rows = [Row(zip(self.columns, self.cells(line), strict=False)) for line in text.head]
         rows = [row for row in rows if row.get(self._time, "")[-1:].isdigit() and self._value in row]
         values = [row[self._value] for row in rows]
-        self._text = all(len(value) == 1 for value in values if value.isalnum() and value not in _NAMED)
+        self._text = any(values) and all(
+            len(value) == 1 for value in values if value.isalnum() and value not in _NAMED
+        )
         self._bare_hex = self._value == "byte" or any(_PAIR.fullmatch(v) and not v.isdigit() for v in values)
         self._held: dict[tuple[bool | None, str], Chunk] = {}
         self._byte_time = self._shortest_step(rows)
@@ -56,8 +58,8 @@ class Saleae(CsvFormat):
 
     def _byte(self, cell: str) -> int:
         value = None
-        if cell in _NAMED:
-            value = _NAMED[cell]
+        if cell in _NAMED or (not cell and self._text):
+            value = _NAMED.get(cell, 32)
         elif found := _HEX.fullmatch(cell):
             value = int(found[1], 16)
         elif self._bare_hex:

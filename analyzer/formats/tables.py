@@ -28,12 +28,13 @@ def _names(line: str, delimiter: str) -> list[str]:
     return [re.sub(r"[^a-z0-9]", "", cell.lower()) for cell in _cells(line, delimiter)]
 
 
-def number(cell: str) -> float:
+def number(cell: str, limit: float = 1e12) -> float:
+    """The default `limit` is that of times in seconds."""
     try:
         value = float(cell.replace(",", "."))
     except ValueError:
         raise ValueError(f"{cell[:20]!r} is not a number") from None
-    if not isfinite(value) or abs(value) > 1e17:
+    if not isfinite(value) or abs(value) > limit:
         raise ValueError(f"{cell[:20]} is out of range")
     return value
 

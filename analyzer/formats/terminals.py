@@ -190,7 +190,7 @@ class PyserialSpy(Terminal):
 
     name = "pyserial-spy"
     HEADING = re.compile(
-        r"(?P<time>\d{6,}\.\d{3})\s+(?:(?P<side>[TR]X)\s+(?P<offset>[0-9A-F]{4,})\s+"
+        r"(?P<time>\d{6,12}\.\d{3})\s+(?:(?P<side>[TR]X)\s+(?P<offset>[0-9A-F]{4,})\s+"
         r"(?P<data>(?:[0-9A-F]{2}(?: {1,2}|$)){1,16}+)(?P<rest>.*)|RX\s+<empty>|(?![TR]X)[A-Z-]{2,4}\s+\S)",
         re.IGNORECASE,
     )
@@ -264,7 +264,9 @@ class Docklight(Terminal):
     """``02.03.2026 09:15:02.100 [TX] - AA C0 FF 07 55``; a remark may follow after two spaces."""
 
     name = "docklight"
-    HEADING = re.compile(rf"(?:(?P<stamp>{STAMP})\s+)?\[(?P<side>[^\]]{{1,20}})\] -(?:\s+(?P<data>.*))?$")
+    HEADING = re.compile(
+        rf"(?:(?P<stamp>{STAMP})\s+)?\[(?P<side>[^\]]{{1,20}})\] [-\u2013](?:\s+(?P<data>.*))?$"
+    )
     _REMARK = re.compile(r"((?:[0-9A-Fa-f]{2} )++) \s*(?![0-9A-Fa-f]{2}\b)\S.*")
     _DECIMAL = re.compile(r"(?:[0-2]\d\d(?: |$)){2,}+$")
 
@@ -312,7 +314,7 @@ class TaggedHex(Terminal):
 
     name = "tagged-hex"
     HEADING = re.compile(
-        rf"(?:[\[(]?(?:(?P<stamp>{STAMP})|(?P<time>\d+\.\d+))(?:[\])]:?\s*|:?\s+)(?:->\s*)?)?"
+        rf"(?:[\[(]?(?:(?P<stamp>{STAMP})|(?P<time>\d{{1,12}}\.\d+))(?:[\])]:?\s*|:?\s+)(?:->\s*)?)?"
         rf"(?:\[?(?P<side>{_SENT}|{_RECEIVED})\]?(?:\s*[:\uff1a]\s*|\s+))?(?<=.)"
         r"(?P<data>(?:0x)?[0-9a-f]{2}(?:[0-9a-f]{2}|[\s,-]|$).*)",
         re.IGNORECASE,

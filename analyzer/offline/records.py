@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -90,6 +91,19 @@ class Block:
                 entry.time, entry.channel, entry.sent, entry.frame, offset=offsets[row], layout=framing
             )
         yield from (record for _, record in reversed(others))
+
+    def pieces(self, size: int) -> Iterator[Block]:
+        """The same content, with at most `size` frames in each batch."""
+        if self.batch is None:
+            yield self
+            return
+        done = 0
+        for first in range(0, len(self.batch), size):
+            end = first + size
+            upto = bisect_right(self.places, end)
+            places = [place - first for place in self.places[done:upto]]
+            yield Block(self.records[done:upto], self.batch.select(slice(first, end)), places)
+            done = upto
 
     def only_frames(self) -> Block:
         """Its CAN frames as if the file had held them as such."""

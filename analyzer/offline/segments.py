@@ -40,8 +40,9 @@ class Segments:
         self._open: dict[tuple[str, bool | None], tuple[Reassembler, Record]] = {}
 
     def process(self, block: Block) -> Block:
-        notes = any(isinstance(record.value, Note) for record in block.records)
-        if self._may_detect and not notes:
+        notes = [record.value for record in block.records if isinstance(record.value, Note)]
+        self._may_detect &= not any(note.details.get("device") for note in notes)  # then the settings tell
+        if self._may_detect:
             self._detect(block)
         if not (self._asked or self._on_bus or notes or any(self._verdicts.values())):
             return block
@@ -73,7 +74,6 @@ class Segments:
         if isinstance(value, Note) and value.event == "settings":
             yield from self.flush()
             self._on_bus = value.details.get("framing") in ("modbus-rtu", SEGMENTS)
-            self._may_detect &= value.details.get("device") is None
         yield record
         wanted = self._asked or self._verdicts.get(record.channel) or (self._on_bus and not record.framing)
         if wanted and isinstance(value, Frame) and not (value.remote or value.error):

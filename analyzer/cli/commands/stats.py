@@ -53,7 +53,7 @@ def stats(
     """Sum up a capture or log: totals, each ID, bus load and faults."""
     tune_for_files()
     from analyzer.analysis.stats import FORMAT_VERSION, Statistics
-    from analyzer.analysis.stats_text import as_json, as_text
+    from analyzer.analysis.stats_text import MAX_ROWS, as_json, as_text
     from analyzer.cli.reading import Reading, require_destination, show
     from analyzer.files import replacing
     from analyzer.formats.entries import Problem
@@ -76,7 +76,7 @@ def stats(
     for block in reading.watched(reading.log.blocks(), report=(Problem,)):
         statistics.add(selection.apply(block))
     report = {"format": FORMAT_VERSION, "file": reading.log.name, "input_format": reading.log.format}
-    report |= (found := statistics.report())
+    report |= (found := statistics.report(None if json_file else MAX_ROWS))
     for row in found["ids"]:
         if signals and (message := signals.message(row["id"], row["extended"])):
             row["name"] = message.name

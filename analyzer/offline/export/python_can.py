@@ -32,7 +32,7 @@ class _KeptOpen(io.BufferedIOBase):
         return self._file.seek(offset, whence)
 
     def seekable(self) -> bool:
-        return False  # which keeps a text wrapper from asking a pipe for its position
+        return self._file.seekable()
 
 
 def _channel_number(name: str, taken: dict[str, int]) -> int:
@@ -51,9 +51,7 @@ def write_messages(kind: str, batches: Iterable[FrameBatch], file: BinaryIO, not
     writer: can.Listener
     if kind == "blf":
         if not file.seekable():
-            raise InputError(
-                "BLF cannot be written to a pipe or compressed again, as its header is written last"
-            )
+            raise InputError("BLF cannot be written to a pipe, as its header is written last")
         writer = can.BLFWriter(binary)
     else:
         text = io.TextIOWrapper(binary, "ascii", newline="\n")

@@ -18,6 +18,7 @@ from dissectors.streams.bulk.arrays import Array
 if TYPE_CHECKING:
     from analyzer.offline.signals import Decoded, Signals
 
+_MAX_ROWS = 8192  # of text at a time, which bounds memory and fits the cache
 DIRECTIONS = {True: "tx", False: "rx", None: ""}
 
 
@@ -51,8 +52,10 @@ class Printer(ABC):
         begun = False
         for block in blocks:
             if block.records or block.batch is not None:
-                yield (b"" if begun else self.heading(block).encode()) + self.text(block)
+                if not begun:
+                    yield self.heading(block).encode()
                 begun = True
+                yield from map(self.text, block.pieces(_MAX_ROWS))
         if not begun:
             yield self.heading(None).encode()
 

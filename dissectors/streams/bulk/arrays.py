@@ -53,10 +53,10 @@ def any_in_row(rows: Array) -> Array:
     return found
 
 
-def positions(octets: Array, value: int) -> Array:
-    """Where `value` occurs."""
-    size = len(octets)
-    hits = np.ones(size + size // 8, bool)
-    count = np.count_nonzero(np.equal(octets, value, out=hits[:size]))
+def positions(hits: Array) -> Array:
+    """Where a mask is true."""
+    count = np.count_nonzero(hits)
     # Up to one hit in ten, NumPy searches with a branch for each; a tail of hits selects its branchless loop.
-    return (hits if count * 30 > size else hits[:size]).nonzero()[0][:count]
+    if len(hits) < count * 30 < len(hits) * 4:
+        hits = np.concatenate([hits, np.ones(len(hits) // 8, bool)])
+    return hits.nonzero()[0][:count]

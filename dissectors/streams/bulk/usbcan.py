@@ -39,14 +39,21 @@ class BulkUsbCanDecoder(UsbCanDecoder, BulkDecoder):
 def _variable(data: bytes) -> Found:
     padded = data + bytes(32)
     octets = np.frombuffer(padded, np.uint8)
-    starts = positions(octets, 0xAA)
+    starts = positions((octets[:-1] == 0xAA) & (octets[1:] >= 0xC0))
     kind = octets[1:].take(starts)
     last = starts + ((kind & 0x0F) + (kind >> 4 & 2) + 4)
-    plausible = (octets.take(last) == 0x55) & ((kind & 0xCF) - 0xC0 <= 8)
-    # What looks like a frame inside another would only break the run. `judge` finds it if it is reached.
-    plausible[1:] &= (starts[1:] > last[:-1]) | ~plausible[:-1]
+    plausible = (octets.take(last) == 0x55) & (kind & 0x0F <= 8)
     if not plausible.all():
         starts, kind, last = starts[plausible], kind[plausible], last[plausible]
+    for _ in range(3):
+        # What only looks like a frame, inside another, would break the run. It seldom starts where a frame
+        # ends, and `judge` finds it if it is reached after all.
+        if np.count_nonzero(starts[1:] <= last[:-1]) * 500 <= len(starts):
+            break
+        ends = np.zeros(len(octets), bool)
+        ends[last + 1] = ends[starts[:1]] = True
+        linked = ends.take(starts)
+        starts, kind, last = starts[linked], kind[linked], last[linked]
     rows = rows_at(padded, starts, 16)
     extended = kind >= 0xE0
     identifier, payload = field(rows, 2, "<u4"), field(rows, 6, "<u8")

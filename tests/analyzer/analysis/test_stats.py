@@ -67,6 +67,7 @@ def test_more_ids_than_the_limit_are_counted_together():
     found = report(b"".join(encode_variable(Frame(n, extended=True)) for n in ids))
     assert {row["count"] for row in found["ids"]} == {1}
     assert (found["totals"]["ids"], found["totals"]["frames_of_unlisted_ids"]) == (per_id.MAX_IDS, 500)
+    assert "the 5000 busiest IDs" in as_text(found)
 
 
 def test_frame_lengths_are_the_textbook_ones():

@@ -239,3 +239,14 @@ def test_asc_lines_that_python_can_skips_or_raises_on(bad):
 def test_asc_in_decimal_with_relative_times():
     result = Result("base dec timestamps relative\n1.0 1 291 Rx d 1 17\n0.5 1 291 Tx d 0\n")
     assert (result.frames, result.column("time")) == (["123#11", "123#"], [1.0, 1.5])
+
+
+def test_savvycan_as_a_spreadsheet_saves_it():
+    rows = [
+        "sep=;",
+        "TIME STAMP;ID;Extended;Bus;LEN;D1;D2",
+        "166.064.000;21A;FALSE;0;2;5;FE",
+        "#VALUE!;21A;FALSE;0;0",
+    ]
+    result = Result("\n".join([*rows, ";;;;;;", ""]))
+    assert (result.frames, result.records[0].time, result.faults[0].line) == (["21A#05FE"], 166.064, 4)
