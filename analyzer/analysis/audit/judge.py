@@ -1,0 +1,178 @@
+"""Audits one stretch in both ways."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
+from functools import partial
+from math import inf
+
+from analyzer.analysis.audit import converter_output
+from analyzer.analysis.audit.adapter import STATUS_REPLY, AdapterInput
+from analyzer.analysis.audit.alignment import Alignment
+from analyzer.analysis.audit.converter_input import ConverterInput, HeaderTail, Modbus, Records
+from analyzer.analysis.audit.diagnosis import NOT_RECORDED, Diagnosis, Stray
+from analyzer.analysis.audit.host_input import HostInput, Witness
+from analyzer.analysis.audit.model import Due, Form, Heard, Rules, Stretch, Tally, packed
+from analyzer.analysis.audit.stream import Stream
+from analyzer.analysis.audit.transparent_input import Transparent, TransparentId
+from analyzer.devices.adapter import Adapter
+from analyzer.devices.settings import AdapterSettings, ConverterSettings, Settings
+from analyzer.offline.framing import Framing
+from dissectors import Frame
+from dissectors.streams import Item
+
+TO_CAN, TO_HOST = "to-can", "to-host"
+_READERS: dict[str, type[ConverterInput]] = {"standard": Records, "header-tail": HeaderTail, "modbus": Modbus}
+OVERHEARD = "a frame of unknown origin"
+UNKNOWN_MODE = "after a command for the adapter's transparent or offline mode, which is not audited"
+
+
+class Expectation:
+    """What a lawful unit makes of a stretch's input. `bus` is what it may have sent, to settle open points.
+
+    `adapter` carries the adapter's stored ID list from one stretch to the next.
+    """
+
+    def __init__(self, stretch: Stretch, rules: Rules, bus: Stream, adapter: Adapter | None = None) -> None:
+        self._settings, self._rules = stretch.settings, rules
+        self._adapter: AdapterInput | None = None
+        #: Bytes that may reach the host at any time.
+        self.chatter: list[Form] = []
+        #: From when on the unit's behaviour is unknown.
+        self.unknown_from = inf
+        self.barred_from_bus: list[Due] = []
+        settings, written, witness = stretch.settings, HostInput(stretch, rules), Witness(bus, rules)
+        if isinstance(settings, AdapterSettings):
+            adapter = adapter or Adapter(settings)
+            adapter.configure(settings)
+            adapter.manual_bitrate = None
+            self._adapter = AdapterInput(adapter, written, witness, rules)
+            self.on_bus = self._adapter.dues()
+            self.barred_from_bus = self._adapter.rejected
+            self.chatter, self.unknown_from = [STATUS_REPLY], self._adapter.unknown_from
+            return
+        assert isinstance(settings, ConverterSettings)
+        if settings.mode == "transparent":
+            self.on_bus = Transparent(settings, written, witness).dues()
+        elif settings.mode == "transparent-id":
+            self.on_bus = TransparentId(settings, written, witness, rules).dues()
+        else:
+            reader = _READERS[settings.mode](settings, written, witness, rules)
+            self.on_bus, self.barred_from_bus = reader.dues(), reader.rejected
+        if settings.direction == "to-host":
+            self.barred_from_bus = [
+                replace(due, excuse="the direction setting stops it") for due in self.on_bus
+            ]
+            self.on_bus = []
+
+    def for_host(self, heard: Sequence[Heard]) -> tuple[list[Due], list[Due]]:
+        """What is due on the host side for these frames, and what is barred from it."""
+        if self._adapter:
+            return self._adapter.host_dues(heard)
+        assert isinstance(self._settings, ConverterSettings)
+        return converter_output.host_dues(self._settings, heard, self._rules)
+
+
+def frame_sizes(settings: Settings, data: bytes) -> list[int]:
+    """How the framing cuts bytes that the unit sent; empty if it finds no frame in them."""
+    decoder = Framing(settings.framing).configured(settings.as_json()).decoder()
+    events = decoder.decode(data) if decoder.self_delimiting else []
+    return [event.length for event in events] if any(isinstance(event, Item) for event in events) else []
+
+
+def _excuse_blind(dues: list[Due], spans: list[tuple[float, float]]) -> None:
+    """What went in unseen may come out unseen, or be kept until the port is back."""
+    for due in dues if spans else ():
+        later = bisect_right(spans, (due.time, inf))
+        if later and due.time <= (end := spans[later - 1][1]):
+            due.excuse, due.trait, due.early, due.time = NOT_RECORDED, False, due.early + end - due.time, end
+
+
+def judge(stretch: Stretch, rules: Rules, adapter: Adapter | None = None) -> dict[str, Tally]:
+    """A frame that the capture did not send is the unit's if it is due; otherwise it is another node's input."""
+    overheard = [heard for heard in stretch.frames if not heard.sent]
+    bus = Stream([(heard.time, packed(heard.frame)) for heard in overheard], framed=True)
+    expectation = Expectation(stretch, rules, bus, adapter)
+    if expectation.unknown_from < inf:
+        known = _before(stretch, expectation.unknown_from)
+        tallies = judge(known, rules, adapter)
+        tallies[TO_CAN].excused[UNKNOWN_MODE] += len(stretch) - len(known)
+        return tallies
+    _excuse_blind(expectation.on_bus, stretch.blind)
+    alignment = Alignment(expectation.on_bus, bus, rules)
+    to_can = Diagnosis(TO_CAN, alignment, expectation.barred_from_bus)
+
+    def doubtful(heard: Heard) -> bool:
+        return heard.sent is None or rules.other_nodes
+
+    for stray in to_can.strays:
+        stray.doubtful = doubtful(overheard[bus.piece_at(stray.start)])
+    to_can.pair_reordered()
+    # The strays may be input; so may a frame that only a lenient reading of the host's bytes explains.
+    strays = [stray for stray in to_can.strays if not stray.settled]
+    for due, place in zip(alignment.dues, alignment.places, strict=True):
+        if place and due.excuse and doubtful(heard := overheard[bus.piece_at(place[0])]):
+            strays.append(Stray(*place, heard.time, settled=True))
+    inputs = [heard for heard in stretch.frames if heard.sent]
+    stray_of: dict[int, Stray] = {}  # by the identity of a copy of its frame
+    for stray in sorted(strays, key=lambda stray: stray.start):
+        heard = overheard[bus.piece_at(stray.start)]
+        inputs.append(Heard(heard.time, copy(heard.frame), heard.sent))
+        stray_of[id(inputs[-1].frame)] = stray
+    inputs.sort(key=lambda heard: heard.time)
+    dues, barred = expectation.for_host(inputs)
+    for due in (*dues, *barred) if strays else ():
+        if origin := stray_of.get(id(due.source)):
+            due.early = rules.timeout
+            if not origin.doubtful:
+                due.excuse, due.trait = OVERHEARD, False
+    _excuse_blind(dues, stretch.blind)
+    alignment = Alignment(dues, Stream(stretch.reads), rules, expectation.chatter)
+    to_host = Diagnosis(TO_HOST, alignment, barred, partial(frame_sizes, stretch.settings))
+    to_host.pair_reordered()
+    to_host.finish(stretch, inputs[0].time if inputs else inf)
+    to_host.tally.excused.pop(OVERHEARD, None)
+
+    _settle_strays(stray_of, inputs, to_host)
+    to_can.finish(stretch, stretch.writes[0][0] if stretch.writes else inf)
+    taken = {id(f) for due, f in to_host.lost.items() if (s := stray_of.get(id(due.source))) and s.settled}
+    to_host.tally.findings = [finding for finding in to_host.tally.findings if id(finding) not in taken]
+    return {TO_CAN: to_can.tally, TO_HOST: to_host.tally}
+
+
+def own_frames(stretch: Stretch, rules: Rules) -> list[Frame]:
+    """Those of the stretch's frames that the unit sent, rightly or not."""
+    overheard = [heard for heard in stretch.frames if not heard.sent]
+    bus = Stream([(heard.time, packed(heard.frame)) for heard in overheard], framed=True)
+    places = Alignment(Expectation(stretch, rules, bus).on_bus, bus, rules).places
+    right = {bus.piece_at(place[0]) for place in places if place}
+    wrong = {finding.output_time for finding in judge(stretch, rules)[TO_CAN].findings}
+    return [heard.frame for number, heard in enumerate(overheard) if number in right or heard.time in wrong]
+
+
+def _settle_strays(strays: dict[int, Stray], inputs: list[Heard], to_host: Diagnosis) -> None:
+    """A frame that reached the host is another node's. So is one that need not have, if it may be."""
+    if not strays:
+        return
+    forwarded = {id(due.source) for due in to_host.came}
+    frames = [heard.frame for heard in inputs if id(heard.frame) in strays]
+    other_ids = {(frame.id, frame.extended) for frame in frames if id(frame) in forwarded}
+    owed = {id(due.source) for due in to_host.lost}
+    for frame in frames:
+        stray = strays[id(frame)]
+        stray.settled |= id(frame) in forwarded or (
+            (frame.id, frame.extended) in other_ids and id(frame) not in owed
+        )
+        stray.owed = id(frame) in owed
+
+
+def _before(stretch: Stretch, moment: float) -> Stretch:
+    return replace(
+        stretch,
+        end=moment,
+        idle_after=False,
+        writes=[write for write in stretch.writes if write[0] < moment],
+        reads=[read for read in stretch.reads if read[0] < moment],
+        frames=[heard for heard in stretch.frames if heard.time < moment],
+    )

@@ -1,0 +1,113 @@
+"""The entries to audit: those of one capture, or of a log of each side on one clock."""
+
+import heapq
+from collections.abc import Iterable, Iterator, Sequence
+from math import inf
+from statistics import median
+
+from analyzer.analysis.audit.model import Rules
+from analyzer.analysis.audit.stream import Stream
+from analyzer.errors import InputError
+from analyzer.formats.entries import BusFrame, Chunk, Entry, Note, Problem
+
+#: How many frames are looked for in the host bytes to find the offset between two clocks.
+_PROBES = 200
+
+
+def one_channel(entries: Iterable[Entry], name: str, wanted: Sequence[str]) -> Iterator[Entry]:
+    """A unit has one host port and one bus, so a file with more must be narrowed to the `wanted` channels."""
+    first: dict[type, str] = {}
+    for entry in entries:
+        if isinstance(entry, BusFrame | Chunk):
+            if wanted and entry.channel not in wanted:
+                continue
+            channel = first.setdefault(type(entry), entry.channel)
+            if channel != entry.channel and isinstance(entry, BusFrame) and not wanted:
+                raise InputError(
+                    f"{name} has more than one bus ({channel}, {entry.channel}); "
+                    "choose the unit's with --channel, and its host channel too if that is in the same file"
+                )
+        yield entry
+
+
+def _timed(entries: Iterable[Entry], name: str) -> list[Entry]:
+    kept, last = list(entries), None
+    for entry in kept:
+        if entry.time is None and isinstance(entry, Problem | Note):
+            entry.time = last
+        elif entry.time is None and (isinstance(entry, BusFrame) or entry.data):  # type: ignore[union-attr]
+            raise InputError(f"{name} has no times, and without them nothing can be paired")
+        last = entry.time
+    return [entry for entry in kept if entry.time is not None]
+
+
+class TwoLogs:
+    """`offset` is added to the times of the CAN log to give those of the host log; None finds it."""
+
+    def __init__(self, logs: Sequence[tuple[str, Iterable[Entry]]], offset: float | None) -> None:
+        sides = [_timed(entries, name) for name, entries in logs]
+        sides.sort(key=lambda entries: not any(isinstance(entry, Chunk) for entry in entries))
+        self._host = [entry for entry in sides[0] if not isinstance(entry, BusFrame)]
+        self._can = [entry for entry in sides[1] if not isinstance(entry, Chunk)]
+        if not any(isinstance(entry, Chunk) for entry in self._host):
+            raise InputError("neither log has host bytes; one must be of the unit's serial or network port")
+        frames = [entry for entry in self._can if isinstance(entry, BusFrame)]
+        if not frames:
+            raise InputError("the second side's log has no CAN frames; one log must be of the bus")
+        if not any(frame.sent for frame in frames):  # a listener calls every frame received
+            for frame in frames:
+                frame.sent = None
+        self.offset = self._estimate(frames) if offset is None else offset
+        for entry in self._can:
+            entry.time = _time(entry) + self.offset
+        spans = [(min(map(_time, side)), max(map(_time, side))) for side in (self._host, self._can)]
+        #: The time that both logs cover.
+        self.start, self.end = max(span[0] for span in spans), min(span[1] for span in spans)
+        if self.start > self.end + Rules.timeout:
+            apart = spans[0][0] - spans[1][0] + self.offset
+            raise InputError(
+                f"the two logs share no time: the host log starts {apart:+.3f} s from the CAN log; "
+                "give --offset SECONDS or --offset auto"
+            )
+
+    def entries(self, margin: float) -> Iterator[Entry]:
+        """Both in order. More than `margin` outside the time that both cover, one side counts as away."""
+        early, late = (
+            [Note(time, event, {"side": "log"}) for time, event in notes]
+            for notes in (
+                [(-inf, "disconnected"), (self.start - margin, "connected")],
+                [(self.end + margin, "disconnected")],
+            )
+        )
+        first, last = min(_time(self._host[0]), _time(self._can[0])), max(map(_time, self._host + self._can))
+        early[0].time = first
+        notes = early * (first < self.start - margin) + late * (last > self.end + margin)
+        return heapq.merge(notes, self._host, self._can, key=_time)
+
+    def _estimate(self, frames: list[BusFrame]) -> float:
+        """From frames whose data is in each log once. Latency one way adds to the offset, and the other takes away."""
+        counts: dict[bytes, list[float]] = {}
+        for entry in frames:
+            if len(entry.frame.data) >= 3:
+                counts.setdefault(entry.frame.data[len(entry.frame.data) > 4 :], []).append(_time(entry))
+        unique = [(data, times[0]) for data, times in counts.items() if len(times) == 1]
+        unique = unique[:: max(1, len(unique) // _PROBES)]
+        middles = []
+        for sent in (True, False):
+            chunks = [e for e in self._host if isinstance(e, Chunk) and e.data and bool(e.sent) == sent]
+            stream = Stream([(_time(chunk), chunk.data) for chunk in chunks])
+            found = ((stream.data.find(data), data, time) for data, time in unique)
+            gaps = [
+                stream.time_at(at) - time
+                for at, data, time in found
+                if at >= 0 and at == stream.data.rfind(data)
+            ]
+            if gaps:
+                middles.append(median(gaps))
+        if not middles:
+            raise InputError("no frame's data is in both logs exactly once, so give the offset in seconds")
+        return sum(middles) / len(middles)
+
+
+def _time(entry: Entry) -> float:
+    return entry.time or 0.0

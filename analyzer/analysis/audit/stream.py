@@ -1,0 +1,57 @@
+"""One direction of one side as a single run of bytes, with the time of each."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
+from itertools import accumulate
+
+from analyzer.analysis.audit.model import Form
+from analyzer.conformance.patterns import Fit
+
+#: A search looks this many bytes ahead and tries this many places, which keeps the audit's time linear.
+WINDOW, TRIES = 1 << 16, 64
+
+
+class Stream:
+    """`pieces` are reads or writes, or with `framed` packed frames, inside which nothing can start."""
+
+    def __init__(self, pieces: Sequence[tuple[float, bytes]], *, framed: bool = False) -> None:
+        self.framed = framed
+        self.data = b"".join([data for _, data in pieces])
+        #: Where each piece starts, and then the end of the last.
+        self.starts = list(accumulate((len(data) for _, data in pieces), initial=0))
+        self.times = list(accumulate((time for time, _ in pieces), max))
+
+    def piece_at(self, offset: int) -> int:
+        return bisect_right(self.starts, offset) - 1
+
+    def piece(self, number: int) -> bytes:
+        return self.data[self.starts[number] : self.starts[number + 1]]
+
+    def time_at(self, offset: int) -> float:
+        return self.times[bisect_right(self.starts, offset) - 1]
+
+    def offset_at(self, time: float) -> int:
+        """Of the first byte that is not older than `time`."""
+        return self.starts[bisect_left(self.times, time)]
+
+    def is_edge(self, offset: int) -> bool:
+        return self.starts[self.piece_at(offset)] == offset
+
+    def edges(self, after: int, before: int) -> list[int]:
+        return self.starts[bisect_right(self.starts, after) : bisect_left(self.starts, before)]
+
+    def fits(self, form: Form, at: int) -> bool:
+        if isinstance(form, bytes):
+            return self.data.startswith(form, at)
+        return self.data.startswith(form.values, at) or form.fit(self.data[at : at + len(form)]) is Fit.YES
+
+    def find(self, form: Form, start: int, stop: int) -> int:
+        """Where `form` first starts from `start` to before `stop`; -1 if nowhere, or if it could be anywhere."""
+        lead = form if isinstance(form, bytes) else form.values[: len(form) - len(form.masks.lstrip(b"\xff"))]
+        stop = min(stop, start + WINDOW) + len(lead) - 1
+        for _ in range(TRIES if lead else 0):
+            start = self.data.find(lead, start, stop)
+            if start < 0 or ((not self.framed or self.is_edge(start)) and self.fits(form, start)):
+                return start
+            start += 1
+        return -1

@@ -1,0 +1,185 @@
+"""Cuts a capture into stretches, each with the settings that were in force."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from math import inf
+
+from analyzer.analysis.audit.declared import Declared, converts, declare
+from analyzer.analysis.audit.model import Heard, Stretch
+from analyzer.devices.catalog import DEVICES, device_named
+from analyzer.devices.settings import AdapterSettings
+from analyzer.errors import InputError
+from analyzer.formats.entries import BusFrame, Chunk, Entry, Note, Problem
+from analyzer.offline.detection import detect
+from dissectors import Frame
+from dissectors.streams import Item, decoder
+
+CONFIGURING = "the settings were being changed"
+AT_MODE = "the unit was in AT mode"
+GATEWAY = "the Modbus gateway was on"
+#: Seconds before a port is seen to be gone in which it may already have been.
+FAILING = 0.25
+_LEAVES_AT = re.compile(rb"AT\+(ENTM|Z|RELD|CLEAR)\b", re.IGNORECASE)
+_SAMPLE = 4096
+
+
+@dataclass(frozen=True)
+class Told:
+    """What the user says of the unit, which overrules the capture."""
+
+    device: str | None = None
+    framing: str | None = None
+    settings: Mapping[str, object] = field(default_factory=dict)
+
+
+class Cutting:
+    """`remarks` collects what a reader of the report should know of how the capture was read."""
+
+    def __init__(self, told: Told) -> None:
+        self.remarks: dict[str, None] = {}
+        self._told = told
+        self._device = None if told.device is None else device_named(told.device).name
+        if told.device or told.settings or told.framing:
+            self._check_told()
+        self._noted: Mapping[str, object] = {}
+        self._skipped = ""
+        self._stretch = self._new(inf)
+        self._away: dict[str, float] = {}
+        self._last_time = -inf
+
+    def _check_told(self) -> None:
+        """Refuse a bad setting before a long file is read. Alone, it may lack an `extended` that the file has."""
+        declare(self._device, self._told.framing, {"extended": True, **self._told.settings})
+
+    def _new(self, start: float) -> Stretch:
+        return Stretch("", AdapterSettings(), start, start)
+
+    def stretches(self, entries: Iterable[Entry]) -> Iterator[Stretch]:
+        for entry in entries:
+            time = entry.time
+            if time is None:
+                if isinstance(entry, BusFrame) or (isinstance(entry, Chunk) and entry.data):
+                    raise InputError("the capture has no times, and without them nothing can be paired")
+                time = self._last_time
+            if self._stretch.start == inf and time > -inf:
+                self._stretch.start = time
+            if isinstance(entry, BusFrame):
+                if not entry.frame.error:
+                    self._stretch.frames.append(Heard(time, entry.frame, entry.sent))
+            elif isinstance(entry, Chunk):
+                yield from self._chunk(time, entry)
+            elif isinstance(entry, Note):
+                yield from self._note(time, entry)
+            else:
+                self._problem(time, entry)
+            self._last_time = max(self._last_time, time)
+        yield from self._cut(self._last_time, "")
+
+    def _chunk(self, time: float, chunk: Chunk) -> Iterator[Stretch]:
+        stretch = self._stretch
+        if not chunk.data:
+            return
+        if chunk.sent:
+            stretch.writes.append((time, chunk.data))
+            if self._skipped == AT_MODE and _LEAVES_AT.search(chunk.data):
+                self.remarks["settings changed by AT commands are not followed"] = None
+                yield from self._cut(time, "")
+            return
+        if chunk.sent is None:
+            self.remarks["the host bytes have no direction; all are taken to come from the unit"] = None
+        if chunk.data in (b"a", b"A") and stretch.writes and not self._skipped:
+            count = next((n for n in (1, 2, 3) if b"".join(d for _, d in stretch.writes[-n:]) == b"+++"), 0)
+            if count:
+                began = stretch.writes[-count][0]
+                del stretch.writes[-count:]
+                yield from self._cut(began, AT_MODE)
+        self._stretch.reads.append((time, chunk.data))
+
+    def _note(self, time: float, note: Note) -> Iterator[Stretch]:
+        side = str(note.details.get("side"))
+        if note.event == "configuring":
+            yield from self._cut(time, CONFIGURING)
+        elif note.event == "settings" and (note.details != self._noted or self._skipped):
+            yield from self._cut(time, "")
+            self._noted = note.details
+        elif note.event == "disconnected":
+            self._away.setdefault(side, time)
+        elif note.event == "connected" and side in self._away:
+            self._stretch.blind.append((self._away.pop(side) - FAILING, time))
+
+    def _problem(self, time: float, problem: Problem) -> None:
+        self.remarks[
+            f"the capture itself is damaged ({problem.cause}); what was near the damage is excused"
+        ] = None
+        if time > -inf:
+            self._stretch.blind.append((min(time, max(self._last_time, time - FAILING)), time))
+
+    def _cut(self, time: float, next_skipped: str) -> Iterator[Stretch]:
+        stretch, skipped = self._stretch, self._skipped
+        self._stretch, self._skipped = self._new(time), next_skipped
+        self._stretch.idle_before = bool(skipped)
+        if not len(stretch):
+            return
+        stretch.end = max(time, self._last_time)
+        spans = sorted(stretch.blind + [(since - FAILING, stretch.end) for since in self._away.values()])
+        stretch.blind = []
+        for start, end in spans:
+            if stretch.blind and start <= stretch.blind[-1][1]:
+                start, end = stretch.blind[-1][0], max(end, stretch.blind.pop()[1])
+            stretch.blind.append((start, end))
+        stretch.skipped = skipped or self._settle(stretch)
+        yield stretch
+
+    def _settle(self, stretch: Stretch) -> str:
+        """Give a stretch its device and settings. Returns why it cannot be audited, if so."""
+        told, noted = self._told, self._noted
+        device, framing, values = noted.get("device"), noted.get("framing"), noted.get("settings")
+        values = dict(values) if isinstance(values, dict) else {}
+        if device is not None and str(device) not in DEVICES:
+            return f"this version does not know the device {device}"
+        if self._device and device and self._device != device:
+            return f"it is of the {device}"
+        if values.get("gateway", "off") != "off" and "gateway" not in told.settings:
+            return GATEWAY
+        device = self._device or (str(device) if device else None)
+        framing = told.framing or (str(framing) if framing and noted.get("unknown") is not True else None)
+        if framing and not converts(framing):
+            return AT_MODE if framing == "at" else f"a unit does not convert the framing {framing}"
+        if framing is None and "mode" not in told.settings and device != "usbcan":
+            framing, found = self._detect(stretch, device)
+            values = found | values
+        if told.framing:
+            values = {key: value for key, value in values.items() if key not in ("mode", "format")}
+        known = declare(device, framing, told.settings if device is None else {}).settings
+        values = {key: value for key, value in values.items() if key in type(known).model_fields}
+        if isinstance(known, AdapterSettings) and framing in (None, "usbcan"):
+            values.setdefault("format", _adapter_format(stretch))
+        declared: Declared = declare(device, framing, {**values, **told.settings})
+        stretch.device, stretch.settings = declared
+        return GATEWAY if getattr(stretch.settings, "gateway", "off") != "off" else ""
+
+    def _detect(self, stretch: Stretch, device: str | None) -> tuple[str | None, dict[str, object]]:
+        chunks = [Chunk(time, data, True) for time, data in stretch.writes[:_SAMPLE]]
+        chunks += [Chunk(time, data, False) for time, data in stretch.reads[:_SAMPLE]]
+        framings = [fit.framing for fit in detect(chunks)] if chunks else []
+        for framing in framings:
+            if converts(framing.name) and (device is None or framing.name != "usbcan"):
+                self.remarks[f"the capture names no framing; {framing} was detected"] = None
+                return framing.name, framing.settings
+        if device is None and chunks and not self._told.settings:
+            raise InputError(
+                "the capture does not say what the unit is, and no framing fits its bytes; "
+                "give --device, and its settings with --set"
+            )
+        self.remarks["the capture names no mode; the factory's, transparent, is assumed"] = None
+        return None, {}
+
+
+def _adapter_format(stretch: Stretch) -> str:
+    """That of the first frame that the adapter sent, or else was sent."""
+    for pieces in (stretch.reads, stretch.writes):
+        for event in decoder("usbcan").decode(b"".join(data for _, data in pieces[:64])[:_SAMPLE]):
+            if isinstance(event, Item) and isinstance(event.value, Frame):
+                return "fixed" if event.raw[1] == 0x55 else "variable"
+    return "variable"

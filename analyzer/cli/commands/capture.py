@@ -1,0 +1,133 @@
+"""``canproof capture``"""
+
+import re
+import signal
+import sys
+import threading
+from contextlib import ExitStack, closing, suppress
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from analyzer.cli import live_options as options
+from analyzer.cli.live_options import option
+from analyzer.errors import InputError
+
+
+class ViewName(StrEnum):
+    SCROLL = "scroll"
+    IDS = "ids"
+    NONE = "none"
+
+
+def capture(
+    host: options.Host = None,
+    can: options.Can = None,
+    output: Annotated[
+        str | None, option("--write -w", "FILE.pcapng", "The file; - is standard output.")
+    ] = None,
+    framing: options.Framing = None,
+    device: options.Device = None,
+    assignments: options.Settings = None,
+    can_options: options.CanOptions = None,
+    baud: options.Baud = None,
+    bitrate: options.Bitrate = None,
+    can_mode: options.CanMode = None,
+    tap: Annotated[
+        str | None,
+        option(
+            "--tap", "PORT", "Serve the unit to a program here: pty, pty:LINK, tcp-listen://HOST:PORT, COM9."
+        ),
+    ] = None,
+    view: Annotated[
+        ViewName | None,
+        option(
+            "--view", "scroll|ids|none", "[default: scroll, but none if a file is written off a terminal]"
+        ),
+    ] = None,
+    duration: Annotated[str | None, option("--duration", "TIME", "Stop after 30, 500ms, 5m or 2h.")] = None,
+    count: Annotated[int | None, option("--count -c", "N", "Stop after N frames or messages.")] = None,
+    rotate_size: Annotated[
+        str | None, option("--rotate-size", "SIZE", "A new file after 500k, 100M or 1G.")
+    ] = None,
+    rotate_every: Annotated[
+        str | None, option("--rotate-every", "TIME", "A new file after this long.")
+    ] = None,
+    keep: Annotated[int | None, option("--keep", "N", "Keep only the last N files.")] = None,
+    force: options.Force = False,
+) -> None:
+    """Record a unit's host side, its CAN side or both, on one clock.
+
+    It sends nothing unless --bitrate or --can-mode is given. Ctrl-C ends it.
+    """
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+        if number in (signal.SIGINT, signal.SIGTERM) or signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
+
+    from analyzer.cli.live_setup import Setup
+    from analyzer.cli.reading import say
+    from analyzer.live.capture import Capture
+    from analyzer.live.capture_file import CaptureFile, ReaderGone, Rotation
+    from analyzer.live.tap import Tap
+    from analyzer.live.view import IdView, ScrollingView
+
+    setup = Setup(host, can, can_options, device, framing, assignments, baud, bitrate, can_mode)
+    target = setup.target()
+    seconds = _time("--duration", duration)
+    rotation = Rotation(
+        (rotate_size and _size(rotate_size)) or None, _time("--rotate-every", rotate_every), keep
+    )
+    for name, value in (("--count", count), ("--keep", keep)):
+        options.positive(name, 1 if value is None else value)
+    if (keep and not rotation) or (rotation and output is None):
+        raise InputError("--keep needs --rotate-size or --rotate-every, and those need -w FILE")
+    if tap is not None and host is None:
+        raise InputError("--tap stands between a program and the unit's host port, so it needs --host")
+    file = (
+        None
+        if output is None
+        else CaptureFile(None if output == "-" else Path(output), rotation, force=force)
+    )
+    screen = sys.stderr if output == "-" else sys.stdout
+    view = view or (
+        ViewName.SCROLL if file is None or (sys.stdout.isatty() and output != "-") else ViewName.NONE
+    )
+
+    with ExitStack() as stack:
+        ports = stack.enter_context(setup.ports(target, reconnect=True))
+        tapped = stack.enter_context(closing(Tap(tap, target.settings.serial_line(), ports))) if tap else None
+        if file:
+            stack.enter_context(closing(file))
+        shown = None
+        if view is not ViewName.NONE:
+            shown = stack.enter_context(closing((IdView if view is ViewName.IDS else ScrollingView)(screen)))
+        session = Capture(ports, target, file, shown, say, set_up=setup.sets_adapter)
+        with suppress(ReaderGone):
+            session.begin()
+            if tapped:
+                tapped.start()
+                say(f"tap: point the program at {tapped.url}")
+            speed = target.settings.serial_line().get("baud") if host and "://" not in host else None
+            say(f"capturing on {' and '.join(ports.names)}" + (f" at {speed} baud" if speed else ""))
+            session.run(stop, seconds, count)
+    paths = list(file.paths) if file else []
+    where = f" in {paths[0]}" + (f" to {paths[-1]}" if paths[1:] else "") if paths else ""
+    say(f"{session.totals}{where}")
+
+
+def _time(name: str, text: str | None) -> float | None:
+    return None if text is None else options.positive(name, options.seconds(name, text))
+
+
+def _size(text: str) -> int:
+    found = re.fullmatch(r"(\d{1,12}(?:\.\d+)?) ?([kmg]?)b?", text.strip().lower())
+    if found is None or (size := int(float(found[1]) * 1000 ** " kmg".index(found[2] or " "))) < 1000:
+        raise InputError(f"--rotate-size {text!r} is not a size of 1k or more, such as 500k, 100M or 1G")
+    return size
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(capture)

@@ -1,0 +1,1 @@
+"""Work on a unit's ports as traffic happens: capture, send, replay and explore."""

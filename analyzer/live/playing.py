@@ -1,0 +1,75 @@
+"""Puts cues on the ports, each at a deadline counted from the start, so that lateness never adds up."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import count
+from typing import NamedTuple
+
+from analyzer.live.ports import SPIN, Event, Ports, now, sleep_until
+from dissectors import Frame
+
+#: Seconds between deliveries of what has happened, when there is no spare time for them.
+_DELIVER_EVERY = 0.1
+
+
+class Cue(NamedTuple):
+    """`time` is seconds from the start. The next cue for the same side waits at least `hold` seconds."""
+
+    time: float
+    item: bytes | Frame
+    hold: float = 0.0
+
+
+def looped(cues: Sequence[Cue], times: int, period: float) -> Iterator[Cue]:
+    """`times` 0 is for ever."""
+    for turn in range(times) if times else count():
+        for cue in cues:
+            yield Cue(cue.time + turn * period, cue.item, cue.hold)
+
+
+class Playing:
+    """`deliver` gets everything that happens on the ports."""
+
+    def __init__(self, ports: Ports, deliver: Callable[[list[Event]], None]) -> None:
+        self._ports, self._deliver = ports, deliver
+        self.played = 0
+        self.start = self._delivered = now()
+        self._free = {True: 0.0, False: 0.0}
+        #: How many cues were late by each number of microseconds, to two digits.
+        self._lateness: Counter[int] = Counter()
+
+    def play(self, cues: Iterable[Cue]) -> None:
+        self.start = now() + SPIN
+        for cue in cues:
+            self.put(cue)
+
+    def put(self, cue: Cue) -> None:
+        on_bus, due = isinstance(cue.item, Frame), self.start + cue.time
+        moment = max(due, self._free[on_bus])
+        while moment - now() > 2 * SPIN or now() - self._delivered > _DELIVER_EVERY:
+            self.listen(min(moment - now() - 2 * SPIN, _DELIVER_EVERY))
+        sleep_until(moment)
+        sent = self._ports.put(cue.item)
+        self._free[on_bus] = sent + cue.hold
+        self.played += 1
+        self._lateness[int(float(f"{(sent - due) * 1e6:.1e}"))] += 1
+
+    def listen(self, timeout: float) -> None:
+        """Deliver what has happened, waiting up to `timeout` for the first of it."""
+        self._deliver(self._ports.take(timeout))
+        self._delivered = now()
+
+    def wait(self, seconds: float) -> None:
+        """Listen for a time after the lines have carried all that was put."""
+        end = max(now(), *self._free.values()) + seconds
+        while (left := end - now()) > 0:
+            self.listen(min(left, _DELIVER_EVERY))
+        self.listen(0)
+
+    def late_by(self, share: float) -> float:
+        """Seconds within which this share of the cues left."""
+        left = share * self.played
+        for micros in sorted(self._lateness):
+            if (left := left - self._lateness[micros]) <= 0:
+                return micros / 1e6
+        return 0.0

@@ -1,0 +1,84 @@
+"""What ``canproof send`` puts on a port: frames and raw bytes, perhaps damaged."""
+
+import re
+from collections.abc import Sequence
+
+from analyzer.analysis.audit.declared import converts
+from analyzer.conformance.patterns import Pattern
+from analyzer.errors import InputError
+from analyzer.live.damage import Damage, layout
+from analyzer.live.playing import Cue
+from analyzer.live.stored import StoredCommands
+from analyzer.live.target import Framer, Target
+from dissectors import Frame
+from dissectors.checks import modbus_crc
+
+#: Seconds between the pieces of a split write.
+PIECE_GAP = 0.005
+
+
+def parse_raw(text: str) -> bytes:
+    """Bytes as a scenario writes them. A last word ``crc`` is the Modbus CRC."""
+    body, count = re.subn(r"\s+crc\s*$", "", text, flags=re.IGNORECASE)
+    try:
+        data = Pattern.parse(body).literal()
+    except ValueError as error:
+        raise InputError(f"{error}; a frame is written 123#1122") from None
+    if not data:
+        raise InputError("an empty word is neither bytes nor a frame")
+    return data + (modbus_crc(data).to_bytes(2, "little") if count else b"")
+
+
+def parse_item(text: str) -> bytes | Frame:
+    if "#" not in text or '"' in text:
+        return parse_raw(text)
+    try:
+        return Frame.parse(text)
+    except ValueError as error:
+        raise InputError(f"{text}: {error}") from None
+
+
+def bus_cues(items: Sequence[bytes | Frame], interval: float, target: Target) -> list[Cue]:
+    if not all(isinstance(item, Frame) for item in items):
+        raise InputError("raw bytes go to the host port; the bus takes only frames")
+    paced = "bitrate" in target.stated
+    frames = [item for item in items if isinstance(item, Frame)]
+    return [Cue(n * interval, frame, target.bus_time(frame) * paced) for n, frame in enumerate(frames)]
+
+
+def host_cues(
+    items: Sequence[bytes | Frame], interval: float, target: Target, damages: Sequence[Damage]
+) -> list[Cue]:
+    framed, framer = converts(target.framing or ""), Framer(target.settings)
+    cues: list[Cue] = []
+    for number, item in enumerate(items):
+        if isinstance(item, Frame) and not framed:
+            raise InputError(f"say how to frame {item}: give --framing, or --device and its settings")
+        try:
+            data = framer(item) if isinstance(item, Frame) else item
+            if not data and number == len(items) - 1:
+                raise ValueError("the Modbus message has no last segment")
+            pieces = [data] if data else []
+            for damage in sorted(damages, key=lambda d: (d.kind == "split", d.kind == "cut")):
+                pieces = [
+                    p
+                    for piece in pieces
+                    for p in damage.apply(piece, layout(target.settings) if framed else None)
+                ]
+        except ValueError as error:
+            raise InputError(
+                f"{item if isinstance(item, Frame) else item.hex(' ').upper()}: {error}"
+            ) from None
+        frames = (
+            (item,) if isinstance(item, Frame) else (Frame(0, bytes(8), extended=True),) * target.is_adapter
+        )
+        gaps = [PIECE_GAP + len(piece) * target.settings.byte_time for piece in pieces[:-1]]
+        cues += map(Cue, [number * interval] * len(pieces), pieces, [*gaps, target.spacing(data, frames)])
+    return cues
+
+
+def refuse_stored(cues: Sequence[Cue]) -> None:
+    """Twice over, since a repeat joins the end to the start."""
+    guard = StoredCommands()
+    if any(isinstance(cue.item, bytes) and guard.without(cue.item) != cue.item for cue in [*cues, *cues]):
+        raise InputError("these bytes hold a command that the unit stores; give --allow-stored to send it")
