@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +11,11 @@ import typer
 
 from analyzer.errors import InputError
 from analyzer.files import replacing
+
+
+class Side(StrEnum):
+    HOST = "host"
+    CAN = "can"
 
 
 def option(name: str, metavar: str | None, text: str) -> Any:

@@ -2,19 +2,13 @@
 
 import sys
 from contextlib import closing, suppress
-from enum import StrEnum
 from typing import Annotated
 
 import typer
 
 from analyzer.cli import live_options as options
-from analyzer.cli.live_options import option
+from analyzer.cli.live_options import Side, option
 from analyzer.errors import InputError
-
-
-class Side(StrEnum):
-    HOST = "host"
-    CAN = "can"
 
 
 def send(

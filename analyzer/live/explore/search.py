@@ -1,0 +1,105 @@
+"""Plays rounds of random traffic until one fails, and turns that into a scenario that is known to show it."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from analyzer.analysis.audit.model import Finding
+from analyzer.conformance.bench import Bench
+from analyzer.conformance.configure import Unsupported
+from analyzer.conformance.record import Verdict
+from analyzer.conformance.scenario_file import inline_scenario
+from analyzer.conformance.session import Session
+from analyzer.devices.settings import AdapterSettings, Settings
+from analyzer.live.explore.messages import Dealer, Message, stimuli
+from analyzer.live.explore.probe import Outcome, Probe
+from analyzer.live.explore.shrink import Case, Shrinker
+from analyzer.live.scenario_writer import Step, lawful_lines, needs
+
+#: Messages for each way in one round: where settings change at no cost, and elsewhere.
+SHORT_ROUND, LONG_ROUND = 12, 60
+#: Seconds that shrinking may take, on a bench that answers at once.
+SHRINK_SECONDS = 5.0
+#: In how many rounds a failure that no input brings back must be seen before it counts.
+INTERMITTENT = 2
+
+
+@dataclass
+class Failure:
+    """`lines` are the steps of its scenario. It is `intermittent` if they did not fail when they were tried."""
+
+    settings: Settings
+    lines: list[str]
+    finding: Finding
+    messages: int
+    intermittent: bool = False
+
+
+class Search:
+    """With `vary`, each round but the first has other settings, except for the `pinned` keys."""
+
+    def __init__(
+        self, probe: Probe, seed: int, pinned: Mapping[str, object], vary: bool, say: Callable[[str], None]
+    ) -> None:
+        self._probe, self._pinned, self._vary, self._say = probe, pinned, vary, say
+        self._dealer = Dealer(seed)
+        self.rounds = 0
+        self.tried: set[Settings] = set()
+        #: Failures that were seen once and did not come again.
+        self.unexplained: list[Failure] = []
+
+    def run(self, seconds: float, rounds: int | None) -> Failure | None:
+        probe, end = self._probe, time.monotonic() + seconds
+        cheap = self._vary and probe.rig.bench.emulated and not isinstance(probe.declared, AdapterSettings)
+        while time.monotonic() < end and self.rounds != rounds:
+            settings = probe.declared
+            if self._vary and self.rounds:
+                pinned = {**self._pinned, **({} if probe.rig.wire.can.fd else {"fd": False})}
+                settings = self._dealer.settings(settings, pinned, probe.rules.strict)
+            messages = self._dealer.messages(settings, SHORT_ROUND if cheap else LONG_ROUND)
+            self.rounds += 1
+            try:
+                outcome = probe.play(settings, messages, patience=1.0, watch=0.0 if cheap else 0.2)
+            except Unsupported:
+                continue
+            self.tried.add(settings)
+            if outcome.findings and (failure := self._pursue(settings, messages, outcome)):
+                return failure
+        return None
+
+    def _pursue(self, settings: Settings, messages: Sequence[Message], outcome: Outcome) -> Failure | None:
+        probe = self._probe
+        probe.rig.listen(2 * probe.rig.patience.silence)  # what seems lost may only be late
+        outcome.findings, certain = (
+            probe.findings(outcome.stretch),
+            probe.findings(outcome.stretch, hasty=False),
+        )
+        if not outcome.findings:
+            return None
+        self._say(
+            f"round {self.rounds}: {outcome.findings[0].kind} on the way {outcome.findings[0].way}; shrinking"
+        )
+        slowness = probe.rig.patience.silence / 0.13 if not probe.rig.bench.emulated else 1.0
+        shrinker = Shrinker(probe, time.monotonic() + SHRINK_SECONDS * max(1.0, slowness))
+        for case in shrinker.cases(settings, messages, outcome):
+            if failure := self._confirmed(case):
+                return failure
+        self._say("it did not come again")
+        if certain:
+            self.unexplained.append(self._failure(Case(settings, tuple(messages), certain[0])))
+            self.unexplained[-1].intermittent = True
+        return self.unexplained[-1] if len(self.unexplained) >= INTERMITTENT else None
+
+    def _failure(self, case: Case) -> Failure:
+        steps = [Step(stimulus) for message in case.messages for stimulus in stimuli(case.settings, message)]
+        lines = lawful_lines(self._probe.device, case.settings, steps, strict=self._probe.rules.strict)
+        return Failure(case.settings, lines, case.finding, len(case.messages))
+
+    def _confirmed(self, case: Case) -> Failure | None:
+        """The scenario must fail on the unit and pass on the sound emulator."""
+        failure, device = self._failure(case), self._probe.device
+        scenario = inline_scenario(device, "\n".join(failure.lines), needs(case.settings))
+        if not self._probe.fails(scenario, case.settings):
+            return None
+        with Session(Bench.of(device=device), warn=lambda text: None) as sound:
+            return failure if sound.run(replace(scenario, resync=True)).verdict is Verdict.PASS else None
