@@ -45,7 +45,7 @@ def emulate(*arguments):
 
 def on(emulator):
     """The options that point `check` at an emulator, or at the ports that one printed."""
-    ports = emulator if isinstance(emulator, dict) else vars(emulator)
+    ports = emulator if isinstance(emulator, dict) else {"host": emulator.host, "can": emulator.can}
     return ["--host", ports["host"], "--can", ports["can"]]
 
 

@@ -6,9 +6,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from analyzer.devices.catalog import device_named
-from analyzer.devices.settings import IdList, Settings, Word
+from analyzer.devices.settings import Settings
+from analyzer.devices.values import IdList, Word
 from analyzer.errors import InputError
 from analyzer.formats.document import explain, parse_toml, read_text
+from analyzer.formats.point_table import with_points
+from analyzer.links.addresses import implied_by
 
 FORMAT_VERSION = 1
 
@@ -32,6 +35,7 @@ class Bench(BaseModel):
     settings: dict[str, Any] = {}
     configure: Annotated[Literal["fixed", "prompt", "at"] | None, Word] = None
     configure_command: str | None = None
+    at_map: str | None = None
     timeout_scale: Annotated[float, Field(gt=0, le=1000)] = 1.0
     unrelated_traffic: bool | IdList = False
     retune: bool = False
@@ -53,6 +57,8 @@ class Bench(BaseModel):
     @classmethod
     def of(cls, **values: object) -> Self:
         """Raises InputError, naming the key."""
+        if isinstance(settings := values.get("settings"), dict):
+            values["settings"] = with_points(settings)
         try:
             bench = cls.model_validate(values)
         except ValidationError as error:
@@ -67,6 +73,10 @@ class Bench(BaseModel):
         values = parse_toml(path, read_text(path), FORMAT_VERSION)
         if overrides.keys() & {"configure", "configure_command"}:
             values |= {"configure": None, "configure_command": None}
+        if isinstance(values.get("at_map"), str):
+            values["at_map"] = str(path.parent / values["at_map"])
+        if isinstance(values.get("settings"), dict):
+            values["settings"] = with_points(values["settings"], path.parent)
         for key, value in overrides.items():
             both = isinstance(value, dict) and isinstance(values.get(key), dict)
             values[key] = values[key] | value if both else value
@@ -86,4 +96,5 @@ class Bench(BaseModel):
         return {key: rate for key, rate in rates.items() if key in known} | self.settings
 
     def declared(self) -> Settings:
-        return device_named(self.device).settings.of(self.declared_values())
+        implied = implied_by(self.host) if self.host and self.device == "can315" else {}
+        return device_named(self.device).settings.of(implied | self.declared_values())

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from analyzer.conformance.wire import Wire
@@ -15,6 +15,22 @@ from analyzer.emulator import Emulator
 from analyzer.errors import BenchError
 
 COMMAND_TIMEOUT = 120.0
+COMMON_KEYS = (
+    *(
+        "mode",
+        "fd",
+        "brs",
+        "extended",
+        "with_info",
+        "with_id",
+        "can_id",
+        "id_offset",
+        "id_length",
+        "header",
+        "tail",
+    ),
+    *("packet_length", "direction", "filter", "filter_ids", "gateway", "gateway_address", "socket_a"),
+)
 
 
 class Unsupported(Exception):
@@ -25,6 +41,10 @@ class Configurator(ABC):
     name: str
     #: Whether changes cost nobody any effort, so that the harness may make some of its own.
     automatic = True
+    #: Whether it sets every setting, so that it can undo a factory reset.
+    complete = False
+    #: Whether another program does the work, and may need the serial port for it.
+    external = False
 
     @abstractmethod
     def apply(self, settings: Settings) -> None:
@@ -55,7 +75,7 @@ class InBand(Configurator):
 
 
 class BuiltIn(Configurator):
-    name = "built in"
+    name, complete = "built in", True
 
     def __init__(self, emulator: Emulator) -> None:
         self._emulator = emulator
@@ -65,16 +85,16 @@ class BuiltIn(Configurator):
 
 
 class Command(Configurator):
-    """`spoken` are the line settings to pass on: those that the user declared or lets scenarios change."""
+    """The command always gets `COMMON_KEYS`; any other once it has been declared or has left its first value."""
 
-    name = "command"
+    name, complete, external = "by a command", True, True
 
-    def __init__(self, command: str, spoken: Iterable[str], scale: float) -> None:
+    def __init__(self, command: str, declared: Settings, named: Iterable[str], scale: float) -> None:
         self._command, self._timeout = command, COMMAND_TIMEOUT * scale
-        self._unspoken = set(Settings.LINE) - set(spoken)
+        self._first, self._spoken = declared.as_json(), {*COMMON_KEYS, *named}
 
     def apply(self, settings: Settings) -> None:
-        values = {key: value for key, value in settings.as_json().items() if key not in self._unspoken}
+        values = {k: v for k, v in settings.as_json().items() if k in self._spoken or v != self._first[k]}
         # A file, not a pipe: a program that the command leaves running would hold a pipe open.
         with tempfile.TemporaryFile() as output:
             try:
@@ -95,32 +115,37 @@ class Command(Configurator):
             raise Unsupported(f"the unit cannot take these settings, says the configure command{last_words}")
         if status:
             raise BenchError(f"the configure command exited with {status}{last_words}")
+        self._spoken |= values.keys()
 
 
 class Prompt(Configurator):
-    name, automatic = "prompt", False
+    name, automatic, external = "by the operator", False, True
 
-    def __init__(self) -> None:
-        self._known: dict[str, Any] | None = None
+    def __init__(self, known: Settings | None = None) -> None:
+        self._known = known.as_json() if known else None
         self._given_up = False
 
-    def _changes(self, settings: Settings) -> list[str]:
+    def _changes(self, settings: Settings) -> dict[str, Any]:
         if self._known is None:  # all that matters, and whatever else is not as it left the factory
             factory, matters = settings.of({}).as_json(), settings.in_effect()
-            return [spell(k, v) for k, v in settings.as_json().items() if k in matters or v != factory[k]]
-        return [spell(key, value) for key, value in settings.as_json().items() if value != self._known[key]]
+            return {k: v for k, v in settings.as_json().items() if k in matters or v != factory[k]}
+        return {key: value for key, value in settings.as_json().items() if value != self._known[key]}
 
     def apply(self, settings: Settings) -> None:
-        changes = self._changes(settings)
-        if changes and not self._given_up:
-            print("\nSet the unit to this, save, and restart it:", *changes, sep="\n    ", file=sys.stderr)
+        if changes := self._changes(settings):
+            self.ask_for(changes)
+        self._known = settings.as_json()
+
+    def ask_for(self, changes: Mapping[str, Any]) -> None:
+        if not self._given_up:
+            _show("Set the unit to this, save, restart it, and close the program that you used:", changes)
             answer = self._ask()
             self._given_up = answer == "q"
             if answer == "s":
                 raise Unsupported("the operator skipped these settings")
-        if changes and self._given_up:
+        if self._given_up:
             raise Unsupported("the operator made no more changes")
-        self._known = settings.as_json()
+        self._known = self._known and self._known | dict(changes)
 
     @staticmethod
     def _ask() -> str:
@@ -135,4 +160,10 @@ class Prompt(Configurator):
 
     def restore(self, declared: Settings) -> None:
         if self._known is not None and (changes := self._changes(declared)):
-            print("\nTo go back to the declared settings:", *changes, sep="\n    ", file=sys.stderr)
+            _show("To go back to the declared settings:", changes)
+
+
+def _show(heading: str, changes: Mapping[str, Any]) -> None:
+    lines = [spell(key, value) for key, value in changes.items()]
+    lines += [f"  {json.dumps(message)}" for message in changes.get("gateway_table", ())]
+    print(f"\n{heading}", *lines, sep="\n    ", file=sys.stderr)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from analyzer.conformance.patterns import FramePattern, Pattern
 from analyzer.conformance.steps import Way
-from analyzer.devices.settings import AdapterSettings, ConverterSettings, Settings
+from analyzer.devices.settings import AdapterSettings, Can315Settings, ConverterSettings, Settings
 from dissectors import Frame
 from dissectors.checks import modbus_crc
 from dissectors.frame import max_id, parse_id
@@ -124,10 +124,20 @@ def filtered_ids(settings: Settings) -> list[tuple[int, bool]]:
     return [pair for pair in dict.fromkeys([*near, *twins, (0, False)]) if listed and pair not in listed]
 
 
+def _undisturbed(settings: ConverterSettings) -> bool:
+    """Whether the unit just converts, adding nothing of its own."""
+    if isinstance(settings, Can315Settings) and (
+        settings.short_connection
+        or (settings.can_mode, settings.heartbeat, settings.registration) != ("normal", "off", "off")
+    ):
+        return False
+    return settings.gateway == "off"
+
+
 def open_ways(settings: Settings) -> list[Way]:
     """The directions in which a marker must come through under `settings`."""
     if isinstance(settings, ConverterSettings):
-        ways = [way for way in Way if settings.direction in ("both", way) and settings.gateway == "off"]
+        ways = [way for way in Way if settings.direction in ("both", way) and _undisturbed(settings)]
     else:  # sources disagree on what the adapter's other modes do
         ways = list(Way) if isinstance(settings, AdapterSettings) and settings.can_mode == "normal" else []
     return [way for way in ways if way is Way.TO_CAN or admitted_ids(settings)]

@@ -13,13 +13,17 @@ class Patience:
         self.stretch = 1.0
         #: How late the unit has been caught sending something extra.
         self.lateness = 0.0
-        self._latencies: deque[float] = deque(maxlen=7)
+        #: How long the unit is set to hold back its output.
+        self.hold = 0.0
+        self._latencies: dict[str, deque[float]] = {}
 
-    def measured(self, latency: float) -> None:
-        self._latencies.append(latency)
+    def measured(self, way: str, latency: float) -> None:
+        self._latencies.setdefault(way, deque(maxlen=5)).append(max(0.0, latency - self.hold))
 
     def _wait(self, floor: float, latencies: int) -> float:
-        return (floor + latencies * median(self._latencies or [0.01])) * self.scale
+        return (
+            floor + latencies * max(map(median, self._latencies.values()), default=0.01)
+        ) * self.scale + self.hold
 
     @property
     def answer(self) -> float:

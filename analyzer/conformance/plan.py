@@ -11,13 +11,16 @@ from analyzer.errors import InputError
 Plan = list[tuple[Scenario, Settings]]
 
 
+def _line(settings: Settings) -> list[object]:
+    return [getattr(settings, key, None) for key in (*Settings.LINE, "socket_a")]
+
+
 def reproducible_plan(scenarios: Sequence[Scenario], declared: Settings) -> Plan:
     """Each scenario runs under the declared settings plus its own, whatever else is selected."""
     groups: dict[Settings, list[Scenario]] = {declared: []}
     for scenario in scenarios:
         groups.setdefault(adapted(declared, scenario.needs, scenario.avoid), []).append(scenario)
-    line = (declared.bitrate, declared.serial_line())
-    order = sorted(groups, key=lambda settings: (settings.bitrate, settings.serial_line()) != line)
+    order = sorted(groups, key=lambda settings: _line(settings) != _line(declared))
     return [(scenario, settings) for settings in order for scenario in groups[settings]]
 
 

@@ -7,7 +7,7 @@ from itertools import count
 from analyzer.conformance import markers
 from analyzer.conformance.matching import Attempt, attempt_outcome, describe, shown, side_of
 from analyzer.conformance.patience import Patience
-from analyzer.conformance.patterns import Fit, Pattern
+from analyzer.conformance.patterns import Fit, FramePattern, Pattern
 from analyzer.conformance.record import Difference
 from analyzer.conformance.steps import (
     Baud,
@@ -45,7 +45,7 @@ class Mismatch(Exception):
 
 
 class NotApplicable(Exception):
-    """A probe has nothing to send under these settings."""
+    """A step cannot be carried out on this bench; the text says why."""
 
 
 class Player:
@@ -82,12 +82,13 @@ class Player:
             case Send():
                 self._stimulate(step.frame)
             case Expect():
-                self._await(step.line, [Outcome("", (Expected(step.line, step.pattern),))], whole=False)
+                self._expect(step.line, step.pattern)
             case Either():
                 self._either(step)
             case Nothing():
                 self._nothing(step.line)
             case Quiet():
+                self._guessed |= step.seconds is not None and self._patience.hold > 0
                 self.watch(step.line, step.seconds or self._patience.silence)
             case Pause():
                 self._pause(self._patience.idle if step.seconds is None else step.seconds)
@@ -99,6 +100,9 @@ class Player:
             case Baud():
                 line = self._wire.settings.serial_line()
                 self._wire.host.set_line(**(line | {"baud": step.baud} if step.baud else line))
+
+    def _expect(self, line: Line, pattern: Pattern | FramePattern, timeout: float | None = None) -> None:
+        self._await(line, [Outcome("", (Expected(line, pattern),))], whole=False, timeout=timeout)
 
     def _stimulate(self, *pieces: bytes | Frame) -> None:
         if isinstance(pieces[0], Frame):
@@ -179,7 +183,7 @@ class Player:
             sent = f"{shown(before)}, then {shown(marker.stimulus)}" if before else shown(marker.stimulus)
             mismatch.difference = replace(mismatch.difference, problem=problem, sent=sent)
             raise
-        self._patience.measured(max(0.0, wire.last_heard - start))
+        self._patience.measured(way, max(0.0, wire.last_heard - start))
         self._unproven.pop(way, None)
         self._guessed &= bool(self._unproven)
 

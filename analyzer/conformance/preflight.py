@@ -25,9 +25,21 @@ def _fallbacks(rig: Rig) -> Iterator[Settings]:
         for name in ("variable", "fixed"):
             yield rig.declared.replace(format=name, can_mode="normal", filter_mask=0)
         return
-    plain: Needs = {"fd": [False], "direction": ["both"], "filter": ["off"], "gateway": ["off"]}
+    plain: Needs = {
+        "can_mode": ["normal"],
+        "heartbeat": ["off"],
+        "registration": ["off"],
+        "fd": [False],
+        "direction": ["both"],
+        "filter": ["off"],
+        "gateway": ["off"],
+    }
     for mode in ("transparent", "standard"):
-        yield adapted(rig.declared, {**plain, "mode": [mode]}, {})
+        yield adapted(
+            rig.declared,
+            {k: v for k, v in {**plain, "mode": [mode]}.items() if hasattr(rig.declared, k)},
+            {},
+        )
 
 
 def prove_ports(rig: Rig, first: Settings) -> None:
@@ -40,7 +52,7 @@ def prove_ports(rig: Rig, first: Settings) -> None:
         except Unsupported as error:
             refusal = refusal or error
             continue
-        if not listened:
+        if not listened and markers.open_ways(settings):
             _listen_for_others(rig)
             listened = True
         rig.greet()
@@ -54,11 +66,32 @@ def prove_ports(rig: Rig, first: Settings) -> None:
         if refusal and not best:
             raise refusal
         if not best:
-            raise InputError("these settings let nothing through the unit, so its ports cannot be proved")
+            _prove_without_markers(rig)
+            return
         if not any(echo.recognisable and not echo.good for echo in best.values()):
             raise BenchError(_advice(rig, best))
     if not rig.configurator.automatic:
         refuse_other_mode(rig)
+
+
+def _prove_without_markers(rig: Rig) -> None:
+    settings, wire = rig.wire.settings, rig.wire
+    if not isinstance(settings, ConverterSettings) or settings.gateway != "slave":
+        rig.warn("no marker passes under these settings, so a dead port would read as a failure")
+        return None
+    from analyzer.conformance.modbus_peer import frame
+
+    for _ in range(2):
+        wire.write(frame(settings.framing == "modbus-tcp", b"\x03\0\0\0\1", settings.gateway_address, 1))
+        end = wire.now() + rig.patience.answer
+        while not wire.data and wire.now() < end:
+            wire.pump(end - wire.now())
+        if wire.data:
+            return rig.drain(rig.patience.idle)
+    raise BenchError(
+        f"the gateway does not answer at address {settings.gateway_address} on {wire.host.url}. "
+        "Check the cable, the baud rate and --set gateway_address=N."
+    )
 
 
 def _listen_for_others(rig: Rig) -> None:

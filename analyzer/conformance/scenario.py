@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
+from analyzer.conformance.device_steps import AtExchange
 from analyzer.conformance.steps import Line, Step, Write, parse_steps
 from analyzer.devices.adapter import rate_code
 from analyzer.devices.settings import AdapterSettings, ConverterSettings, Settings, spell
@@ -43,6 +44,7 @@ class Scenario:
     stored: bool = False
     slow: bool = False
     resync: bool = False
+    chatty: bool = False
     consistent: bool = False
 
     @property
@@ -51,8 +53,8 @@ class Scenario:
 
     def steps(self, settings: Settings) -> tuple[list[Step], list[Step]]:
         """The steps and the clean-up steps, with the unit's own settings filled in."""
-        fills = placeholders(settings)
-        return parse_steps(self.lines, fills), parse_steps(self.cleanup, fills)
+        fills, tcp = placeholders(settings), settings.framing == "modbus-tcp"
+        return parse_steps(self.lines, fills, tcp), parse_steps(self.cleanup, fills, tcp)
 
     def misfit(self, settings: Settings) -> str:
         """Why this scenario cannot run under `settings`; empty if it can."""
@@ -75,6 +77,8 @@ def placeholders(settings: Settings) -> dict[str, str]:
     assert isinstance(settings, ConverterSettings)
     return {
         "id": format_id(settings.can_id, settings.extended),
+        "address": f"{settings.gateway_address:02X}",
+        "mac": getattr(settings, "mac", ""),
         "brs": str(int(settings.brs)),
         "header": f"{settings.header:02X}",
         "tail": f"{settings.tail:02X}",
@@ -112,4 +116,11 @@ def stores(steps: list[Step], settings: Settings) -> bool:
     """Whether the steps change something that the unit keeps when switched off."""
     if isinstance(settings, AdapterSettings):
         return bool(adapter_commands(steps) & STORED_ADAPTER_COMMANDS)
-    return STORED_AT_COMMANDS.search(written(steps)) is not None
+    setting = any(isinstance(step, AtExchange) and "=" in step.command for step in steps)
+    return setting or resets(steps)
+
+
+def resets(steps: list[Step]) -> bool:
+    """Whether the steps ask a converter for its factory settings, or overwrite them."""
+    commands = " ".join(step.command for step in steps if isinstance(step, AtExchange))
+    return STORED_AT_COMMANDS.search(written(steps) + commands.encode()) is not None

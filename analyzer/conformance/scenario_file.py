@@ -8,12 +8,15 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from analyzer.conformance.device_steps import AtAction
 from analyzer.conformance.scenario import Grade, Needs, Scenario, adapted, stores
 from analyzer.conformance.steps import Baud, Line, Pause, Send, Step, Way, Write, ways_used
 from analyzer.devices.catalog import Device, device_named
-from analyzer.devices.settings import AdapterSettings, Word
+from analyzer.devices.settings import GATEWAY_SOCKETS, AdapterSettings, Can315Settings
+from analyzer.devices.values import Word
 from analyzer.errors import InputError
 from analyzer.formats.document import explain, parse_toml, read_text
+from analyzer.formats.point_table import with_points
 from analyzer.text import choices
 
 FORMAT_VERSION = 1
@@ -41,6 +44,7 @@ class _Entry(_Shared):
     stored: bool = False
     slow: bool = False
     resync: bool = False
+    chatty: bool = False
     consistent: bool = False
     steps: str | list[str]
     cleanup: str | list[str] = ""
@@ -74,14 +78,13 @@ class _Source:
 
 
 def _accepted(device: Device, given: dict[str, Any]) -> Needs:
-    """Each key's values in their canonical spelling. A list is a choice, but for `filter_ids`."""
-    context = {"extended": True}  # under which every ID and ID length is lawful
+    """Each key's values in their canonical spelling. A list is a choice, where the setting is not itself a list."""
     needs = {}
     for key, value in given.items():
-        values = value if isinstance(value, list) and key != "filter_ids" else [value]
+        values = value if isinstance(value, list) and key not in ("filter_ids", "gateway_table") else [value]
         if not values:
             raise InputError(f"setting {key} lists no value")
-        needs[key] = [device.settings.of({**context, key: each}).as_json()[key] for each in values]
+        needs[key] = [device.settings.spelling(key, each) for each in values]
     return needs
 
 
@@ -91,6 +94,13 @@ def _implied(device: Device, steps: list[Step]) -> Needs:
         return {"can_mode": ["normal"], "filter_mask": [0]}
     ways = ways_used(steps)
     needs: dict[str, list[Any]] = {"gateway": ["off"]}
+    if device.settings is Can315Settings:
+        needs |= {
+            "can_mode": ["normal"],
+            "heartbeat": ["off"],
+            "registration": ["off"],
+            "short_connection": [False],
+        }
     if ways:
         needs["direction"] = ["both"] if len(ways) == 2 else ["both", *map(str, ways)]
     if Way.TO_HOST in ways:
@@ -102,7 +112,12 @@ def _scenario(source: _Source, index: int, entry: _Entry, device_name: str) -> S
     header = source.header(index)
     try:
         device = device_named(device_name)
-        needs, avoid = dict(_accepted(device, entry.settings)), _accepted(device, entry.avoid)
+        needs, avoid = (
+            dict(_accepted(device, with_points(entry.settings, Path(source.name).parent))),
+            _accepted(device, entry.avoid),
+        )
+        if device.settings is Can315Settings and (role := needs.get("gateway", ["off"])[0]) != "off":
+            needs.setdefault("socket_a", [GATEWAY_SOCKETS[role]])
         settings = adapted(device.settings.of({}), needs, avoid)
     except InputError as error:
         raise header.error(error) from None
@@ -121,6 +136,7 @@ def _scenario(source: _Source, index: int, entry: _Entry, device_name: str) -> S
         stored=entry.stored,
         slow=entry.slow,
         resync=entry.resync,
+        chatty=entry.chatty,
         consistent=entry.consistent,
     )
     steps, cleanup = scenario.steps(settings)
@@ -130,8 +146,9 @@ def _scenario(source: _Source, index: int, entry: _Entry, device_name: str) -> S
         )
     if stores(steps + cleanup, settings) and not entry.stored:
         raise header.error(f"{entry.name} sends a command that the unit stores; say `stored = true`")
-    if entry.stored and not cleanup:
-        raise header.error(f"{entry.name} is stored, so it needs `cleanup` steps that undo it")
+    saves = any(isinstance(step, AtAction) and step.action == "save" for step in steps)
+    if entry.stored and not cleanup and not saves:
+        raise header.error(f"{entry.name} is stored, so it needs `at save` or `cleanup` steps that undo it")
     needs |= {key: values for key, values in _implied(device, steps).items() if key not in needs}
     return scenario
 

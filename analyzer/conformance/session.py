@@ -8,13 +8,14 @@ from typing import Self
 from analyzer.conformance import plan, preflight
 from analyzer.conformance.bench import Bench
 from analyzer.conformance.configure import Fixed, Prompt, Unsupported
-from analyzer.conformance.player import Mismatch, NotApplicable
+from analyzer.conformance.player import Mismatch
 from analyzer.conformance.record import Result, Verdict
 from analyzer.conformance.rig import Rig
-from analyzer.conformance.scenario import Grade, Scenario, adapted
+from analyzer.conformance.scenario import Grade, Scenario, adapted, resets
 from analyzer.conformance.steps import Way
 from analyzer.conformance.trial import Playing, Trial
-from analyzer.devices.settings import Settings, spell
+from analyzer.devices.settings import Can315Settings, Settings, spell
+from analyzer.devices.sockets import SocketSettings
 from analyzer.errors import BenchError, InputError
 from analyzer.formats.recording import RecordingWriter
 from dissectors import Frame
@@ -82,7 +83,8 @@ class Session:
         rig = self._rig
         hindered = [s for s in scenarios if self._obstacle(s, adapted(rig.declared, s.needs, s.avoid))]
         rest = [scenario for scenario in scenarios if scenario not in hindered]
-        planner = plan.frugal_plan if isinstance(rig.configurator, Prompt) else plan.reproducible_plan
+        by_hand = isinstance(rig.configurator, Prompt) or getattr(rig.configurator, "operator", None)
+        planner = plan.frugal_plan if by_hand else plan.reproducible_plan
         return planner(rest, rig.declared) + plan.reproducible_plan(hindered, rig.declared)
 
     def _obstacle(self, scenario: Scenario, settings: Settings) -> str:
@@ -94,14 +96,26 @@ class Session:
             return f"{misfit}, and the unit's settings are fixed"
         if scenario.stored and not self._allow_stored:
             return "sends a command that the unit stores; give --allow-stored"
-        if scenario.slow and not self._allow_slow:
+        if scenario.slow and not self._allow_slow and not self.bench.emulated:
             return "waits for the unit's own timers; give --allow-slow"
         if getattr(settings, "fd", False) and not rig.wire.can.fd:
             return "needs a CAN FD interface; if this is one, give --can-option fd=true"
+        if scenario.stored and resets(scenario.steps(settings)[0]) and not rig.configurator.complete:
+            return "a factory reset can be undone only by a configure command"
         values, declared = settings.as_json(), rig.declared.as_json()
-        moved = [spell(key, values[key]) for key in Settings.LINE if values.get(key) != declared.get(key)]
+        moved = [
+            spell(key, values[key])
+            for key in (*Settings.LINE, "socket_a")
+            if values.get(key) != declared.get(key)
+        ]
         if moved and not rig.may_retune:
             return f"needs {', '.join(moved)}; say retune = true in the bench file if its ports can follow"
+        for socket in SocketSettings.all_of(settings) if isinstance(settings, Can315Settings) else ():
+            prefix = "b_" * (socket.name == "b")
+            if socket.is_client and not socket.peer[1]:
+                return f"needs the bench's address as the unit sees it: declare {prefix}peer_host and {prefix}peer_port"
+            if not socket.is_client and not socket.local_port:
+                return "needs the unit's address and local_port to be declared"
         return ""
 
     def run(self, scenario: Scenario, settings: Settings | None = None) -> Result:
@@ -152,10 +166,9 @@ class Session:
     def _judge(self, result: Result, settings: Settings) -> None:
         rig, scenario = self._rig, result.scenario
         trial = Trial(rig, scenario, settings)
-        try:
-            playing = trial.play_until_sure()
-        except NotApplicable as reason:
-            result.verdict, result.detail = Verdict.SKIPPED, str(reason)
+        playing = trial.play_until_sure()
+        if playing.skipped and not playing.lost:
+            result.verdict, result.detail = Verdict.SKIPPED, playing.skipped
             return
         mismatch = playing.mismatch
         if len(playing.lost) == len(Way) and not (mismatch and mismatch.after_bad_input):

@@ -6,8 +6,11 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
+from analyzer.conformance import device_steps
 from analyzer.conformance.patterns import FramePattern, Pattern
-from analyzer.errors import InputError
+from analyzer.conformance.step import Line as Line
+from analyzer.conformance.step import Step as Step
+from analyzer.conformance.step import seconds, some_bytes
 from analyzer.text import choices
 from dissectors import Frame
 
@@ -19,15 +22,6 @@ class Way(StrEnum):
     TO_HOST = "to-host"
 
 
-class Line(NamedTuple):
-    file: str
-    number: int
-    text: str
-
-    def error(self, message: object) -> InputError:
-        return InputError(f"{self.file}:{self.number}: {message}")
-
-
 class Expected(NamedTuple):
     line: Line
     pattern: Pattern | FramePattern
@@ -36,11 +30,6 @@ class Expected(NamedTuple):
 class Outcome(NamedTuple):
     name: str
     items: tuple[Expected, ...]
-
-
-@dataclass(frozen=True)
-class Step:
-    line: Line
 
 
 @dataclass(frozen=True)
@@ -115,29 +104,29 @@ _PROBES = {
 }
 _FORMS = (
     *("send host", "send can", "expect host", "expect can", "expect nothing", "expect quiet"),
-    *("pause", "probe", "discard host", "discard can", "baud", "either", "or", "repeat", "end"),
+    *(
+        "pause",
+        "probe",
+        "discard host",
+        "discard can",
+        "baud",
+        "either",
+        "or",
+        "repeat",
+        "end",
+        "send modbus",
+        "expect modbus",
+    ),
+    *device_steps.FORMS,
 )
 _QUOTED = r'"(?:\\.|[^"\\])*"'
 
 
-def _seconds(text: str) -> float:
-    found = re.fullmatch(r"(\d{1,6}(?:\.\d+)?) ?(ms|s)", text)
-    if found is None:
-        raise ValueError(f"{text!r} is not a time such as 20ms or 1.5s")
-    return float(found[1]) / (1000 if found[2] == "ms" else 1)
-
-
-def _some_bytes(text: str) -> Pattern:
-    if not (pattern := Pattern.parse(text)):
-        raise ValueError("no bytes are given")
-    return pattern
-
-
 def _pieces(text: str) -> tuple[bytes, ...]:
     if text.startswith("bytewise "):
-        return tuple(bytes([byte]) for byte in _some_bytes(text.removeprefix("bytewise ")).literal())
+        return tuple(bytes([byte]) for byte in some_bytes(text.removeprefix("bytewise ")).literal())
     parts = re.sub(rf"{_QUOTED}|\|", lambda found: "\n" if found[0] == "|" else found[0], text).split("\n")
-    return tuple(_some_bytes(part).literal() for part in parts)
+    return tuple(some_bytes(part).literal() for part in parts)
 
 
 def _simple_step(line: Line, text: str) -> Step:
@@ -149,15 +138,15 @@ def _simple_step(line: Line, text: str) -> Step:
         case "send", "can":
             return Send(line, FramePattern.parse(rest).literal())
         case "expect", "host":
-            return Expect(line, _some_bytes(rest))
+            return Expect(line, some_bytes(rest))
         case "expect", "can":
             return Expect(line, FramePattern.parse(rest))
         case "expect", "nothing" if not rest:
             return Nothing(line)
         case "expect", "quiet":
-            return Quiet(line, _seconds(rest) if rest else None)
+            return Quiet(line, seconds(rest) if rest else None)
         case "pause", _:
-            return Pause(line, None if tail == "idle" else _seconds(tail))
+            return Pause(line, None if tail == "idle" else seconds(tail))
         case "probe", _:
             if tail not in _PROBES:
                 raise ValueError(f"unknown probe {tail!r}; {choices(tail, _PROBES)}")
@@ -170,8 +159,10 @@ def _simple_step(line: Line, text: str) -> Step:
 
 
 class _Parser:
-    def __init__(self, lines: Iterable[Line], fills: Mapping[str, str]) -> None:
-        self._fills = fills
+    def __init__(self, lines: Iterable[Line], fills: Mapping[str, str], modbus_tcp: bool) -> None:
+        self._fills, self._modbus_tcp = fills, modbus_tcp
+        self._peers: set[str] = set()
+        self._transaction = 0x1200
         self._lines = self._meaningful(lines)
 
     @staticmethod
@@ -191,9 +182,20 @@ class _Parser:
 
     def _step(self, line: Line) -> Step:
         try:
-            return _simple_step(line, re.sub(rf"{_QUOTED}|\{{(\w+)\}}", self._fill, line.text))
+            text = re.sub(rf"{_QUOTED}|\{{(\w+)\}}", self._fill, line.text)
+            if modbus := re.fullmatch(r"(send|expect)\s+modbus\s+(.+)", text):
+                return self._modbus_step(line, modbus[1] == "send", some_bytes(modbus[2]).literal())
+            return device_steps.device_step(line, text, self._peers) or _simple_step(line, text)
         except ValueError as error:
             raise line.error(error) from None
+
+    def _modbus_step(self, line: Line, sending: bool, message: bytes) -> Step:
+        """`message` is an address and a PDU, which pymodbus frames for RTU or TCP."""
+        from analyzer.conformance.modbus_peer import frame
+
+        self._transaction = (self._transaction + sending) % 0xFFFF
+        data = frame(self._modbus_tcp, message[1:], message[0], self._transaction)
+        return Write(line, (data,)) if sending else Expect(line, Pattern.exactly(data))
 
     def block(self, opener: Line | None, depth: int = 0) -> list[Step]:
         steps: list[Step] = []
@@ -235,9 +237,9 @@ class _Parser:
         raise opener.error("this block has no `end`")
 
 
-def parse_steps(lines: Iterable[Line], fills: Mapping[str, str]) -> list[Step]:
+def parse_steps(lines: Iterable[Line], fills: Mapping[str, str], modbus_tcp: bool = False) -> list[Step]:
     """`fills` gives the text for each ``{placeholder}``. Raises InputError with the file and line."""
-    return _Parser(lines, fills).block(None)
+    return _Parser(lines, fills, modbus_tcp).block(None)
 
 
 def ways_used(steps: Iterable[Step]) -> set[Way]:
@@ -251,7 +253,7 @@ def ids_named(steps: Iterable[Step]) -> set[str]:
     for step in steps:
         if isinstance(step, Send):
             named.add(step.frame.id_text)
-        patterns = [step.pattern] if isinstance(step, Expect) else []
+        patterns = [step.pattern] if isinstance(step, Expect | device_steps.Await) else []
         if isinstance(step, Either):
             patterns = [item.pattern for outcome in step.outcomes for item in outcome.items]
         named |= {pattern.frame.id_text for pattern in patterns if isinstance(pattern, FramePattern)}

@@ -3,8 +3,10 @@
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from analyzer.conformance.device_player import DevicePlayer
+from analyzer.conformance.device_steps import AtAction, Close, Open, Restart
 from analyzer.conformance.markers import MARKER_ID
-from analyzer.conformance.player import Mismatch, Player
+from analyzer.conformance.player import Mismatch, NotApplicable
 from analyzer.conformance.rig import Rig
 from analyzer.conformance.scenario import Scenario, adapter_commands
 from analyzer.conformance.steps import Way, ids_named
@@ -25,6 +27,8 @@ class Playing:
     mismatch: Mismatch | None = None
     behaviours: list[str] = field(default_factory=list)
     as_first: bool = True
+    #: Why it could not be played to its end, if so.
+    skipped: str = ""
     #: The ways that worked before it and could not be made to work after it.
     lost: list[Way] = field(default_factory=list)
     #: If the mismatch came during the watch after the last step, how many seconds into it.
@@ -36,8 +40,13 @@ class Trial:
         self._rig, self._scenario, self.settings = rig, scenario, settings
         self._steps, self._cleanup = scenario.steps(settings)
         self.own_ids = ids_named(self._steps) | {format_id(MARKER_ID, extended) for extended in (False, True)}
-        self._reconfigures = isinstance(settings, AdapterSettings) and bool(
-            adapter_commands(self._steps + self._cleanup) - {STATUS_REQUEST}
+        every = self._steps + self._cleanup
+        commands = (
+            adapter_commands(every) - {STATUS_REQUEST} if isinstance(settings, AdapterSettings) else set()
+        )
+        #: Whether the steps leave the unit or the ports in another state than they found.
+        self._reconfigures = bool(commands) or any(
+            isinstance(step, AtAction | Close | Open | Restart) for step in every
         )
         self.began = self.ended = rig.wire.now()
 
@@ -57,14 +66,17 @@ class Trial:
     def play(self, stretch: float = 1.0, watch: float = 0.0) -> Playing:
         rig, playing, last = self._rig, Playing(), self._steps[-1].line
         rig.wire.other.begin(self.own_ids)
-        player = Player(rig.wire, rig.patience, rig.working, self._scenario.consistent)
+        player = DevicePlayer(rig, self._scenario.consistent)
         rig.patience.stretch, watched_from = stretch, None
         try:
             player.play(self._steps)
-            player.finish(last, with_markers=not self._scenario.resync and not self._reconfigures)
-            if watch:
+            if not self._scenario.chatty:
+                player.finish(last, with_markers=not self._scenario.resync and not self._reconfigures)
+            if watch and not self._scenario.chatty:
                 watched_from = rig.wire.now()
                 player.watch(last._replace(text="(some time after the last step)"), watch)
+        except NotApplicable as reason:
+            playing.skipped = str(reason)
         except Mismatch as mismatch:
             playing.mismatch = mismatch
             playing.lateness = None if watched_from is None else rig.wire.now() - watched_from
@@ -73,7 +85,8 @@ class Trial:
             if self._cleanup:
                 rig.wire.remark("cleaning up")
                 with suppress(Mismatch):
-                    Player(rig.wire, rig.patience).play(self._cleanup)
+                    DevicePlayer(rig, consistent=False).play(self._cleanup)
+            player.close()
         playing.behaviours, playing.as_first = player.behaviours, player.as_first
         playing.lost = self._tidy(playing.mismatch is not None)
         self.ended = rig.wire.now()
@@ -83,8 +96,8 @@ class Trial:
         rig, worked = self._rig, self._rig.working
         if self._reconfigures:
             rig.enter(self.settings)
-            return rig.silent(worked)
+            return rig.recover(0, worked) if rig.working != worked else []
         if differed or self._scenario.resync or self._cleanup:
             rig.wire.remark("getting back in step")
-            return rig.recover(2 * rig.patience.silence if differed else rig.patience.idle)
+            return rig.recover(2 * rig.patience.silence if differed else rig.patience.idle, worked)
         return []

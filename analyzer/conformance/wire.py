@@ -4,8 +4,8 @@ import queue
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 
 from analyzer.conformance.patterns import show
 from analyzer.conformance.record import WireEntry
@@ -46,16 +46,22 @@ class Wire:
         self.log: list[WireEntry] = []
         self.error_frames = 0
         self.last_sent: bytes | Frame | None = None
-        self._names = host, can, dict(can_options)
+        #: Answers the unit's requests while a scenario plays a Modbus slave: bytes in, (bytes used, response) out.
+        self.responder: Callable[[bytes], tuple[int, bytes]] | None = None
+        self.host_url, self._can_name, self._can_options = host, can, dict(can_options)
         self._recording = recording
         self._epoch = time.time() - time.perf_counter()
         self._log_start = self._last_look = self._wall()
         self._awake = self._host_free = self._bus_free = self.last_heard = 0.0
         self._events: queue.SimpleQueue[Stamped] = queue.SimpleQueue()
         self._stamping = threading.Lock()
-        self._stop = threading.Event()
-        self._readers: list[threading.Thread] = []
-        self._open()
+        self._readers: dict[str, tuple[threading.Thread, threading.Event]] = {}
+        try:
+            self.attach_host()
+            self.attach_can()
+        except BaseException:
+            self.close()
+            raise
 
     def _wall(self) -> float:
         return self._epoch + time.perf_counter()
@@ -66,53 +72,77 @@ class Wire:
         self._awake += min(self._last_look - before, LONGEST_TICK)
         return self._awake
 
-    def _open(self) -> None:
-        host, can, options = self._names
-        self.host: HostLink = open_host(host, **self.settings.serial_line())
-        try:
-            self.can: CanLink = open_can(can, options)
-        except BaseException:
-            self.host.close()
-            raise
-        self._stop = threading.Event()
-        self._readers = [
-            threading.Thread(target=self._read, args=(read, self._stop), daemon=True)
-            for read in (self.host.read, self.can.receive)
-        ]
-        for reader in self._readers:
-            reader.start()
+    def _start(self, side: str, read: Callable[[float], bytes | Frame | None]) -> None:
+        stop = threading.Event()
+        self._readers[side] = threading.Thread(target=self._read, args=(read, stop), daemon=True), stop
+        self._readers[side][0].start()
 
-    def close(self) -> None:
-        self._stop.set()
-        for reader in self._readers:
-            reader.join(2)
-        self.host.close()
-        self.can.close()
+    def _end(self, side: str, interrupt: Callable[[], None] = lambda: None) -> None:
+        reader, stop = self._readers.pop(side)
+        stop.set()
+        interrupt()
+        reader.join(2)
+
+    @property
+    def attached(self) -> bool:
+        return "host" in self._readers
+
+    def attach_host(self, url: str | None = None) -> None:
+        self.detach_host()
+        self.host_url = url or self.host_url
+        self.host: HostLink = open_host(self.host_url, **self.settings.serial_line())
+        self._start("host", self.host.read)
+
+    def detach_host(self) -> None:
+        if self.attached:
+            self._end("host", self.host.interrupt)
+            self.host.close()
+            self._flush()
+
+    @contextmanager
+    def host_released(self) -> Iterator[None]:
+        """Let another program have the port."""
+        self.detach_host()
+        try:
+            yield
+        finally:
+            self.attach_host()
+
+    def attach_can(self) -> None:
+        self._detach_can()
+        self.can: CanLink = open_can(self._can_name, self._can_options)
+        self._start("can", self.can.receive)
+
+    def _detach_can(self) -> None:
+        if "can" in self._readers:
+            self._end("can")
+            self.can.close()
+            self._flush()
+
+    def _flush(self) -> None:
         while not self._events.empty():
             with suppress(BenchError):
                 self.pump(0)
 
-    def reopen(self, **can_options: object) -> None:
-        self.close()
-        self._names[2].update(can_options)
-        self._open()
+    def close(self) -> None:
+        self.detach_host()
+        self._detach_can()
 
-    def follow(self, device: str, settings: Settings) -> None:
+    def follow(self, settings: Settings) -> None:
         """Bring the bench's own ports into line with the unit's new settings."""
         before, self.settings = self.settings, settings
         self.other.forget()
-        if settings.serial_line() != before.serial_line():
+        if self.attached and settings.serial_line() != before.serial_line():
             self.host.set_line(**settings.serial_line())
         if settings.bitrate != before.bitrate:
-            self._names[2]["bitrate"] = settings.bitrate
+            self._can_options["bitrate"] = settings.bitrate
             if not self.can.retune(settings.bitrate):
-                self.reopen()
-        self.announce(device, settings)
+                self.attach_can()
 
-    def announce(self, device: str, settings: Settings) -> None:
+    def announce(self, device: str, settings: Settings, framing: str | None = None) -> None:
         self.pump(0)
         if self._recording:
-            self._recording.settings(self._wall(), device, settings.framing, settings.as_json())
+            self._recording.settings(self._wall(), device, framing or settings.framing, settings.as_json())
 
     def _read(self, read: Callable[[float], bytes | Frame | None], stop: threading.Event) -> None:
         try:
@@ -120,7 +150,8 @@ class Wire:
                 if item := read(READ_TIMEOUT):
                     self._stamp(False, item)
         except BenchError as error:
-            self._events.put(error)
+            if not stop.is_set():
+                self._events.put(error)
 
     def _stamp(self, sent: bool, item: bytes | Frame) -> None:
         with self._stamping:  # so that the queue is in time order
@@ -137,8 +168,19 @@ class Wire:
                 raise event
             self._take(*event)
             if self._events.empty():
+                self._respond()
                 return True
             event = self._events.get()
+
+    def _respond(self) -> None:
+        while self.responder and self.data and self.attached:
+            used, response = self.responder(bytes(self.data))
+            if not used:
+                return
+            del self.data[:used]
+            if response:
+                self._stamp(True, response)
+                self.host.write(response)
 
     def wait_until(self, moment: float) -> None:
         self.pump(0)
@@ -190,7 +232,7 @@ class Wire:
         """When all that was sent has had time to cross both lines."""
         return max(self.now(), self._host_free, self._bus_free)
 
-    def write(self, *pieces: bytes) -> None:
+    def write(self, *pieces: bytes, for_the_bus: bool = True) -> None:
         self.wait_until(self._host_free)
         self.last_sent = b"".join(pieces)
         self.other.wrote(self.last_sent)
@@ -200,7 +242,7 @@ class Wire:
             self._stamp(True, piece)
             self.host.write(piece)
         size = len(pieces[-1])
-        on_the_bus = (size // 7 + 1) * self.frame_time(Frame(0, bytes(8), extended=True))
+        on_the_bus = for_the_bus * (size // 7 + 1) * self.frame_time(Frame(0, bytes(8), extended=True))
         self._host_free = self.now() + size * self.settings.byte_time + on_the_bus
 
     def send(self, frame: Frame) -> None:

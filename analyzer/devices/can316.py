@@ -1,23 +1,48 @@
 """The USR-CAN316: a converter whose packets are cut from a serial line."""
 
 from analyzer.devices.converter import Converter
+from analyzer.devices.gateway import Master
 from analyzer.devices.settings import Can316Settings
+from dissectors import Frame
+from dissectors.streams.modbus_rtu import encode_rtu
 from dissectors.streams.standard import record_size
 
 #: Seconds of silence that end a packet, and that make the unit give up half a frame. No manual gives them.
 IDLE_GAP, FRAMED_IDLE_GAP = 0.0009, 0.01
+ESCAPE = b"+++"
+#: Seconds of silence before the escape, and to answer the unit's challenge.
+GUARD_TIME, HANDSHAKE_TIME = 0.02, 3.0
 
 
 class Can316(Converter[Can316Settings]):
+    name = "can316"
+    echo = True
+
     def configure(self, settings: Can316Settings) -> None:
         super().configure(settings)
         self.pending = b""
+        self._last_input = -GUARD_TIME
+        self._guarded = self._challenged = False
 
     def idle_gap(self) -> float:
-        framed = not self.settings.mode.startswith("transparent")
+        framed = self.gateway or not self.settings.mode.startswith("transparent")
         return max(FRAMED_IDLE_GAP if framed else IDLE_GAP, 3.5 * self.settings.byte_time)
 
     def from_host(self, data: bytes) -> None:
+        quiet, self._last_input = self.now - self._last_input, self.now
+        if self.at.active:
+            self.to_host(self.at.feed(data))
+            return
+        if self._challenged:
+            self._challenged = False
+            self.cancel("handshake")
+            if data == b"a":
+                self.at.active = True
+                self.to_host(b"+OK\r\n")
+                return
+            self.packet(ESCAPE)
+        if not self.pending:
+            self._guarded = quiet >= GUARD_TIME
         self.pending += data
         limit = self.settings.packet_length
         while len(self.pending) >= limit:
@@ -27,7 +52,7 @@ class Can316(Converter[Can316Settings]):
 
     def is_whole(self, data: bytes) -> bool:
         """Whether the framing shows that a packet has ended, with no need to wait for silence."""
-        match self.settings.mode:
+        match "modbus" if self.gateway else self.settings.mode:
             case "standard":
                 return len(data) % record_size(self.settings.fd) == 0
             case "modbus":
@@ -38,5 +63,45 @@ class Can316(Converter[Can316Settings]):
 
     def line_idle(self) -> None:
         packet, self.pending = self.pending, b""
-        if packet:
+        if self.is_escape(packet):
+            self._challenged = True
+            self.to_host(b"a")
+            self.after("handshake", self.handshake_time(), self._no_answer)
+        elif packet:
             self.packet(packet)
+
+    def is_escape(self, packet: bytes) -> bool:
+        return self._guarded and packet == ESCAPE
+
+    def handshake_time(self) -> float:
+        return HANDSHAKE_TIME
+
+    def _no_answer(self) -> None:
+        self._challenged = False
+        self.packet(ESCAPE)
+
+    def from_can(self, frame: Frame) -> None:
+        if not self.at.active:
+            super().from_can(frame)
+
+    def packet(self, data: bytes) -> None:
+        if self.gateway is None:
+            super().packet(data)
+        elif not self.verify(data):
+            return
+        elif isinstance(self.gateway, Master):
+            self.gateway.answered(data[0], data[1:-2])
+        elif data[0] == 0:  # a broadcast is obeyed and not answered
+            self.serve(data[1:-2])
+        elif self.is_own_address(data[0]):
+            self.to_host(encode_rtu(data[0], self.serve(data[1:-2])))
+
+    def is_own_address(self, address: int) -> bool:
+        return address in {
+            self.settings.gateway_address,
+            *(m.slave_address for m in self.settings.gateway_table),
+        }
+
+    def ask_slave(self, address: int, pdu: bytes) -> None:
+        if not self.at.active:
+            self.to_host(encode_rtu(address, pdu))

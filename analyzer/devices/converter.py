@@ -2,6 +2,8 @@
 
 from typing import TypeVar
 
+from analyzer.devices.at_interpreter import AtInterpreter
+from analyzer.devices.gateway import Master, Slave
 from analyzer.devices.settings import ConverterSettings
 from analyzer.devices.unit import Unit
 from dissectors import Frame
@@ -20,12 +22,32 @@ C = TypeVar("C", bound=ConverterSettings)
 class Converter(Unit[C]):
     """Converts whole packets. What makes a packet, and where output goes, is up to each device."""
 
+    #: The device's name in the map of AT commands, and whether it echoes them from the factory.
+    name = ""
+    echo = False
+
     def configure(self, settings: C) -> None:
         super().configure(settings)
         self.reassembler = Reassembler()
+        self.at = AtInterpreter(self)
+        roles = {"master": Master, "slave": Slave}
+        self.gateway = roles[settings.gateway](self) if settings.gateway in roles else None
 
     def from_host(self, data: bytes) -> None:
         self.packet(data)
+
+    def ask_slave(self, address: int, pdu: bytes) -> None:
+        """Send the gateway master's request; its answer goes to ``gateway.answered``."""
+        raise NotImplementedError
+
+    def serve(self, pdu: bytes) -> bytes:
+        """The gateway slave's response to a request."""
+        assert isinstance(self.gateway, Slave)
+        return self.gateway.serve(pdu)
+
+    def at_command(self, line: str) -> str:
+        """The reply to one AT command, without line ends: a value, ``OK`` or an error."""
+        return self.at.obey(line)
 
     def packet(self, data: bytes) -> None:
         if self.settings.direction != "to-host":
@@ -33,7 +55,9 @@ class Converter(Unit[C]):
                 self.to_can(frame)
 
     def from_can(self, frame: Frame) -> None:
-        if self.settings.direction != "to-can" and self.accepts(frame):
+        if self.gateway:
+            self.gateway.from_can(frame)
+        elif self.settings.direction != "to-can" and self.accepts(frame):
             self.to_host(self.bytes_of(frame))
 
     def accepts(self, frame: Frame) -> bool:

@@ -1,15 +1,19 @@
 """One vocabulary for ``--set``, bench files, scenarios, the emulator and ``--configure-command``."""
 
-import re
 from collections.abc import Iterable, Mapping
+from functools import cache
+from ipaddress import IPv4Address
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model, model_validator
 
+from analyzer.devices.points import Message, check_table
+from analyzer.devices.values import Byte, HexBytes, HostName, Identifier, IdList, Number, Port, Word
 from analyzer.errors import InputError
 from analyzer.formats.document import explain
-from dissectors.codes import ADAPTER_BAUDS, ADAPTER_BITRATES
-from dissectors.frame import MAX_EXTENDED_ID, format_id, max_id, parse_id
+from dissectors import Frame
+from dissectors.codes import ADAPTER_BAUDS, ADAPTER_BITRATES, AT_KEYWORD, AT_PORT
+from dissectors.frame import max_id
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, object]:
@@ -23,37 +27,7 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, object]:
     return values
 
 
-def _integer(value: object) -> object:
-    if isinstance(value, bool):
-        raise ValueError("should be a number")
-    if not isinstance(value, str):
-        return value
-    text = value.strip().lower()
-    if scaled := re.fullmatch(r"(\d+(?:\.\d+)?) ?([km])", text):
-        return round(float(scaled[1]) * {"k": 1e3, "m": 1e6}[scaled[2]])
-    try:
-        return int(text, 16 if text.startswith("0x") else 10)
-    except ValueError:
-        raise ValueError("should be a whole number; write hex with 0x in front") from None
-
-
-def _word(value: object) -> object:
-    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
-
-
-def _ids(value: object) -> object:
-    if isinstance(value, str):
-        value = re.findall(r"""[^\s,;\[\]"']+""", value)
-    if not isinstance(value, list | tuple) or not all(isinstance(item, str) for item in value):
-        raise ValueError('should be hex strings such as "123" (standard) or "00000123" (extended)')
-    return tuple(format_id(*parse_id(item.strip().lower().removeprefix("0x"))) for item in value)
-
-
-Number = Annotated[int, BeforeValidator(_integer)]
-Byte = Annotated[Number, Field(ge=0, le=255)]
-Identifier = Annotated[Number, Field(ge=0, le=MAX_EXTENDED_ID)]
-IdList = Annotated[tuple[str, ...], BeforeValidator(_ids)]
-Word = BeforeValidator(_word)
+GATEWAY_SOCKETS = {"master": "tcp-client", "slave": "tcp-server"}
 Mode = Literal["transparent", "transparent-id", "standard", "modbus", "header-tail"]
 
 
@@ -72,6 +46,14 @@ class Settings(BaseModel):
         """Factory settings changed by `values`. Raises InputError, naming the key."""
         try:
             return cls.model_validate(dict(values))
+        except ValidationError as error:
+            raise InputError("setting " + explain(error.errors(), cls.model_fields)) from None
+
+    @classmethod
+    def spelling(cls, key: str, value: object) -> Any:
+        """One setting's value as JSON has it, checked by itself. Raises InputError."""
+        try:
+            return _lone(cls).model_validate({key: value}).model_dump(mode="json")[key]
         except ValidationError as error:
             raise InputError("setting " + explain(error.errors(), cls.model_fields)) from None
 
@@ -98,6 +80,15 @@ class Settings(BaseModel):
     def serial_line(self) -> dict[str, Any]:
         """Keywords for `open_host`."""
         return {key: getattr(self, key) for key in ("baud", "parity", "stop_bits") if hasattr(self, key)}
+
+
+@cache
+def _lone(settings: type[Settings]) -> type[BaseModel]:
+    """The same fields without the checks that join them."""
+    fields: dict[str, Any] = {
+        name: (field.annotation, field) for name, field in settings.model_fields.items()
+    }
+    return create_model(settings.__name__, __config__=settings.model_config, **fields)
 
 
 class AdapterSettings(Settings):
@@ -145,7 +136,9 @@ class ConverterSettings(Settings):
     direction: Annotated[Literal["both", "to-can", "to-host"], Word] = "both"
     filter: Annotated[Literal["off", "standard", "extended", "list"], Word] = "off"
     filter_ids: Annotated[IdList, Field(max_length=32)] = ()
-    gateway: Annotated[Literal["off"], Word] = "off"
+    gateway: Annotated[Literal["off", "master", "slave"], Word] = "off"
+    gateway_address: Annotated[Number, Field(ge=1, le=255)] = 1
+    gateway_table: tuple[Message, ...] = ()
 
     @model_validator(mode="after")
     def _fits_the_frame_type(self) -> Self:
@@ -153,10 +146,14 @@ class ConverterSettings(Settings):
             raise ValueError(f"can_id = {self.can_id:#x} needs extended = true")
         if self.mode == "transparent-id" and self.id_length > 2 and not self.extended:
             raise ValueError(f"id_length = {self.id_length} needs extended = true")
+        if self.gateway != "off":
+            check_table(self.gateway_table, self.fd, self.gateway == "slave")
         return self
 
     @property
     def framing(self) -> str:
+        if self.gateway != "off":
+            return "modbus-rtu"
         if self.mode == "standard":
             return "standard-fd" if self.fd else "standard"
         return "modbus-rtu" if self.mode == "modbus" else self.mode
@@ -165,6 +162,7 @@ class ConverterSettings(Settings):
         matters = {
             "brs": self.fd,
             "data_bitrate": self.fd and self.brs,
+            **dict.fromkeys(("gateway_address", "gateway_table"), self.gateway != "off"),
             "filter_ids": self.filter == "list",
             **dict.fromkeys(("with_info", "with_id"), self.mode == "transparent"),
             **dict.fromkeys(("id_offset", "id_length"), self.mode == "transparent-id"),
@@ -185,10 +183,93 @@ class Can316Settings(ConverterSettings):
         return (9 + (self.parity != "none") + self.stop_bits) / self.baud
 
 
+class Can315Settings(ConverterSettings):
+    """Addresses default to loopback. On the emulator, port 0 is a free port."""
+
+    address: IPv4Address = IPv4Address("127.0.0.1")
+    netmask: IPv4Address = IPv4Address("255.255.255.0")
+    router: IPv4Address = IPv4Address("127.0.0.1")
+    dhcp: bool = False
+    mac: Annotated[HexBytes, Field(min_length=12, max_length=12)] = "020000000315"
+    socket_a: Annotated[Literal["tcp-server", "tcp-client", "udp-server", "udp-client"], Word] = "tcp-server"
+    local_port: Port = 0
+    peer_host: HostName = "127.0.0.1"
+    peer_port: Port = 0
+    max_clients: Annotated[Number, Field(ge=1, le=14)] = 8
+    over_limit: Annotated[Literal["kick", "keep"], Word] = "kick"
+    short_connection: bool = False
+    short_timeout: Annotated[Number, Field(ge=2, le=255)] = 3
+    udp_filter: bool = False
+    udp_multicast: bool = False
+    socket_b_enabled: bool = False
+    socket_b: Annotated[Literal["tcp-client", "udp-client"], Word] = "tcp-client"
+    b_local_port: Port = 0
+    b_peer_host: HostName = "127.0.0.1"
+    b_peer_port: Port = 0
+    b_short_connection: bool = False
+    b_short_timeout: Annotated[Number, Field(ge=2, le=255)] = 3
+    b_udp_filter: bool = False
+    b_udp_multicast: bool = False
+    pack_time: Annotated[Number, Field(ge=1, le=254)] = 10
+    pack_frames: Annotated[Number, Field(ge=1, le=100)] = 100
+    clear_cache: bool = False
+    heartbeat: Annotated[Literal["off", "network", "can"], Word] = "off"
+    heartbeat_time: Annotated[Number, Field(ge=1, le=65535)] = 10
+    heartbeat_data: Annotated[HexBytes, Field(max_length=128)] = b"heartbeat".hex().upper()
+    heartbeat_id: Identifier = 1
+    heartbeat_extended: bool = False
+    heartbeat_fd: bool = False
+    registration: Annotated[Literal["off", "mac", "custom"], Word] = "off"
+    registration_when: Annotated[Literal["connect", "data", "both"], Word] = "connect"
+    registration_data: HexBytes = b"register".hex().upper()
+    can_mode: Annotated[Literal["normal", "silent", "loopback"], Word] = "normal"
+    restart_time: Annotated[Number, Field(ge=0, le=65535)] = 3600
+    at_port: Port = AT_PORT
+    at_keyword: Annotated[str, Field(pattern=r"^[!-+\--~]{1,20}$")] = AT_KEYWORD.decode()
+
+    @model_validator(mode="after")
+    def _lawful_together(self) -> Self:
+        if not 1 <= len(self.registration_data) // 2 <= 40:
+            raise ValueError("registration_data holds 1 to 40 bytes")
+        if self.socket_a != (wanted := GATEWAY_SOCKETS.get(self.gateway, self.socket_a)):
+            raise ValueError(f"gateway = {self.gateway} needs socket_a = {wanted}")
+        if self.heartbeat == "can":
+            try:
+                self.heartbeat_frame.validate()
+            except ValueError as error:
+                raise ValueError(f"heartbeat_data and heartbeat_id make no CAN frame: {error}") from None
+        return self
+
+    @property
+    def heartbeat_frame(self) -> Frame:
+        data = bytes.fromhex(self.heartbeat_data)
+        return Frame(self.heartbeat_id, data, extended=self.heartbeat_extended, fd=self.heartbeat_fd)
+
+    @property
+    def registration_packet(self) -> bytes:
+        return bytes.fromhex(
+            {"off": "", "mac": self.mac, "custom": self.registration_data}[self.registration]
+        )
+
+    @property
+    def framing(self) -> str:
+        return "modbus-tcp" if self.gateway != "off" else super().framing
+
+    def in_effect(self) -> dict[str, Any]:
+        """Of the many network settings, the socket's mode and those that have left their factory value."""
+        factory = type(self)().as_json()
+        shared = {*ConverterSettings.model_fields, "socket_a"}
+        return {
+            key: value for key, value in super().in_effect().items() if key in shared or value != factory[key]
+        }
+
+
 def spell(key: str, value: object) -> str:
     """A setting as ``--set`` takes it."""
     if isinstance(value, bool):
         value = str(value).lower()
+    elif key == "gateway_table" and isinstance(value, list):
+        value = f"({len(value)} messages)"
     elif isinstance(value, list | tuple):
         value = ",".join(map(str, value))
     elif key in ("can_id", "header", "tail", "filter_id", "filter_mask") and isinstance(value, int):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from analyzer.devices.settings import Settings
 from dissectors import Frame
@@ -15,12 +15,18 @@ class Unit(ABC, Generic[S]):
 
     def __init__(self, settings: S) -> None:
         self.now = 0.0
-        self._outbox: list[bytes | Frame] = []
+        self._outbox: list[Any] = []
         self._timers: dict[object, tuple[float, Callable[[], None]]] = {}
+        #: What a factory reset gives.
+        self.factory = settings.of({})
+        self.restart(settings)
+
+    def restart(self, settings: S) -> None:
+        """Store `settings` and start afresh with them."""
+        self.saved = settings
         self.configure(settings)
 
     def configure(self, settings: S) -> None:
-        """Take new settings and restart."""
         self.settings = settings
         self._timers.clear()
 
@@ -37,8 +43,8 @@ class Unit(ABC, Generic[S]):
     def to_can(self, frame: Frame) -> None:
         self._outbox.append(frame)
 
-    def take(self) -> list[bytes | Frame]:
-        """Bytes for the host and frames for the bus, in the order in which they were made."""
+    def take(self) -> list[Any]:
+        """Frames for the bus, and bytes or socket actions for the host side, in the order of their making."""
         output, self._outbox = self._outbox, []
         return output
 

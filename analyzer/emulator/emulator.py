@@ -7,17 +7,22 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future
 from contextlib import ExitStack, closing
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
+from analyzer.devices.can315 import Can315
 from analyzer.devices.catalog import device_named
+from analyzer.devices.settings import Can315Settings, Settings
 from analyzer.emulator.control import ControlPort
 from analyzer.emulator.joined_bus import JoinedBus
-from analyzer.emulator.ports import Stream
+from analyzer.emulator.network_side import PORT_SETTINGS, FreePorts, NetworkSide
+from analyzer.emulator.ports import LOOPBACK, Stream
 from analyzer.emulator.quirks import fault_named, variant_named
 from analyzer.emulator.reactor import Reactor
 from analyzer.emulator.serial_side import SerialSide
 from analyzer.emulator.slcan import SlcanBus
-from analyzer.errors import BenchError
+from analyzer.errors import BenchError, InputError
+from analyzer.formats.point_table import with_points
+from analyzer.links.addresses import url_for
 from dissectors import Frame
 
 #: Windows delivers Ctrl-C only between waits.
@@ -44,24 +49,30 @@ class Emulator:
         can_options: Mapping[str, object] | None = None,
         check_rates: bool = False,
         control: bool = False,
+        listen: str = LOOPBACK,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._device = device_named(device)
         name = self._device.name
         quirks = [*(variant_named(name, v) for v in variants), *(fault_named(name, f) for f in faults)]
-        self._settings = self._device.settings.of(settings or {})
-        self._unit = self._device.model(self._settings)
-        for quirk in quirks:
-            quirk.install(self._unit)
-        self._clock, self._check_rates = clock, check_rates
-        self._unit.advance(clock())
-        self._unit.configure(self._settings)
-        self._stopping = False
+        given = with_points(settings or {})
+        self._device.settings.of(given)
+        self._clock, self._check_rates, self._listen = clock, check_rates, listen
+        self._skipped, self._delivered = 0.0, 0
+        self._stopping = self._delivering = False
         self._thread = threading.Thread(target=self.serve, name=f"emulator {name}", daemon=True)
 
         with ExitStack() as ports:
+            networked = issubclass(self._device.settings, Can315Settings)
+            self._free = ports.enter_context(closing(FreePorts(listen, given))).values if networked else {}
+            self._unit = unit = self._device.model(self._device.settings.of(given | self._free))
+            unit.factory = unit.factory.replace(
+                **{key: getattr(unit.saved, key) for key in PORT_SETTINGS if networked}
+            )
+            for quirk in quirks:
+                quirk.install(unit)
             reactor = self._reactor = ports.enter_context(closing(Reactor()))
-            from_can = partial(self._input, self._unit.from_can)
+            from_can = partial(self._input, unit.from_can)
             self._bus: JoinedBus | SlcanBus = ports.enter_context(
                 closing(
                     JoinedBus(reactor, join, can_options or {}, from_can)
@@ -69,15 +80,48 @@ class Emulator:
                     else SlcanBus(reactor, can_port, from_can, self._hears_bitrate)
                 )
             )
-            kind = host_port or ("tcp" if sys.platform == "win32" else "pty")
-            from_host = partial(self._input, self._unit.from_host)
-            self._side = ports.enter_context(closing(SerialSide(reactor, kind, from_host, self._hears_baud)))
+            self._side: NetworkSide | SerialSide
+            if isinstance(unit, Can315):
+                self._side = NetworkSide(reactor, listen, unit, self._input)
+            else:
+                kind = host_port or ("tcp" if sys.platform == "win32" else "pty")
+                self._side = SerialSide(reactor, kind, partial(self._input, unit.from_host), self._hears_baud)
+            ports.callback(self._side.close)
             #: The address that ``canproof emulate-set`` takes, if `control` was asked for.
             self.control = (
                 ports.enter_context(closing(ControlPort(reactor, self._apply))).url if control else None
             )
+            self._unit.take()
+            self._restart(unit.saved)
             self._ports = ports.pop_all()
-        self.host, self.can = self._side.url, self._bus.name
+        self.can = self._bus.name
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The unit's stored settings, with the ports that were chosen for it."""
+        values: dict[str, Any] = self._unit.saved.as_json()
+        return values
+
+    @property
+    def _address(self) -> str:
+        return LOOPBACK if self._listen == "0.0.0.0" else self._listen
+
+    @property
+    def host(self) -> str:
+        return (
+            self._side.url
+            if isinstance(self._side, SerialSide)
+            else url_for(self._unit.settings, self._address)
+        )
+
+    @property
+    def at(self) -> str | None:
+        """Where a CAN315 takes AT commands."""
+        return (
+            None
+            if isinstance(self._side, SerialSide)
+            else f"udp://{self._address}:{self._unit.settings.at_port}"
+        )
 
     def _hears_bitrate(self, bitrate: int) -> bool:
         return not self._check_rates or abs(bitrate / self._unit.bitrate - 1) < 0.01
@@ -85,49 +129,76 @@ class Emulator:
     def _hears_baud(self, stream: Stream) -> bool:
         return not self._check_rates or stream.baud() in (None, self._unit.settings.baud)
 
+    def _now(self) -> float:
+        return self._clock() + self._skipped
+
     def _input(self, handler: Callable[..., None], *arguments: object) -> None:
-        self._unit.advance(self._clock())
+        self._unit.advance(self._now())
         handler(*arguments)
         self._deliver()
 
     def _deliver(self) -> None:
-        for output in self._unit.take():
-            if isinstance(output, Frame):
-                self._bus.send(output)
-            else:
-                self._side.send(output)
+        if self._delivering:  # carrying out one action has caused an event; the loop below gets its output
+            return
+        self._delivering = True
+        try:
+            while outputs := self._unit.take():
+                self._delivered += len(outputs)
+                for output in outputs:
+                    (self._bus if isinstance(output, Frame) else self._side).send(output)
+        finally:
+            self._delivering = False
+
+    def _restart(self, settings: Settings) -> None:
+        self._unit.now = self._now()
+        self._unit.restart(settings)
+        self._deliver()
+        if self._side.trouble:
+            raise InputError(str(self._side.trouble))
 
     def _apply(self, values: Mapping[str, object]) -> None:
-        self._settings = self._settings.replace(**values)
-        self._input(self._unit.configure, self._settings)
+        free = {key: port for key, port in self._free.items() if str(values.get(key)) == "0"}
+        self._restart(self._unit.saved.replace(**{**values, **free}))
 
-    def configure(self, values: Mapping[str, object]) -> None:
-        """Change some settings of the serving emulator and restart the unit. Raises InputError."""
+    def _in_loop(self, action: Callable[[], None]) -> None:
         done: Future[None] = Future()
 
-        def apply() -> None:
+        def call() -> None:
             try:
-                self._apply(values)
+                action()
                 done.set_result(None)
             except Exception as error:
                 done.set_exception(error)
 
-        self._reactor.call(apply)
+        self._reactor.call(call)
         try:
             done.result(timeout=30)
         except TimeoutError:
             raise BenchError("the emulator is not running") from None
 
+    def configure(self, values: Mapping[str, object]) -> None:
+        """Change some settings of the serving emulator and restart the unit. Raises InputError."""
+        self._in_loop(partial(self._apply, with_points(values)))
+
+    def skip(self, seconds: float) -> bool:
+        """Put the serving unit's clock forward, firing its timers on the way. Returns whether it sent anything."""
+        before = self._delivered
+
+        def skip() -> None:
+            self._skipped += seconds
+            self._input(lambda: None)
+
+        self._in_loop(skip)
+        return self._delivered != before
+
     def serve(self) -> None:
         """Serve in this thread until `stop`, then close the ports."""
         with self._ports:
             while not self._stopping:
-                due = self._unit.deadline
-                self._reactor.turn(
-                    LONGEST_WAIT if due is None else min(LONGEST_WAIT, max(0, due - self._clock()))
-                )
-                self._unit.advance(self._clock())
-                self._deliver()
+                timers = ((self._unit.deadline, self._now()), (self._side.deadline, time.monotonic()))
+                waits = [due - now for due, now in timers if due is not None]
+                self._reactor.turn(max(0.0, min([LONGEST_WAIT, *waits])))
+                self._input(self._side.tick)
 
     def stop(self) -> None:
         self._stopping = True

@@ -95,6 +95,12 @@ class SocketStream(Stream):
         self._socket = connection
         super().__init__(reactor, connection.fileno(), rank)
 
+    def keep_alive(self, seconds: int) -> None:
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for option in ("TCP_KEEPIDLE", "TCP_KEEPINTVL"):
+            if hasattr(socket, option):
+                self._socket.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), seconds)
+
     def _read(self) -> bytes:
         data = self._socket.recv(65536)
         if (

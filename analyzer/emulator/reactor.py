@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 Action = Callable[[], None]
 #: Within a turn, ports are served in this order.
-ACCEPT, BUS, HOST = range(3)
+ACCEPT, BUS, HOST, CALLS = range(4)
 
 
 class _Watch(NamedTuple):
@@ -28,7 +28,7 @@ class Reactor:
         self._calls: deque[Action] = deque()
         self._bell, self._ringer = socket.socketpair()
         self._ringer.setblocking(False)
-        self.watch(self._bell.fileno(), HOST, self._run_calls)
+        self.watch(self._bell.fileno(), CALLS, self._run_calls)
 
     def watch(self, handle: int, rank: int, readable: Action, writable: Action | None = None) -> None:
         events = selectors.EVENT_READ | (selectors.EVENT_WRITE if writable else 0)

@@ -22,6 +22,11 @@ class SerialSide:
         self._port = Port(reactor, kind, HOST, self._opened)
         self.url = self._port.url
 
+    deadline = trouble = None
+
+    def tick(self) -> None:
+        """A serial line has no timers."""
+
     def _opened(self, stream: Stream) -> None:
         stream.on_data = partial(self._read, stream)
 

@@ -19,8 +19,8 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """The text of a small file, with plain line ends and plain spaces."""
+def read_text(path: Path, legacy: Iterable[str] = ()) -> str:
+    """The text of a small file, with plain line ends and spaces. `legacy` are code pages to try after UTF-8."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_SIZE + 1)
@@ -31,6 +31,8 @@ def read_text(path: Path) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
+    if encoding == "utf-8-sig":
+        encoding = next((name for name in (encoding, *legacy) if _decodes(data, name)), encoding)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -38,6 +40,14 @@ def read_text(path: Path) -> str:
         if not text:
             raise InputError(f"{path} is not valid {encoding.upper()}") from None
     return re.sub(r"\r\n?", "\n", text).replace("\xa0", " ").rstrip("\x1a")
+
+
+def _decodes(data: bytes, encoding: str) -> bool:
+    try:
+        data.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 def _without_comments(path: Path, data: bytes, error: UnicodeDecodeError) -> str:

@@ -22,6 +22,9 @@ class HostLink(ABC):
     def set_line(self, *, baud: int = 115_200, parity: str = "none", stop_bits: int = 1) -> None:  # noqa: B027
         """Change a serial port's parameters. Network links have none."""
 
+    def interrupt(self) -> None:  # noqa: B027
+        """Before `close`: end another thread's read early, where the link can."""
+
     def __enter__(self) -> Self:
         return self
 

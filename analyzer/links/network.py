@@ -3,7 +3,9 @@
 import select
 import socket
 import time
-from urllib.parse import urlsplit
+from contextlib import suppress
+from typing import Any
+from urllib.parse import parse_qs, urlsplit
 
 from analyzer.errors import BenchError, InputError, reason
 from analyzer.links.base import HostLink
@@ -60,6 +62,10 @@ class TcpLink(HostLink):
         except OSError as error:
             raise self._lost(error) from error
 
+    def interrupt(self) -> None:
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+
     def close(self) -> None:
         self._socket.close()
 
@@ -79,6 +85,10 @@ class TcpListenLink(HostLink):
         self._listener.setblocking(False)
         self.url = f"{url.rpartition(':')[0]}:{self._listener.getsockname()[1]}"
         self._socket: socket.socket | None = None
+
+    @property
+    def connected(self) -> bool:
+        return self._socket is not None
 
     def _answer(self) -> None:
         try:
@@ -113,16 +123,15 @@ class TcpListenLink(HostLink):
 
     def write(self, data: bytes) -> None:
         end = time.monotonic() + ACCEPT_TIMEOUT
-        self._answer()
-        while (connection := self._socket) is None:
-            if time.monotonic() > end:
-                raise BenchError(f"no unit connected to {self.url}. Check its server address and port.")
-            time.sleep(0.01)
+        while time.monotonic() < end:
             self._answer()
-        try:
-            connection.sendall(data)
-        except OSError as error:
-            raise BenchError(f"{self.url} stopped working: {reason(error)}") from error
+            if connection := self._socket:
+                try:
+                    return connection.sendall(data)
+                except OSError:
+                    self._socket = None if self._socket is connection else self._socket
+            time.sleep(0.005)
+        raise BenchError(f"no unit is connected to {self.url}. Check its server address and port.")
 
     def close(self) -> None:
         self._listener.close()
@@ -131,32 +140,56 @@ class TcpListenLink(HostLink):
 
 
 class UdpLink(HostLink):
-    """Exchanges datagrams with one peer."""
+    """Exchanges datagrams with one unit.
+
+    With ``?bind=HOST:PORT`` it is the target of a UDP client, and answers whichever port the unit sends from.
+    """
 
     def __init__(self, url: str) -> None:
         self.url = url
-        address = address_of(url)
+        address, bound = address_of(url), parse_qs(urlsplit(url).query).get("bind")
+        local = address_of(f"udp://{bound[-1]}") if bound else None
         self._socket = socket.socket(_family(address[0]), socket.SOCK_DGRAM)
+        self._unit: Any = None
         try:
-            self._socket.connect(address)
+            if local:
+                self._socket.bind(local)
+                self._unit = socket.getaddrinfo(*address, self._socket.family, socket.SOCK_DGRAM)[0][4]
+            else:
+                self._socket.connect(address)
         except OSError as error:
             self._socket.close()
-            raise BenchError(f"cannot reach {url}: {reason(error)}") from error
+            raise BenchError(f"cannot use {url}: {reason(error)}") from error
 
     def read(self, timeout: float) -> bytes:
         try:
-            return self._socket.recv(65536) if select.select([self._socket], [], [], timeout)[0] else b""
+            if not select.select([self._socket], [], [], timeout)[0]:
+                return b""
+            data, source = self._socket.recvfrom(65536)
+        except (
+            ConnectionError
+        ):  # nobody had the port open, as while a unit restarts; UDP promises no delivery
+            return b""
         except (OSError, ValueError) as error:
             raise self._lost(error) from error
+        if self._unit:
+            if source[0] != self._unit[0]:
+                return b""
+            self._unit = source
+        return data
 
     def write(self, data: bytes) -> None:
-        try:
-            self._socket.send(data)
-        except OSError as error:
-            raise self._lost(error) from error
+        for _ in range(2):  # an earlier datagram's refusal may be reported in place of sending this one
+            try:
+                self._socket.sendto(data, self._unit) if self._unit else self._socket.send(data)
+            except ConnectionError:
+                continue
+            except OSError as error:
+                raise self._lost(error) from error
+            return
 
     def close(self) -> None:
         self._socket.close()
 
     def _lost(self, error: Exception) -> BenchError:
-        return BenchError(f"{self.url} does not answer: {reason(error)}. Is the unit a UDP server there?")
+        return BenchError(f"{self.url} stopped working: {reason(error)}")

@@ -40,6 +40,9 @@ def check(
         str | None,
         _option("--configure-command", "CMD", "A command that applies the JSON settings on its input."),
     ] = None,
+    at_map: Annotated[
+        str | None, _option("--at-map", "FILE", "Your own map of settings to AT commands.")
+    ] = None,
     paths: Annotated[Words, _option("--scenarios", "PATH", "Run your own file or folder instead.")] = None,
     only: Annotated[Words, _option("--only", "GLOB", "Run matching ids, groups or names.")] = None,
     exclude: Annotated[Words, _option("--exclude", "GLOB", "Leave them out.")] = None,
@@ -73,7 +76,7 @@ def check(
     from analyzer.conformance.reports import json_report
     from analyzer.conformance.reports import junit as junit_report
     from analyzer.conformance.reports.terminal import TerminalReport
-    from analyzer.conformance.runner import run
+    from analyzer.conformance.runner import Runner
     from analyzer.conformance.scenario_file import load_scenarios, select
     from analyzer.devices.settings import parse_assignments
     from analyzer.formats.recording import RecordingWriter
@@ -86,6 +89,7 @@ def check(
         "settings": parse_assignments(assignments or ()),
         "configure": configure,
         "configure_command": configure_command,
+        "at_map": at_map,
         "unrelated_traffic": unrelated,
         "faults": faults,
         "variants": variants,
@@ -120,16 +124,7 @@ def check(
             recording = (
                 RecordingWriter(stack.enter_context(record_file.open("wb", 0))) if record_file else None
             )
-            run(
-                record,
-                benches,
-                scenarios,
-                terminal,
-                fail_fast=fail_fast,
-                allow_stored=allow_stored,
-                allow_slow=allow_slow,
-                recording=recording,
-            )
+            Runner(record, terminal, fail_fast, allow_stored, allow_slow, recording).run(benches, scenarios)
     except OSError as error:
         record.problem = f"cannot write {record_file}: {reason(error)}" if record_file else reason(error)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the reports take a moment, and are what is left of the run

@@ -34,6 +34,9 @@ def emulate(
     check_rates: Annotated[
         bool, typer.Option("--check-rates", help="Do not understand a peer at another baud or bit rate.")
     ] = False,
+    listen: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="Where the can315 has its sockets.")
+    ] = "127.0.0.1",
     control: Annotated[bool, typer.Option("--control", help="Open a port for emulate-set.")] = False,
 ) -> None:
     """Emulate a unit on real ports.
@@ -62,10 +65,11 @@ def emulate(
         can_options=parse_assignments(can_option or ()),
         check_rates=check_rates,
         control=control,
+        listen=listen,
     )
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
-        ports = {"host": emulator.host, "can": emulator.can, "control": emulator.control}
+        ports = {"host": emulator.host, "can": emulator.can, "at": emulator.at, "control": emulator.control}
         print(json.dumps({name: url for name, url in ports.items() if url}), flush=True)
         emulator.serve()
 
@@ -82,8 +86,9 @@ def emulate_set(
 
     if assignments:
         from analyzer.devices.settings import parse_assignments
+        from analyzer.formats.point_table import with_points
 
-        request = json.dumps(parse_assignments(assignments))
+        request = json.dumps(with_points(parse_assignments(assignments)))
     else:
         request = sys.stdin.read().replace("\n", " ")
     with TcpLink(control) as link:

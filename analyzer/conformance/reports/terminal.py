@@ -5,9 +5,11 @@ import sys
 from collections import Counter
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn
 from rich.text import Text
 
+from analyzer.conformance.configure import Prompt
+from analyzer.conformance.configure_at import At
 from analyzer.conformance.record import Result, RunRecord, Verdict
 from analyzer.conformance.reports.text import account
 from analyzer.devices.catalog import DEVICES
@@ -36,53 +38,57 @@ class TerminalReport:
         self._verbose = verbose
         self._out = _Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
         self._err = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
-        self._bar: tuple[Progress, TaskID] | None = None
+        self._progress: Progress | None = None
+        self._bars: dict[str, TaskID] = {}
         self._failures = 0
         self._errors: set[str] = set()
+        #: Devices that are the plain emulator, whose readings of the open points are no news.
+        self._familiar: set[str] = set()
 
     def begin(self, bench: dict[str, object], scenarios: int, changes: int) -> None:
-        self.stop()
+        device, configure = str(bench["device"]), bench["configure"]
         where = "the built-in emulator" if bench["emulated"] else f"{bench['host']} and {bench['can']}"
-        title = DEVICES[str(bench["device"])].title
         self._err.print(
-            printable(f"{title} on {where}: {scenarios} scenarios, settings {bench['configure']}")
+            printable(f"{DEVICES[device].title} on {where}: {scenarios} scenarios, settings {configure}")
         )
-        if bench["configure"] == "prompt":
+        if bench["emulated"] and not bench["faults"] and not bench["variants"]:
+            self._familiar.add(device)
+        if configure == Prompt.name:
             self._err.print(f"Up to {changes} changes of settings will be asked for, the most useful first.")
-        elif self._err.is_terminal:
-            columns = (
-                BarColumn(),
-                MofNCompleteColumn(),
-                TimeElapsedColumn(),
-                TextColumn("{task.description}", markup=False),
-            )
-            progress = Progress(*columns, console=self._err, transient=True, redirect_stdout=False)
-            self._bar = progress, progress.add_task("", total=scenarios)
-            progress.start()
+        elif self._err.is_terminal and not (
+            configure == At.name and sys.stdin.isatty()
+        ):  # that may prompt too
+            if self._progress is None:
+                columns = BarColumn(), MofNCompleteColumn(), TextColumn("{task.description}", markup=False)
+                self._progress = Progress(*columns, console=self._err, transient=True, redirect_stdout=False)
+                self._progress.start()
+            self._bars[device] = self._progress.add_task(device, total=scenarios)
 
     def stop(self) -> None:
-        if self._bar:
-            self._bar[0].stop()
-            self._bar = None
+        if self._progress:
+            self._progress.stop()
+            self._progress = None
 
     def warn(self, message: str) -> None:
         self._err.print(f"warning: {printable(message)}", style="yellow")
 
-    def _print(self, text: Text) -> None:
-        shared = self._bar if self._out.is_terminal else None  # the bar owns the terminal's last line
-        (shared[0].console if shared else self._out).print(text)
-
     def result(self, result: Result) -> None:
-        if self._bar:
-            self._bar[0].update(self._bar[1], advance=1, description=result.scenario.id)
+        if self._progress:
+            self._progress.update(
+                self._bars[result.scenario.device], advance=1, description=result.scenario.id
+            )
         self.amended(result)
+
+    def _is_news(self, result: Result) -> bool:
+        if result.verdict is Verdict.OBSERVED:
+            return result.scenario.device not in self._familiar
+        return result.verdict is Verdict.FAIL or (
+            result.verdict is Verdict.ERROR and result.detail not in self._errors
+        )
 
     def amended(self, result: Result) -> None:
         verdict = result.verdict
-        news = verdict in (Verdict.FAIL, Verdict.OBSERVED) or (
-            verdict is Verdict.ERROR and result.detail not in self._errors
-        )
-        if not news and not self._verbose:
+        if not self._verbose and not self._is_news(result):
             return
         text = Text.assemble((f"{verdict.upper():9}", STYLES[verdict]), result.scenario.id)
         self._failures += verdict is Verdict.FAIL
@@ -94,7 +100,7 @@ class TerminalReport:
             text.append(f": {printable(result.detail[:200])}")
         if verdict is Verdict.ERROR:
             self._errors.add(result.detail)
-        self._print(text)
+        (self._err if self._progress and self._out.is_terminal else self._out).print(text)  # above the bars
 
     def summary(self, record: RunRecord) -> None:
         self.stop()

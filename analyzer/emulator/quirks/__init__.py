@@ -1,12 +1,27 @@
 """Seeded firmware faults, and variants: lawful units that read an open or reported point another way."""
 
-from analyzer.emulator.quirks import adapter_faults, converter_faults, variants
+from analyzer.emulator.quirks import (
+    adapter_faults,
+    converter_faults,
+    gateway_faults,
+    network_faults,
+    variants,
+)
 from analyzer.emulator.quirks.quirk import Quirk
 from analyzer.errors import InputError
 from analyzer.text import choices
 
-FAULTS = {"usbcan": adapter_faults.FAULTS, "can316": converter_faults.FAULTS + converter_faults.SERIAL_FAULTS}
-VARIANTS = {"usbcan": variants.ADAPTER, "can316": variants.CONVERTER + variants.SERIAL}
+_SHARED = converter_faults.FAULTS + gateway_faults.FAULTS
+FAULTS = {
+    "usbcan": adapter_faults.FAULTS,
+    "can316": _SHARED + converter_faults.SERIAL_FAULTS + gateway_faults.SERIAL_FAULTS,
+    "can315": _SHARED + network_faults.FAULTS,
+}
+VARIANTS = {
+    "usbcan": variants.ADAPTER,
+    "can316": variants.CONVERTER + variants.SERIAL,
+    "can315": variants.CONVERTER + variants.NETWORK,
+}
 
 
 def _find(kind: str, device: str, quirks: list[Quirk], name: str) -> Quirk:

@@ -127,6 +127,18 @@ def _carries_over(unit: Any, call: Callable[[bytes], None], data: bytes) -> None
     unit.after("idle", unit.idle_gap(), unit.line_idle)
 
 
+def _other_byte_order(settings: Any) -> dict[str, object]:
+    def swapped(variable: Any) -> Any:
+        return variable.model_copy(
+            update={"byte_order": "big" if variable.byte_order == "little" else "little"}
+        )
+
+    table = (
+        m.model_copy(update={"variables": tuple(map(swapped, m.variables))}) for m in settings.gateway_table
+    )
+    return {"gateway_table": tuple(table)}
+
+
 _SWAPPED = {"loopback": "silent", "silent": "loopback"}
 
 # fmt: off
@@ -184,11 +196,22 @@ CONVERTER = [
     Quirk("modbus-own-type-only", "modbus", "takes only IDs up to FF, of its own frame type",
           around("accepts", lambda u, call, f: call(f) and f.id < 256 and f.extended == u.settings.extended,
                  **MODBUS)),
+    Quirk("no-exceptions", "gateway", "answers a bad request with silence",
+          around("to_host", lambda unit, call, data: len(data) == 5 or call(data), gateway="slave")),
+    Quirk("byte-orders-swapped", "points", "means by big-endian what the default means by little-endian",
+          misread(_other_byte_order)),
     Quirk("packet-is-frame", "header-tail", "takes a packet only if it is exactly one frame",
           result("unwrap", _whole_packet_only)),
 ]
 
+NETWORK = [
+    Quirk("segment-is-packet", "standard", "converts each TCP segment by itself",
+          result("whole_length", lambda whole, data: len(data))),
+]
+
 SERIAL = [
+    Quirk("no-at-mode", "at", "does not take the reported way into AT mode",
+          result("is_escape", lambda escape, packet: False)),
     Quirk("record-stream", "standard", "counts records without a time-out",
           around("from_host", _record_stream(slide=False), **STANDARD)),
     Quirk("record-stream-sliding", "standard", "has no time-out, and moves on a byte after a bad record",

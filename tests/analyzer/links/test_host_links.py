@@ -62,6 +62,10 @@ def test_a_lost_peer(ends):
             again.sendall(b"back")
             assert read_exactly(link, 4) == b"back"
         return
+    if kind == "udp":  # it promises no delivery
+        link.write(b"x")
+        assert link.read(0.1) == b""
+        return
     with pytest.raises(BenchError):
         link.write(b"x")
         link.read(5)

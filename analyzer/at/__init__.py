@@ -1,0 +1,1 @@
+"""Talks to a converter in AT command mode."""

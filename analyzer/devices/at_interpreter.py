@@ -1,0 +1,93 @@
+"""A converter's AT command mode. Settings are stored at once and apply at the next restart."""
+
+from typing import TYPE_CHECKING, Any
+
+from analyzer.devices.at_map import FACTORY_RESET, AtMap
+from analyzer.errors import InputError
+from dissectors.streams import AtKind
+from dissectors.streams.at import MAX_LINE, classify
+
+if TYPE_CHECKING:
+    from analyzer.devices.converter import Converter
+
+OK = "OK"
+BAD_FORMAT, UNKNOWN_COMMAND, WRONG_OPERATOR, BAD_VALUE = (f"ERROR:{code}" for code in range(1, 5))
+VERSION = "V1.0.0"
+#: Seconds from the reply to a restart command until the restart.
+RESTART_DELAY = 0.002
+
+
+def model_name(device: str) -> str:
+    return f"USR-{device.upper()}"
+
+
+class AtInterpreter:
+    def __init__(self, unit: "Converter[Any]") -> None:
+        self.active = False
+        self._unit, self._map = unit, AtMap(unit.name)
+        self._line = b""
+
+    def feed(self, data: bytes) -> bytes:
+        """The echo of `data` and the replies to the commands that it completes."""
+        output = b""
+        for piece in data.splitlines(keepends=True):
+            if not self.active:
+                break
+            output += piece if self._unit.echo else b""
+            self._line = (self._line + piece)[-2 * MAX_LINE :]
+            if piece.endswith((b"\r", b"\n")):
+                line, self._line = self._line.strip(), b""
+                output += self._reply(self._unit.at_command(line.decode("latin-1"))) if line else b""
+        return output
+
+    def _reply(self, text: str) -> bytes:
+        if text.startswith("+"):
+            return f"\r\n{text}\r\n\r\nOK\r\n".encode()
+        return f"\r\n{'+OK' if text == OK else text}\r\n".encode()
+
+    def obey(self, line: str) -> str:
+        unit, request = self._unit, classify(line)
+        if (
+            request.kind is not AtKind.REQUEST
+            or len(line) > MAX_LINE
+            or (request.arguments and not request.operator)
+        ):
+            return BAD_FORMAT
+        verb, operator, arguments = request.verb, request.operator, request.arguments
+        identity = {"VER": VERSION, "MID": model_name(unit.name), "SN": "EMULATED"}
+        query = operator in ("", "?") and not arguments
+        if verb in ("", "ENTM", "Z", FACTORY_RESET[unit.name]):
+            return WRONG_OPERATOR if operator else self._act(verb)
+        if verb in identity:
+            return f"+{verb}:{identity[verb]}" if query else WRONG_OPERATOR
+        if verb != "E" and verb not in self._map.names:
+            return UNKNOWN_COMMAND
+        if query:
+            value = (
+                ("ON" if unit.echo else "OFF")
+                if verb == "E"
+                else self._map.encode(verb, unit.saved.as_json())
+            )
+            return f"+{verb}:{value}"
+        return self._set(verb, arguments) if operator == "=" else WRONG_OPERATOR
+
+    def _set(self, verb: str, arguments: str) -> str:
+        unit = self._unit
+        try:
+            if verb == "E":
+                unit.echo = bool(("OFF", "ON").index(arguments.upper()))
+            else:
+                unit.saved = unit.saved.replace(**self._map.decode(verb, arguments))
+        except (ValueError, InputError):
+            return BAD_VALUE
+        return OK
+
+    def _act(self, verb: str) -> str:
+        unit = self._unit
+        if verb == FACTORY_RESET[unit.name]:
+            unit.saved, unit.echo = unit.factory, type(unit).echo
+        if verb:
+            self.active = False
+        if verb not in ("", "ENTM"):
+            unit.after("restart", RESTART_DELAY, lambda: unit.restart(unit.saved))
+        return OK

@@ -1,0 +1,107 @@
+"""The CAN315's two sockets: their settings, the UDP source filter, and the actions that the model asks for."""
+
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv4Network
+from typing import NamedTuple, Self
+
+from analyzer.devices.settings import Can315Settings
+
+Address = tuple[str, int]
+BROADCAST = "255.255.255.255"
+#: The name of the UDP port for AT commands, beside the sockets "a" and "b".
+AT = "at"
+
+
+@dataclass(frozen=True)
+class SocketSettings:
+    name: str
+    mode: str
+    local_port: int
+    peer: Address
+    short_connection: bool
+    short_timeout: int
+    udp_filter: bool
+    udp_multicast: bool
+
+    @classmethod
+    def all_of(cls, settings: Can315Settings) -> list[Self]:
+        """The sockets that are switched on."""
+        keys = (
+            "local_port",
+            "peer_host",
+            "peer_port",
+            "short_connection",
+            "short_timeout",
+            "udp_filter",
+            "udp_multicast",
+        )
+        sockets = []
+        for name, prefix in (("a", ""), ("b", "b_"))[: 1 + settings.socket_b_enabled]:
+            port, host, peer_port, *rest = (getattr(settings, prefix + key) for key in keys)
+            sockets.append(cls(name, getattr(settings, f"socket_{name}"), port, (host, peer_port), *rest))
+        return sockets
+
+    @property
+    def is_client(self) -> bool:
+        return self.mode.endswith("client")
+
+    @property
+    def is_tcp(self) -> bool:
+        return self.mode.startswith("tcp")
+
+    @property
+    def group(self) -> str | None:
+        """The multicast group to join, if any."""
+        target = _ip(self.peer[0])
+        lawful = target is not None and IPv4Address("224.0.0.2") <= target <= IPv4Address("239.255.255.255")
+        return self.peer[0] if lawful and self.udp_multicast and self.mode == "udp-client" else None
+
+    def passes(self, source: Address, netmask: IPv4Address) -> bool:
+        """The source filter of a UDP client (USR-CAN315 User Manual, 3.5.3)."""
+        (host, port), target = self.peer, _ip(self.peer[0])
+        if not self.udp_filter:
+            return True
+        if source[1] != port:
+            return False
+        if host == BROADCAST or self.group or target is None:
+            return True
+        try:
+            segment = IPv4Network(f"{host}/{netmask}", strict=False)
+        except ValueError:
+            return source[0] == host
+        return IPv4Address(source[0]) in segment if target == segment.broadcast_address else source[0] == host
+
+
+def _ip(host: str) -> IPv4Address | None:
+    try:
+        return IPv4Address(host)
+    except ValueError:
+        return None
+
+
+class Rebind(NamedTuple):
+    """Close everything, then open these sockets and the AT port."""
+
+    sockets: list[SocketSettings]
+    at_port: int
+
+
+class Dial(NamedTuple):
+    """Keep calling the socket's peer until it answers."""
+
+    socket: str
+
+
+class Transmit(NamedTuple):
+    connection: object
+    data: bytes
+
+
+class HangUp(NamedTuple):
+    connection: object
+
+
+class Datagram(NamedTuple):
+    socket: str
+    address: Address
+    data: bytes

@@ -1,0 +1,49 @@
+"""The URL that reaches a CAN315's socket A, and the settings that a URL implies."""
+
+from ipaddress import IPv4Address
+from urllib.parse import parse_qs, urlsplit
+
+from analyzer.devices.settings import Can315Settings
+from analyzer.links.network import address_of
+
+
+def url_for(settings: Can315Settings, unit: str) -> str:
+    """`unit` is the unit's own address."""
+    own, peer = f"{unit}:{settings.local_port}", f"{settings.peer_host}:{settings.peer_port}"
+    return {
+        "tcp-server": f"tcp://{own}",
+        "udp-server": f"udp://{own}",
+        "tcp-client": f"tcp-listen://{peer}",
+        "udp-client": f"udp://{own}?bind={peer}",
+    }[settings.socket_a]
+
+
+def implied_by(url: str) -> dict[str, object]:
+    scheme = url.partition("://")[0].lower()
+    if scheme not in ("tcp", "socket", "udp", "tcp-listen"):
+        return {}
+    host, port = address_of(url)
+    if scheme == "tcp-listen":
+        return {"socket_a": "tcp-client", **_peer(host, port)}
+    values: dict[str, object] = {
+        "socket_a": "udp-server" if scheme == "udp" else "tcp-server",
+        "local_port": port,
+    }
+    if _is_ip(host):
+        values["address"] = host
+    for bound in parse_qs(urlsplit(url).query).get("bind", []) if scheme == "udp" else ():
+        values |= {"socket_a": "udp-client", **_peer(*address_of(f"udp://{bound}"))}
+    return values
+
+
+def _peer(host: str, port: int) -> dict[str, object]:
+    named = _is_ip(host) and not IPv4Address(host).is_unspecified
+    return {"peer_port": port} | ({"peer_host": host} if named else {})
+
+
+def _is_ip(host: str) -> bool:
+    try:
+        IPv4Address(host)
+    except ValueError:
+        return False
+    return True
