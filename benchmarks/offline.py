@@ -3,7 +3,7 @@
     python benchmarks/offline.py [--runs 3] [--skip-scaling]
 
 Every figure is the wall time of a whole process, the best of several runs, with the file in the page cache.
-It needs tshark, can-utils and 2.5 GB of temporary space, and takes about five minutes.
+It needs tshark, can-utils and 2.5 GB of temporary space, and takes about three minutes.
 """
 
 import argparse
@@ -18,6 +18,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
@@ -179,8 +180,11 @@ def main() -> None:
     arguments = parser.parse_args()
     for package in (analyzer, dissectors):  # as pip does, except in an editable install
         compileall.compile_dir(package.__path__[0], quiet=1)
+    versions = ", ".join(f"{name} {version(name)}" for name in ("NumPy", "Typer", "python-can"))
     load = f", load average {os.getloadavg()[0]:.1f} at the start" if hasattr(os, "getloadavg") else ""
-    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}{load}\n")
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, {versions}{load}\n"
+    )
     with tempfile.TemporaryDirectory() as folder:
         against_peers(Path(folder), arguments.runs)
         if not arguments.skip_scaling:

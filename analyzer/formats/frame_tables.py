@@ -53,7 +53,7 @@ class CanproofCsv(CsvFormat):
         time = number(row["time"]) if row["time"] else None
         sent, channel = _direction(row["direction"]), row["channel"].removeprefix("'")
         kind, meaning = row["kind"], row.get("meaning", "").removeprefix("'")
-        data = hex_bytes(row["data"], unpadded=True)  # a spreadsheet saves a lone 05 as 5
+        data = hex_bytes(row.get("data", ""), unpadded=True)  # a spreadsheet saves a lone 05 as 5
         if kind == "fault":
             return [Problem(row["flags"], meaning, time, sent, channel)]
         if kind == "note":

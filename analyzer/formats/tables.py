@@ -47,9 +47,10 @@ def integer(cell: str, base: int = 10) -> int:
 
 
 def truth(cell: str) -> bool:
-    if cell.lower() not in _TRUTH:
+    word = cell.lower().removesuffix(".0")
+    if word not in _TRUTH:
         raise ValueError(f"{cell[:20]!r} is neither true nor false")
-    return _TRUTH[cell.lower()]
+    return _TRUTH[word]
 
 
 def checked(frame: Frame, length: int) -> Frame:
