@@ -13,6 +13,12 @@ NO_TSHARK = (
     "a display filter needs tshark, which was not found. Install Wireshark, or only tshark: "
     "`apt install tshark`, `dnf install wireshark-cli` or `brew install wireshark`"
 )
+NOT_LOADED = (
+    "a display filter needs the Lua plugin, which this tshark does not load. "
+    "Wireshark 4.4 runs no Lua script as root, so run as another user; or else it was built without Lua"
+)
+#: A preference of the plugin, at its default. Without it, a filter would match too little in silence.
+_PROOF_OF_LOADING = "canproof.framing:auto"
 
 
 def matching_packets(path: Path, expression: str) -> set[int]:
@@ -41,7 +47,7 @@ def _match(path: Path, expression: str) -> set[int]:
     try:
         path.open("rb").close()
         with as_file(files("dissectors.lua") / "plugin" / "canproof.lua") as plugin:
-            options = ["-2", "-X", f"lua_script:{plugin}"]
+            options = ["-2", "-X", f"lua_script:{plugin}", "-o", _PROOF_OF_LOADING]
             capture = NumbersCapture(path.absolute(), expression, options, loop)
             with capture:
                 numbers = set(capture)
@@ -54,6 +60,8 @@ def _match(path: Path, expression: str) -> set[int]:
     complaint = re.sub(r"\A.*?^tshark: ", "", capture.complaint, flags=re.DOTALL | re.MULTILINE).rstrip()
     if not capture.status or "cut short" in complaint:  # then all that the file holds was read
         return numbers
+    if _PROOF_OF_LOADING in complaint:
+        raise InputError(NOT_LOADED)
     if path.name in complaint or capture.status < 0:
         raise InputError(f"tshark cannot read {path}: {complaint or 'it was killed'}")
     raise InputError(f"tshark does not accept the display filter {expression!r}: {complaint}")

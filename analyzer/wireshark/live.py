@@ -1,21 +1,18 @@
 """Records a unit's host port, and the bus beside it if asked, until interrupted."""
 
-import threading
-import time
-from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from analyzer.devices.adapter import settings_command
 from analyzer.devices.settings import AdapterSettings, Can316Settings, Settings, parse_assignments
-from analyzer.errors import InputError
+from analyzer.errors import BenchError, InputError
+from analyzer.formats.entries import Chunk
 from analyzer.formats.recording import RecordingWriter
-from analyzer.links import HostLink, open_can, open_host
+from analyzer.live.ports import Event, Ports, now, record
 from analyzer.wireshark.extcap import AUTO
 from dissectors.streams.transparent import MAX_PACKET
 
-#: How soon a reader notices that it should stop.
+#: Windows delivers Ctrl-C only between waits.
 POLL = 0.2
 #: The least silence that ends a transparent packet. A USB serial port delivers its bytes in bursts.
 LEAST_GAP = 0.005
@@ -52,12 +49,24 @@ def _settings(request: Request) -> tuple[Settings, str]:
     return AdapterSettings.of({"format": data_format, **line, **given}), request.framing
 
 
-def _packet(host: HostLink, gap: float) -> bytes:
-    """One read or, with a `gap`, all that comes until that much silence."""
-    data = host.read(POLL)
-    while gap and 0 < len(data) < MAX_PACKET and (more := host.read(gap)):
-        data += more
-    return data
+def _packets(ports: Ports, gap: float) -> list[Event]:
+    """What has happened, with reads of the host port that are less than `gap` apart made one."""
+    events = ports.take(POLL)
+    with suppress(BenchError):  # the next call raises it again
+        while gap and 0 < len(events) < MAX_PACKET and (more := ports.take(gap)):
+            events += more
+    joined: list[Event] = []
+    packet, latest = None, 0.0
+    for event in events:
+        if not isinstance(event, Chunk) or event.sent or event.time is None:
+            joined.append(event)
+            continue
+        if packet and event.time - latest < gap:
+            packet.data += event.data
+        else:
+            joined.append(packet := event)
+        latest = event.time
+    return joined
 
 
 def capture(request: Request, writer: RecordingWriter) -> None:
@@ -66,34 +75,16 @@ def capture(request: Request, writer: RecordingWriter) -> None:
     known: dict[str, Any] = settings.model_dump(mode="json", exclude_unset=True)
     by_silence = framing.startswith("transparent") and not known.get("with_info") and request.baud
     gap = max(LEAST_GAP, 4 * settings.byte_time) if by_silence else 0.0
-    lock, stopping = threading.Lock(), threading.Event()
-
-    def relay(
-        read: Callable[[], Any], record: Callable[[float, Any, bool | None], None], sent: bool | None
-    ) -> None:
-        while not stopping.is_set():
-            if found := read():
-                with lock:
-                    record(time.time(), found, sent)
-
-    def finish() -> None:
-        with suppress(OSError):
-            writer.end(time.time())
-
-    with ExitStack() as stack:
-        options = parse_assignments(request.can_options.split())
-        bus = stack.enter_context(open_can(request.can, options)) if request.can else None
-        host = stack.enter_context(open_host(request.port, **settings.serial_line()))
-        writer.settings(time.time(), request.device, framing, known)
+    options = parse_assignments(request.can_options.split())
+    with Ports(request.port, request.can or None, options, settings.serial_line()) as ports:
+        writer.settings(now(), request.device, framing, known)
         if isinstance(settings, AdapterSettings) and "bitrate" in known:
-            host.write(command := settings_command(settings))
-            writer.host(time.time(), command, True)
-        stack.callback(finish)
-        pool = stack.enter_context(ThreadPoolExecutor(2))
-        stack.callback(stopping.set)
-        readers = [pool.submit(relay, lambda: _packet(host, gap), writer.host, False)]
-        if bus is not None:
-            readers.append(pool.submit(relay, lambda: bus.receive(POLL), writer.can, None))
-        while not (ended := wait(readers, POLL, FIRST_COMPLETED).done):
-            pass  # Windows delivers Ctrl-C only between waits
-        ended.pop().result()
+            ports.put(settings_command(settings))
+        ports.start()
+        try:
+            while True:
+                for event in _packets(ports, gap):
+                    record(writer, event)
+        finally:
+            with suppress(OSError):
+                writer.end(now())

@@ -221,7 +221,7 @@ def plugin_report(packets):
             record = None
             if name == "canproof.fault":
                 record = _plugin_fault(found, noise)
-            elif name in ("can", "canfd"):
+            elif name in ("can", "canfd") and found:  # newer Wiresharks add an empty "can" to "canfd"
                 flags = (_number(found, f) == 1 for f in ("can.flags.xtd", "can.flags.rtr"))
                 kind = name == "canfd", _number(found, "canfd.flags.brs") == 1
                 record = "can", _number(found, "can.id"), *flags, *kind, _number(found, "can.len")

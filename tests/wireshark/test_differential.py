@@ -35,7 +35,7 @@ def test_random_recordings_with_damage(tmp_path, seed, options, last):
     assert causes == set(Cause) - {Cause.NOISE}
 
 
-@pytest.mark.parametrize("transport", ["tcp", "udp", "usb"])
+@pytest.mark.parametrize("transport", ["tcp", "udp", "usbmon", "usbpcap"])
 def test_random_streams_by_decode_as(tmp_path, transport):
     settings = {"with_info": True, "with_id": True, "header": 2, "tail": 3, "id_offset": 1, "id_length": 4}
     framings = [
@@ -52,7 +52,7 @@ def test_random_streams_by_decode_as(tmp_path, transport):
     for key, value in settings.items():
         options += ["-o", f"canproof.{key}:{value}"]
     for port, framing in enumerate(framings, 20):
-        selector = f"usb.device==0x1{port:04x}" if transport == "usb" else f"{transport}.port=={port}"
+        selector = f"usb.device==0x1{port:04x}" if "usb" in transport else f"{transport}.port=={port}"
         options += ["-d", f"{selector},canproof.{framing.replace('-', '_')}"]
         shaping = settings if framing in ("transparent", "header-tail") else {}
         shaping = {**shaping, "with_info": framing == "transparent"}
@@ -60,8 +60,8 @@ def test_random_streams_by_decode_as(tmp_path, transport):
     chunks = traffic.interleaved(rng, queues)
     for number, ((port, sent), data) in enumerate(chunks, 1):
         python.host(number, (port, sent), framings[port - 20], settings, sent, data)
-    if transport == "usb":
-        path = traffic.write_usbmon(tmp_path / "usb.pcap", chunks)
+    if "usb" in transport:
+        path = traffic.write_usb(tmp_path / "usb.pcap", chunks, transport)
     else:
         path = traffic.write_packets(tmp_path / "net.pcap", traffic.network_packets(transport, chunks))
     assert_agreement(plugin_report(through_pyshark(path, *options)), python.report())

@@ -59,6 +59,13 @@ def test_a_bad_file_is_named(path):
         matching_packets(path, "can")
 
 
+def test_a_tshark_that_does_not_load_the_plugin_is_noticed(path, home):
+    (home / ".config/wireshark").mkdir(parents=True)
+    (home / ".config/wireshark/init.lua").write_text("package.loaded.canproof_registered = true")
+    with pytest.raises(InputError, match="does not load"):
+        matching_packets(path, "can.id == 7")
+
+
 def test_without_pyshark(path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyshark.tshark.tshark", None)
     with pytest.raises(InputError, match=r"pip install 'canproof\[wireshark\]'"):

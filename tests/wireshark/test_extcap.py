@@ -3,6 +3,7 @@
 import socket
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 
 import pytest
@@ -90,6 +91,25 @@ def test_the_serial_converter(settings, options):
         capturing("can316", port=unit.host, **options) as next_info,
     ):
         bus.send(FRAMES[0])
+        assert next_info() == "123#AA55"
+
+
+def test_reads_close_together_are_one_transparent_packet():
+    with (
+        socket.create_server(("127.0.0.1", 0)) as server,
+        capturing(
+            "can316",
+            port=f"socket://127.0.0.1:{server.getsockname()[1]}",
+            framing="transparent-id",
+            baud=600,
+            settings="parity=even stop_bits=2",
+        ) as next_info,
+        server.accept()[0] as unit,
+    ):
+        unit.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        for byte in b"\x01\x23\xaa\x55":
+            unit.send(bytes([byte]))
+            time.sleep(0.001)  # of the 80 ms that four bytes take at this rate
         assert next_info() == "123#AA55"
 
 

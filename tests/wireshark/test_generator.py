@@ -13,7 +13,7 @@ from dissectors.lua.patterns import lua_patterns
 from dissectors.lua.syntax import UntranslatableError, literal
 from dissectors.streams.usbcan import encode_command
 from tests.support import canproof, require_tool
-from tests.wireshark.peers import PLUGIN, fields, tshark
+from tests.wireshark.peers import PLUGIN, ROOT, fields, tshark
 from tests.wireshark.traffic import write_recording
 
 SIZES = (1, 2, 3)
@@ -22,6 +22,15 @@ SIZES = (1, 2, 3)
 def test_the_committed_plugin_is_current():
     committed = {path.name: path.read_text() for path in PLUGIN.glob("*.lua")}
     assert plugin_files() == committed, "run: canproof wireshark generate dissectors/lua/plugin"
+
+
+def test_every_documented_filter_name_works(tmp_path):
+    rows = re.findall(
+        r"^\| `(canproof[.\w]*)` \|[^|]*\| (`.*`) \|$", (ROOT / "docs/wireshark.md").read_text(), re.M
+    )
+    names = [f"{protocol}.{name}" for protocol, cell in rows for name in re.findall(r"\w+", cell)]
+    assert len(names) > 100
+    assert tshark("-r", write_recording(tmp_path / "r.pcapng", []), "-Y", " || ".join(names)) == ""
 
 
 def test_every_layer_is_in_the_plugin():

@@ -30,7 +30,7 @@ def recording(tmp_path):
 
 
 def infos(path, *options):
-    return [info for [info] in fields(path, "_ws.col.Info", *options)]
+    return tshark("-r", path, "-o", 'gui.column.format:"Info","%i"', *options).splitlines()
 
 
 def test_the_info_column(recording):
@@ -136,8 +136,9 @@ def test_j1939_is_decoded_above_a_frame(recording):
 @PASSES
 def test_the_manuals_modbus_example_has_its_register_numbers(passes):
     rows = fields(CAPTURES / "modbus-rtu.pcapng", "modbus.regnum16 modbus.regval_uint16", *passes)
-    replies = [[cell.split(",") for cell in row] for row in rows if row[0]]
+    replies = [[cell.split(",") for cell in row] for row in rows if "," in row[0]]
     assert replies == [[[str(n) for n in range(99, 109)], REGISTERS]] * 4  # both ways, on both sides
+    assert column(CAPTURES / "modbus-rtu.pcapng", "modbus.request_frame", *passes)[:2] == ["3", "2"]
 
 
 @PASSES

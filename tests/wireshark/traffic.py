@@ -188,14 +188,17 @@ def write_packets(path, packets):
     return path
 
 
-def write_usbmon(path, chunks):
-    """A bulk transfer for each ((device, sent), bytes): what goes out is in the request, the rest in the reply."""
+def write_usb(path, chunks, program):
+    """A bulk transfer for each ((device, sent), bytes): the request has what goes out, the reply the rest."""
     with path.open("wb") as file:
-        file.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 1 << 18, 189))
+        file.write(
+            struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 1 << 18, 189 if program == "usbmon" else 249)
+        )
         for time, ((device, sent), data) in enumerate(chunks):
-            kind, endpoint = (b"S", 0x02) if sent else (b"C", 0x82)
-            head = struct.pack(
-                "<Qc3BH2Bq2i2I8x", time, kind, 3, endpoint, device, 1, 45, 0, time, 0, 0, len(data), len(data)
-            )
-            file.write(struct.pack("<4I", time, 0, *[len(head + data)] * 2) + head + data)
+            kind, endpoint, size = b"S" if sent else b"C", 0x02 if sent else 0x82, len(data)
+            if program == "usbmon":
+                head = struct.pack("<Qc3BHH16x2I8x", time, kind, 3, endpoint, device, 1, 45, size, size)
+            else:
+                head = struct.pack("<HQIHBHHBBI", 27, time, 0, 9, not sent, 1, device, endpoint, 3, size)
+            file.write(struct.pack("<4I", time, 0, *[len(head) + size] * 2) + head + data)
     return path

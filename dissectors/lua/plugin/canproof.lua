@@ -99,9 +99,17 @@ local function slot_of(number, call)
     return call == 1 and number or number .. ":" .. call
 end
 
+--- What Modbus pairing remembers of one line, connection or bus.
+local function dialogue_of(name)
+    if not dialogues[name] then
+        dialogues.count = (dialogues.count or 0) + 1
+        dialogues[name] = {dialogue = dialogues.count}
+    end
+    return dialogues[name]
+end
+
 local function new_stream(dialogue, unit)
-    dialogues[dialogue] = dialogues[dialogue] or {}
-    return {unit = unit, state = 0, asked = dialogues[dialogue]}
+    return {unit = unit, state = 0, asked = dialogue_of(dialogue)}
 end
 
 --- Links earlier packets to this one and pairs Modbus messages. Returns whether there are messages, and faults.
@@ -117,7 +125,7 @@ local function learn(events, number, asked)
         if event.cause then
             faults = true
         elseif event.pdu then
-            messages, event.response, event.exchange = true, streams.pair(asked, event.address, event.pdu)
+            messages, event.role = true, streams.pair(asked, event.address, event.pdu)
         end
     end
     return messages, faults
@@ -174,10 +182,9 @@ local function revisit(stream, unit, slot, number, chunk, ending)
     local known = extra_at[slot] and extra_at[slot].events or {}
     for n, event in ipairs(events) do
         if event.pdu and known[n] then
-            event.response, event.exchange = known[n].response, known[n].exchange
+            event.role = known[n].role
         elseif event.pdu then  -- only the end of the capture set it free
-            local scratch = setmetatable({}, {__index = stream.asked})
-            event.response, event.exchange = streams.pair(scratch, event.address, event.pdu)
+            event.role = streams.pair(setmetatable({}, {__index = stream.asked}), event.address, event.pdu)
         end
     end
     return events, after, state_at[slot] or 0
@@ -189,7 +196,6 @@ local host_view, segment_view = {}, {}
 local function dissect(tvb, pinfo, tree, slot, number, stream, cut_off)
     local chunk, visited, view = raw(tvb), pinfo.visited, host_view
     local size, state = #chunk, stream.state
-    local ending = size < reported_len(tvb)  -- the capture left the rest of the packet out
     local lone = not (visited or cut_off) and type(state) == "number" and streams.lone_frame(stream.unit, chunk)
     if lone then
         stream.state, stream.last = state + size, slot
@@ -197,6 +203,7 @@ local function dissect(tvb, pinfo, tree, slot, number, stream, cut_off)
         show.event(view, lone)
         return show.close(view, 0)
     end
+    local ending = size < reported_len(tvb)  -- the capture left the rest of the packet out
     local events, after, before, unit
     if not visited then
         events, after, before = advance(stream, slot, number, chunk, ending)
@@ -289,8 +296,7 @@ local function show_segment(tvb, pinfo, tree, call, id, frame)
     local slot = "can " .. slot_of(number, call)
     if not pinfo.visited then
         local events, group = streams.segment(bus, id, extended, data, number)
-        dialogues.can = dialogues.can or {}
-        learn(events, number, dialogues.can)
+        learn(events, number, dialogue_of("can"))
         extra_at[slot] = {events = events, group = group, age = bus.age}
     end
     local view, known = segment_view, extra_at[slot] or {events = {}}
@@ -377,7 +383,7 @@ function notes.dissector(tvb, pinfo, tree)
     end
     local view = host_view
     show.open(view, tvb, pinfo, tree, pinfo.visited, {framing = "note"}, 0, tvb:len(), 0)
-    local item = tree:add(notes, tvb)
+    local item = tree:add(notes, tvb(0, tvb:len()))
     if type(note.event) == "string" then item:add(note_fields.event, words[1]):set_generated() end
     item:add(note_fields.text, tvb(0, tvb:len()))
     show.say(view, table.concat(words, " "))

@@ -57,6 +57,17 @@ local function fixed(data, at)
     return GOOD, 20, frame("UsbCanFixed", id, extended, format == 2, dlc, data, at + 10)
 end
 
+--- Takes eight bytes a call, as calls are what costs time.
+local function sum(data, first, last)
+    local total = 0
+    for n = first, last - 7, 8 do
+        local a, b, c, d, e, f, g, h = byte(data, n, n + 7)
+        total, first = total + a + b + c + d + e + f + g + h, n + 8
+    end
+    for n = first, last do total = total + byte(data, n) end
+    return total
+end
+
 local function usbcan(data, at, final, _, unit)
     local start, kind, code, count = byte(data, at + 1, at + 4)
     if start ~= 0xAA then return end
@@ -68,9 +79,7 @@ local function usbcan(data, at, final, _, unit)
     local counted = codes.COUNTED_COMMANDS[code]
     local length = counted and count and counted[1] + counted[2] * count or 20
     if at + length > #data then return MORE, length end
-    local sum = 0
-    for n = at + 3, at + length - 1 do sum = sum + byte(data, n) end
-    if sum % 256 ~= byte(data, at + length) then return BAD, length, "check-code" end
+    if sum(data, at + 3, at + length - 1) % 256 ~= byte(data, at + length) then return BAD, length, "check-code" end
     if code == 1 then return fixed(data, at) end
     return GOOD, length, {layer = codes.COMMAND_LAYERS[code] or "UsbCanCommand", code = code}
 end
@@ -96,12 +105,13 @@ end
 local ZEROS = {}
 for count = 0, 64 do ZEROS[count] = ("\0"):rep(count) end
 
---- Why the whole record at `at` is impossible, or else nil and whether its padding is zero.
+--- Why the whole record at `at` is impossible, or else nil, whether its padding is zero, its information and ID.
 local function record(data, at, size)
-    local info = INFORMATION[byte(data, at + 1)]
-    local cause = info.fd and size == 13 and "flags" or info.cause
-    if cause or big_endian(data, at + 1, 4) > MAX_ID[info.extended] then return cause or "id" end
-    return nil, data:sub(at + 6 + info.carried, at + size) == ZEROS[size - 5 - info.carried]
+    local first, a, b, c, d = byte(data, at + 1, at + 5)
+    local info, id = INFORMATION[first], ((a * 256 + b) * 256 + c) * 256 + d
+    local cause, padding = info.fd and size == 13 and "flags" or info.cause, size - 5 - info.carried
+    if cause or id > MAX_ID[info.extended] then return cause or "id" end
+    return nil, padding == 0 or sub(data, at + size - padding + 1, at + size) == ZEROS[padding], info, id
 end
 
 local function clean(data, at, size)
@@ -115,9 +125,9 @@ end
 local function standard(data, at, final, in_step, unit)
     local size = unit.framing == "standard" and 13 or 69
     if at + size > #data then return (in_step or not final) and MORE or nil, size end
-    local cause, zeros = record(data, at, size)
+    local cause, zeros, info, id = record(data, at, size)
     if cause or not (zeros or in_step) then return in_step and BAD or nil, size, cause end
-    local info, confirmed = INFORMATION[byte(data, at + 1)], followed(data, at, size)
+    local confirmed = followed(data, at, size)
     if not confirmed or info.extended and not in_step then
         if not final and #data < at + 3 * size then return MORE, size end
         if not (in_step and zeros and clean(data, at + 2 * size, size)) then
@@ -129,7 +139,7 @@ local function standard(data, at, final, in_step, unit)
             end
         end
     end
-    local item = informed(size == 13 and "Standard" or "StandardFd", info, big_endian(data, at + 1, 4), data, at + 5)
+    local item = informed(size == 13 and "Standard" or "StandardFd", info, id, data, at + 5)
     if not zeros then item.remark = codes.DIRTY_PADDING end
     return GOOD, size, item
 end
@@ -174,11 +184,11 @@ end
 
 -- Modbus RTU
 
-local function crc(data, at, size, sum)
+local function crc(data, at, size, running)
     for n = at + 1, at + size do
-        sum = bit.bxor(floor(sum / 256), codes.MODBUS_CRC[bit.bxor(sum % 256, byte(data, n))])
+        running = bit.bxor(floor(running / 256), codes.MODBUS_CRC[bit.bxor(running % 256, byte(data, n))])
     end
-    return sum
+    return running
 end
 
 local function message(data, at, length, remark)
@@ -217,10 +227,10 @@ end
 
 --- A frame of no known shape, unless a frame of a known one starts inside it.
 local function by_crc(data, at, final)
-    local sum = 0xFFFF
+    local running = 0xFFFF
     for length = 1, math.min(codes.MODBUS_MAX_FRAME, #data - at) do
-        sum = crc(data, at + length - 1, 1, sum)
-        if sum == 0 and length >= 4 then
+        running = crc(data, at + length - 1, 1, running)
+        if running == 0 and length >= 4 then
             for inner = at + 1, at + length - 1 do
                 if by_shape(data, inner, final) == GOOD then return end
             end

@@ -178,7 +178,7 @@ function M.flush(open)
 end
 
 --- Tells a Modbus request from a response: by its shape, or else by whether that request awaits its answer.
---- `asked` is the dialogue's memory. Returns whether it is a response, and the number of the exchange.
+--- `asked` is the dialogue's memory. Returns the message's role in it.
 function M.pair(asked, address, pdu)
     local code = pdu:byte()
     local lengths = framings.shaped_lengths("\0" .. pdu, 0)
@@ -187,11 +187,11 @@ function M.pair(asked, address, pdu)
     local waiting = asked[address] and asked[address].code == code % 128 and asked[address]
     if code >= 128 or response and not request or response == request and waiting then
         asked[address] = nil
-        return true, waiting and waiting.number or 0
+        return {response = true, exchange = waiting and waiting.number or 0, dialogue = asked.dialogue}
     end
     asked.count = (asked.count or 0) % 0xFFFF + 1
     asked[address] = address > 0 and {code = code, number = asked.count} or nil
-    return false, asked.count
+    return {exchange = asked.count, dialogue = asked.dialogue}
 end
 
 return M

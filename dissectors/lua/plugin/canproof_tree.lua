@@ -3,17 +3,26 @@ local codes = require("canproof_codes")
 local define_layers = require("canproof_layers")
 
 --- Wireshark allows 500 protocol layers in a packet and each frame adds a few, so frames go in batches.
-local BATCH, INFO_ENTRIES = 50, 40
+local BATCH = 50
+local INFO_ENTRIES, KNOWN_IDS = 40, 5000
 local MODBUS_PORT = 502
+--- What a column reads as if the user has removed it, and if no columns are being filled in.
+local NO_COLUMN, NO_COLUMNS = "(nil)", "(protocol)"
 local floor, byte, char, format = math.floor, string.byte, string.char, string.format
 
 local function big_endian(value, size)
     return size > 1 and big_endian(floor(value / 256), size - 1) .. char(value % 256) or char(value % 256)
 end
 
-local ZEROS, STANDARD_IDS = {}, {}
-for count = 0, 64 do ZEROS[count] = ("\0"):rep(count) end
-for id = 0, codes.MAX_ID[false] do STANDARD_IDS[id] = format("%03X#", id) end
+--- By SocketCAN's flags (classic, FD, FD with BRS) and the length: what stands around a frame's data.
+local FD_MARKS, LENGTH_AND_FLAGS, PADDING = {[0] = "", [4] = "#0", [5] = "#1"}, {}, {}
+for flags in pairs(FD_MARKS) do
+    LENGTH_AND_FLAGS[flags], PADDING[flags] = {}, {}
+    for size = 0, 64 do
+        LENGTH_AND_FLAGS[flags][size] = char(size, flags, 0, 0)
+        PADDING[flags][size] = ("\0"):rep((flags > 0 and 64 or 8) - size)
+    end
+end
 
 local function counted(count)
     return format(count == 1 and "%d byte" or "%d bytes", count)
@@ -127,32 +136,33 @@ return function(canproof)
         view.said, view.info = said, said == 1 and text or view.info .. "; " .. (said < INFO_ENTRIES and text or "...")
     end
 
-    local function frame_text(id, frame, data)
-        local name = frame.extended and format("%08X#", id) or STANDARD_IDS[id]
-        if frame.remote then return name .. "R" .. (frame.remote > 0 and frame.remote or "") end
-        return name .. (frame.fd and (frame.brs and "#1" or "#0") or "") .. hex(data)
+    --- What is worth keeping of each ID: its SocketCAN `word`, its `text`, and whether it is `plain`, which means
+    --- that no protocol above CAN takes it. Reading the columns to find that out is slow.
+    local known_ids, known_count = {}, 0
+
+    local function learn_id(word, id, extended)
+        if known_count >= KNOWN_IDS then known_ids, known_count = {}, 0 end
+        known_ids[word] = {word = big_endian(word, 4), text = format(extended and "%08X#" or "%03X#", id)}
+        known_count = known_count + 1
+        return known_ids[word]
     end
 
-    --- The IDs that no protocol above CAN takes; reading the columns to find out is slow.
-    local plain_ids = {}
-
     local function hand_to_can(view, id, frame, data)
-        local size, low = #data, id % 0x10000
-        local high = (id - low) / 0x10000 + (frame.extended and 0x8000 or 0) + (frame.remote and 0x4000 or 0)
-        local record = char((high - high % 256) / 256, high % 256, (low - low % 256) / 256, low % 256,
-            frame.remote or size, frame.fd and (frame.brs and 5 or 4) or 0, 0, 0)
-            .. data .. ZEROS[(frame.fd and 64 or 8) - size]
+        local size, remote, flags = #data, frame.remote, frame.fd and (frame.brs and 5 or 4) or 0
+        local word = id + (frame.extended and 0x80000000 or 0) + (remote and 0x40000000 or 0)
+        local known = known_ids[word] or learn_id(word, id, frame.extended)
+        local record = known.word .. LENGTH_AND_FLAGS[flags][remote or size] .. data .. PADDING[flags][size]
         M.handed_id, M.handed = id, frame
         -- An exception in the dissector of one frame must not hide the next frames.
         pcall(call, socketcan, bytes_tvb(new_bytes(record, true), "CAN frame"), view.pinfo, view.tree)
         M.handed = false
         if not view.columns then return end
-        local key, text = high * 0x10000 + low, frame_text(id, frame, data)
-        local upper = plain_ids[key] and "CAN" or tostring(view.columns.protocol)
-        if upper ~= "CAN" and upper ~= "CANFD" then
+        local text = known.text .. (remote and "R" .. (remote > 0 and remote or "") or FD_MARKS[flags] .. hex(data))
+        local upper = known.plain and "CAN" or tostring(view.columns.protocol)
+        if upper ~= "CAN" and upper ~= "CANFD" and upper ~= NO_COLUMN then
             view.protocol, text = upper, text .. " " .. tostring(view.columns.info)
         elseif size == 8 then  -- a protocol may leave shorter frames alone
-            plain_ids[key] = true
+            known.plain = upper ~= NO_COLUMN
         end
         say(view, text)
     end
@@ -177,13 +187,14 @@ return function(canproof)
     --- Lua can reach Wireshark's Modbus dissector only through a transport's, which learns from the ports
     --- what is a request and from its header which response belongs to it.
     local function hand_to_modbus(view, event)
-        local pinfo, code = view.pinfo, event.pdu:byte()
-        local from, to = pinfo.src_port, pinfo.dst_port
-        pinfo.src_port, pinfo.dst_port = event.response and MODBUS_PORT or 1, event.response and 1 or MODBUS_PORT
-        local head = big_endian(event.exchange, 2) .. "\0\0" .. big_endian(#event.pdu + 1, 2) .. char(event.address)
+        local pinfo, code, role = view.pinfo, event.pdu:byte(), event.role
+        local from, to, client = pinfo.src_port, pinfo.dst_port, 1024 + role.dialogue % 60000
+        pinfo.src_port = role.response and MODBUS_PORT or client
+        pinfo.dst_port = role.response and client or MODBUS_PORT
+        local head = big_endian(role.exchange, 2) .. "\0\0" .. big_endian(#event.pdu + 1, 2) .. char(event.address)
         pcall(call, modbus, bytes_tvb(new_bytes(head .. event.pdu, true), "Modbus PDU"), pinfo, view.tree)
         pinfo.src_port, pinfo.dst_port = from, to
-        local kind = code >= 128 and "Exception" or event.response and "Response" or "Request"
+        local kind = code >= 128 and "Exception" or role.response and "Response" or "Request"
         local name = codes.MODBUS_FUNCTIONS[code % 128] or format("function %d", code % 128)
         say(view, format("%s: address %d, %s", kind, event.address, name))
     end
@@ -246,8 +257,8 @@ return function(canproof)
         if not asked[protocol] then return end
         source, origin = locate(view, event)
         raw, at = event.raw, 0
-        local whole = origin == 0 and #raw == view.size
-        branch = add(view.tree, protocol.proto, whole and source or range(source, origin, #raw))
+        local whole = #raw == view.size and event.offset == view.start and view.whole
+        branch = add(view.tree, protocol.proto, whole or range(source, origin, #raw))
         if event.kind then show_line(branch, event) end
         if layer then layer.show(view.unit) end
         if event.packets or event.remark then show_origin(branch, event, view) end
@@ -308,13 +319,13 @@ return function(canproof)
     local first_pass
 
     local function demands(pinfo, tree, visited)
-        local asked = {columns = tostring(pinfo.cols.protocol) ~= "(protocol)", own = referenced(tree, M.dissector)}
+        local asked = {columns = tostring(pinfo.cols.protocol) ~= NO_COLUMNS, own = referenced(tree, M.dissector)}
         if not (visited or gui_enabled()) then first_pass = asked end
         return asked
     end
 
     function M.forget()
-        first_pass, plain_ids = nil, {}
+        first_pass, known_ids, known_count = nil, {}, 0
     end
 
     --- Sets `view` on a packet whose `size` bytes start at `start` in their stream, and adds the packet's own
@@ -323,9 +334,9 @@ return function(canproof)
         local asked = not visited and first_pass or demands(pinfo, tree, visited)
         view.tvb, view.pinfo, view.tree, view.unit, view.start, view.size = tvb, pinfo, tree, unit, start, size
         view.asked, view.columns, view.said, view.info = asked, asked.columns and pinfo.cols, 0, ""
-        view.protocol, view.segment = false, false
+        view.protocol, view.segment, view.whole = false, false, asked.own and range(tvb, 0, size)
         if asked.own and unit.framing ~= "note" then
-            local item = add(tree, canproof, tvb)
+            local item = add(tree, canproof, view.whole)
             if pending > 0 then add(item, f.pending, range(tvb, size - pending, pending)) end
             if decoded_in then add(item, f.decoded_in, decoded_in):set_generated() end
         end
@@ -338,7 +349,7 @@ return function(canproof)
         local text = control < 128 and "whole message" or format("%s segment, %d", kind, control % 32)
         view.segment = show_layer(view, {offset = 0, raw = data}, layers.ModbusSegment) or false
         if view.segment then view.segment:append_text(": " .. text) end
-        say(view, (id and frame_text(id, {extended = extended}, data) .. " " or "") .. "(" .. text .. ")")
+        say(view, (id and format(extended and "%08X#%s " or "%03X#%s ", id, hex(data)) or "") .. "(" .. text .. ")")
     end
 
     function M.close(view, pending)
