@@ -320,9 +320,8 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.parts) - parts.keys():
         parser.error(f"there is no part {unknown.pop()}")
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, python-can {can.__version__}\n"
-    )
+    versions = f"Python {platform.python_version()}, python-can {can.__version__}"
+    print(f"{platform.machine()}, {os.cpu_count()} cores, {versions}\n")
     with tempfile.TemporaryDirectory() as folder:
         for name in options.parts or parts:
             print(f"{name} (load average {os.getloadavg()[0]:.1f} at the start)\n")

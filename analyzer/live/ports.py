@@ -29,9 +29,9 @@ def now() -> float:
     return _EPOCH + time.perf_counter()
 
 
-def sleep_until(moment: float) -> None:
-    while (left := moment - now()) > SPIN:
-        time.sleep(min(left - SPIN, 0.25))
+def sleep_until(moment: float, spin: float = SPIN) -> None:
+    while (left := moment - now()) > spin:
+        time.sleep(min(left - spin, 0.25))
     while now() < moment:
         pass
 

@@ -17,6 +17,7 @@ from analyzer.conformance.steps import Way
 from analyzer.devices.settings import AdapterSettings, Settings
 from analyzer.formats.recording import RecordingWriter
 from analyzer.live.explore.messages import Message, is_risky, stimuli
+from analyzer.live.ports import now
 from analyzer.live.simulation import Simulation
 from dissectors import Frame
 
@@ -84,9 +85,8 @@ class Probe:
         """Collect from now on."""
         wire = self.rig.wire
         self.rig.drain(0)
-        now = wire.now()
         self._collector.stretch = Stretch(
-            self.device, wire.settings, now, now, idle_before=True, idle_after=True
+            self.device, wire.settings, now(), now(), idle_before=True, idle_after=True
         )
         wire.start_log()
         return self._collector.stretch
@@ -95,7 +95,7 @@ class Probe:
         """Send at once, whatever the lines are still carrying. Returns the time."""
         wire = self.rig.wire
         wire.pump(0)
-        moment = wire.now()
+        moment = now()
         if isinstance(item, Frame):
             self._collector.can(moment, item, True)
             wire.can.send(item)
@@ -107,7 +107,7 @@ class Probe:
     def findings(self, stretch: Stretch, *, hasty: bool = True) -> list[Finding]:
         """With `hasty`, the pauses that were left count as long enough, and no trait is held against the unit."""
         rules = replace(self.rules, idle_gap=0.015, learn=False) if hasty else self.rules
-        stretch.end = self.rig.wire.now()
+        stretch.end = now()
         return sorted(
             (f for tally in judge(stretch, rules).values() for f in tally.findings), key=lambda f: f.time
         )
@@ -122,7 +122,7 @@ class Probe:
         stretch, times = self.begin(), []
         timeout, owed = patience * self.rig.patience.silence, 0
         for message in messages:
-            times.append(wire.now())
+            times.append(now())
             for stimulus in stimuli(settings, message):
                 if isinstance(stimulus, Frame):
                     wire.send(stimulus)

@@ -1,6 +1,5 @@
 """Raises the rate of traffic one way at a time, to find the highest that a unit carries without loss."""
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -11,6 +10,7 @@ from analyzer.conformance.steps import Way
 from analyzer.devices.settings import ConverterSettings
 from analyzer.live.explore.messages import is_risky
 from analyzer.live.explore.probe import Probe
+from analyzer.live.ports import now, sleep_until
 from analyzer.live.target import Framer
 from dissectors import Frame
 
@@ -18,6 +18,8 @@ from dissectors import Frame
 FIRST_SHARE, HALVINGS = 1 / 16, 3
 #: A step that reaches less than this share of its rate shows the limit of the bench, not of the unit.
 KEPT_UP = 0.9
+#: Watching the clock keeps the reading threads waiting, which would pass for latency; so it is done briefly.
+SPIN = 0.00015
 
 
 @dataclass
@@ -86,15 +88,14 @@ class Ramp:
         items = frames if way is Way.TO_HOST else [data for data in map(framer, frames) if not is_risky(data)]
         probe.settle(anyway=True)
         stretch = probe.begin()
-        start = due = wire.now()
+        start = due = now()
         for item in items:
-            if (left := due - wire.now()) > 0:
-                time.sleep(left)
+            sleep_until(due, SPIN)
             sent = probe.put(item)
             due = max(due + 1 / rate, sent + on_bus)  # catching up faster than the bus would be our overload
         elapsed = due - start
         wire.drain(2 * probe.rig.patience.silence, limit=30)
-        stretch.end = wire.now()
+        stretch.end = now()
         stretch.frames.sort(key=lambda heard: heard.time)
         tally = judge(stretch, probe.rules)[way]
         faulty = len(tally.findings) + tally.excused.total()  # under load, a lawful drop is a loss too
