@@ -1,8 +1,10 @@
 """Helpers for tests that drive an emulator or the conformance engine."""
 
+import asyncio
 import json
 import shlex
 import subprocess
+import threading
 import time
 from contextlib import contextmanager
 
@@ -70,3 +72,25 @@ def read_exactly(link, size, timeout=10):
     while len(data) < size and time.monotonic() < end:
         data += link.read(0.05)
     return data
+
+
+@contextmanager
+def modbus_server(make):
+    """Runs the pymodbus server that `make` returns."""
+    loop = asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever)
+    thread.start()
+
+    async def start():
+        server = make()
+        await server.serve_forever(background=True)
+        return server
+
+    try:
+        server = asyncio.run_coroutine_threadsafe(start(), loop).result(10)
+        yield server
+        asyncio.run_coroutine_threadsafe(server.shutdown(), loop).result(10)
+    finally:
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+        loop.close()

@@ -161,5 +161,13 @@ class AtClient:
         with suppress(NoAnswer):  # a unit may go down before its reply is out
             self.command("AT+Z")
         self.entered = False
+        self.reenter()
+
+    def reenter(self) -> None:
+        """Enter AT mode after a command that restarts the unit, which may still answer for a moment first."""
         self._discard(0.02 * self._scale)
         self.enter(RESTART_TIME)
+        try:
+            self.command("AT+VER")
+        except NoAnswer:
+            self.enter(RESTART_TIME)

@@ -228,6 +228,10 @@ class Wire:
         return bus_time(frame, self.settings.bitrate, getattr(self.settings, "data_bitrate", None))
 
     @property
+    def _gateway(self) -> bool:
+        return getattr(self.settings, "gateway", "off") != "off"
+
+    @property
     def free_at(self) -> float:
         """When all that was sent has had time to cross both lines."""
         return max(self.now(), self._host_free, self._bus_free)
@@ -242,7 +246,11 @@ class Wire:
             self._stamp(True, piece)
             self.host.write(piece)
         size = len(pieces[-1])
-        on_the_bus = for_the_bus * (size // 7 + 1) * self.frame_time(Frame(0, bytes(8), extended=True))
+        on_the_bus = (
+            (for_the_bus and not self._gateway)
+            * (size // 7 + 1)
+            * self.frame_time(Frame(0, bytes(8), extended=True))
+        )
         self._host_free = self.now() + size * self.settings.byte_time + on_the_bus
 
     def send(self, frame: Frame) -> None:
@@ -260,6 +268,8 @@ class Wire:
             self._host_free = self.now() + (self.frame_time(self.frames[count - 1]) if adapter else 0)
         if size:
             self._bus_free = self.now()
+            if self._gateway:
+                self._host_free = self.now() + 4 * self.settings.byte_time
         del self.data[:size], self.frames[:count]
 
     def drain(self, quiet: float, limit: float) -> None:

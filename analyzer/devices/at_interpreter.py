@@ -13,8 +13,6 @@ if TYPE_CHECKING:
 OK = "OK"
 BAD_FORMAT, UNKNOWN_COMMAND, WRONG_OPERATOR, BAD_VALUE = (f"ERROR:{code}" for code in range(1, 5))
 VERSION = "V1.0.0"
-#: Seconds from the reply to a restart command until the restart.
-RESTART_DELAY = 0.002
 
 
 def model_name(device: str) -> str:
@@ -89,5 +87,5 @@ class AtInterpreter:
         if verb:
             self.active = False
         if verb not in ("", "ENTM"):
-            unit.after("restart", RESTART_DELAY, lambda: unit.restart(unit.saved))
+            unit.after("restart", 0, lambda: unit.restart(unit.saved))  # once the reply is out
         return OK

@@ -7,6 +7,8 @@ from itertools import product
 from dissectors.codes import ADAPTER_CLOCK
 
 CONVERTER_CLOCK = 60_000_000
+#: Per cent. The rows of the vendor's calculator are exactly the choices in this span.
+USUAL_SAMPLE_POINTS = 75, 87.5
 
 
 @dataclass(frozen=True)

@@ -268,7 +268,7 @@ def spell(key: str, value: object) -> str:
     """A setting as ``--set`` takes it."""
     if isinstance(value, bool):
         value = str(value).lower()
-    elif key == "gateway_table" and isinstance(value, list):
+    elif key == "gateway_table" and isinstance(value, list) and value:
         value = f"({len(value)} messages)"
     elif isinstance(value, list | tuple):
         value = ",".join(map(str, value))

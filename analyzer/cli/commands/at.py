@@ -94,10 +94,8 @@ def _prefixed(command: str) -> str:
 
 
 def _send(client: "AtClient", command: str) -> int:
-    from analyzer.at.client import RESTART_TIME
-
     if not client.entered:  # an earlier command restarted the unit
-        client.enter(RESTART_TIME)
+        client.reenter()
     reply = client.command(command)
     print(printable(reply.explained), flush=True)
     return int(reply.error is not None)

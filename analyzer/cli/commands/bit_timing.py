@@ -18,11 +18,14 @@ def bit_timing(
         float | None, typer.Option(min=0, max=100, help="Per cent; lists the nearest choices first.")
     ] = None,
     sjw: Annotated[int | None, typer.Option(help="Only choices that allow this jump width.")] = None,
+    everything: Annotated[
+        bool, typer.Option("--all", help="Sample points outside 75 to 87.5 % too.")
+    ] = False,
     limit: Annotated[int | None, typer.Option(min=1, help="At most this many rows.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """List BRP, BS1, BS2 and SJW choices for a bit rate, with sample point and error."""
-    from analyzer.devices.bit_timing import ADAPTER, ARBITRATION, DATA_PHASE
+    from analyzer.devices.bit_timing import ADAPTER, ARBITRATION, DATA_PHASE, USUAL_SAMPLE_POINTS
     from analyzer.devices.catalog import device_named
     from analyzer.devices.values import integer
 
@@ -46,6 +49,8 @@ def bit_timing(
         raise InputError(f"no timing gives {wanted} bit/s within {tolerance:g} %{hint}")
     if sample_point is not None:
         rows.sort(key=lambda t: (round(abs(t.sample_point - sample_point), 6), t.error, t.brp))
+    elif not everything:
+        rows = [t for t in rows if USUAL_SAMPLE_POINTS[0] <= t.sample_point <= USUAL_SAMPLE_POINTS[1]] or rows
     rows = rows[:limit]
     if as_json:
         choices = [vars(t) | {"sjw": list(t.sjw)} for t in rows]

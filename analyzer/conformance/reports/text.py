@@ -5,22 +5,26 @@ from analyzer.devices.catalog import DEVICES
 from analyzer.devices.settings import spell
 from analyzer.text import printable
 
-WORDS_PER_ROW = 24
+WORDS_PER_ROW = 32
 MAX_ROWS = 6
 
 
 def changed_settings(result: Result) -> str:
     """The result's settings where they are not the factory's."""
     factory = DEVICES[result.scenario.device].settings.of({}).as_json()
-    return (
-        " ".join(spell(k, v) for k, v in result.settings.items() if v != factory[k]) or "as from the factory"
-    )
+    changed = {k: v for k, v in result.settings.items() if v != factory[k] and not k.endswith("_port")}
+    return " ".join(spell(key, value) for key, value in changed.items()) or "as from the factory"
 
 
 def _comparison(difference: Difference) -> list[str]:
     """Expected above actual, a row at a time, with carets under the words that differ."""
     expected, actual = difference.expected[0].split(), difference.actual.split()
-    marked = set() if actual == ["nothing"] else set(difference.differing)
+    if ["nothing"] in (expected, actual):
+        return [
+            f"{'expected':10}{_short(' or '.join(difference.expected))}",
+            f"{'actual':10}{_short(difference.actual)}",
+        ]
+    marked = set(difference.differing)
     total = max(len(expected), len(actual))
     first = min(marked, default=0) // WORDS_PER_ROW * WORDS_PER_ROW if total > WORDS_PER_ROW * MAX_ROWS else 0
     rows = [f"          ({first} equal words before these)"] if first else []

@@ -37,7 +37,7 @@ def test_terminal_gives_clause_place_and_marked_bytes(failed):
     assert (
         (ROOT / "analyzer/conformance" / name).read_text().splitlines()[int(number) - 1].endswith("C8 4E 35")
     )
-    assert "expected  35\n    actual    4E\n              ^^" in done.stdout
+    assert "C8 35 4E\n" + " " * 83 + "^^ ^^\n" in done.stdout
 
 
 def test_json(failed):

@@ -18,7 +18,7 @@ def each(table):
 
 @pytest.mark.parametrize("device", FAULTS)
 def test_the_sound_emulator_passes_everything_even_strictly(device):
-    found = results({"device": device}, chosen(device), strict=True, allow_stored=True, allow_slow=True)
+    found = results({"device": device}, chosen(device), strict=True, allow_stored=True)
     assert bad(found) == {}
     for result in found:
         assert result.verdict is (Verdict.OBSERVED if result.scenario.grade == "open" else Verdict.PASS), (
@@ -29,7 +29,7 @@ def test_the_sound_emulator_passes_everything_even_strictly(device):
 @pytest.mark.parametrize(("device", "fault"), each(FAULTS))
 def test_each_fault_fails_a_scenario_of_its_group(device, fault):
     bench = {"device": device, "faults": [fault.name]}
-    options = {"strict": fault.strict, "allow_stored": True, "allow_slow": True}
+    options = {"strict": fault.strict, "allow_stored": True}
     found = results(bench, chosen(device, f"{device}/{fault.group}"), stop_at_failure=True, **options)
     assert found[-1].verdict is Verdict.FAIL
     assert found[-1].difference or found[-1].behaviours

@@ -2,6 +2,7 @@ import pytest
 
 from analyzer.devices.settings import AdapterSettings, Can316Settings, parse_assignments, spell
 from analyzer.errors import InputError
+from analyzer.formats.point_table import with_points
 
 
 def test_typed_spellings_give_the_json_types():
@@ -22,7 +23,10 @@ def test_typed_spellings_give_the_json_types():
     "settings", [AdapterSettings(filter_id=5), Can316Settings(filter_ids=("123", "00000123"))]
 )
 def test_spelt_settings_read_back(settings):
-    assert settings.of(parse_assignments(spell(k, v) for k, v in settings.as_json().items())) == settings
+    assert (
+        settings.of(with_points(parse_assignments(spell(k, v) for k, v in settings.as_json().items())))
+        == settings
+    )
 
 
 @pytest.mark.parametrize(

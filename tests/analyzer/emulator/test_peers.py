@@ -1,10 +1,7 @@
 """The emulator against other people's programs."""
 
-import asyncio
 import os
 import socket
-import threading
-from contextlib import contextmanager
 
 import can
 import pytest
@@ -15,7 +12,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from analyzer.emulator import Emulator
 from analyzer.links import open_host
 from dissectors import Frame
-from tests.bench import emulate, read_exactly, slcan
+from tests.bench import emulate, modbus_server, read_exactly, slcan
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs ptys")
 
@@ -33,28 +30,6 @@ def test_python_cans_seeedstudio_driver_exchanges_frames():
             assert Frame.from_message(bus.recv(5)) == frame
             bus.send(frame.to_message())
             assert Frame.from_message(adapter.recv(5)) == frame
-
-
-@contextmanager
-def modbus_server(make):
-    """Runs the pymodbus server that `make` returns."""
-    loop = asyncio.new_event_loop()
-    thread = threading.Thread(target=loop.run_forever)
-    thread.start()
-
-    async def start():
-        server = make()
-        await server.serve_forever(background=True)
-        return server
-
-    try:
-        server = asyncio.run_coroutine_threadsafe(start(), loop).result(10)
-        yield server
-        asyncio.run_coroutine_threadsafe(server.shutdown(), loop).result(10)
-    finally:
-        loop.call_soon_threadsafe(loop.stop)
-        thread.join()
-        loop.close()
 
 
 @posix
