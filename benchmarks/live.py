@@ -36,18 +36,9 @@ from dissectors.streams.usbcan import encode_variable
 CANPROOF = [sys.executable, "-m", "analyzer"]
 CAPTURE_RATE = 2_000_000
 REPLAY_GAP = 0.005
-#: Groups of seeded faults that are not in the path of data from one port to the other.
-NOT_DATA_PATH = (
-    "settings",
-    "stored",
-    "at",
-    "gateway",
-    "socket",
-    "network",
-    "heartbeat",
-    "registration",
-    "cache",
-)
+#: The groups of seeded faults that are in the path of data from one port to the other.
+DATA_PATH = ("variable", "fixed", "transparent", "transparent-id", "standard", "modbus", "header-tail")
+DATA_PATH += ("direction", "filter", "mode", "packet")
 WRITER = """
 import os, sys
 data, at = open(sys.argv[2], "rb").read(), 0
@@ -206,7 +197,7 @@ def data_path_faults() -> list[tuple[str, str, str, bool]]:
         (device, quirk.name, quirk.group, quirk.strict)
         for device, quirks in FAULTS.items()
         for quirk in quirks
-        if quirk.group not in NOT_DATA_PATH
+        if quirk.group in DATA_PATH
     ]
 
 

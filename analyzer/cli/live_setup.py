@@ -6,13 +6,16 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from analyzer.analysis.audit.declared import device_for
 from analyzer.devices.adapter import SETTLING_TIME, settings_command
 from analyzer.devices.settings import AdapterSettings, parse_assignments
 from analyzer.errors import InputError
+from analyzer.links.addresses import implied_by
 from analyzer.live.capture_file import CaptureFile
 from analyzer.live.playing import Cue, Playing
 from analyzer.live.ports import HOST, Event, Ports, now
 from analyzer.live.target import Target
+from analyzer.offline.framing import framing_name
 
 
 @dataclass
@@ -35,39 +38,39 @@ class Setup:
         """`recorded` is a recording's settings note, which stands in if the options do not describe the unit."""
         device, framing, values = self.device, self.framing, parse_assignments(self.assignments or ())
         if recorded and not (device or framing or "mode" in values):
-            device, framing = (
-                str(recorded[key]) if recorded.get(key) else None for key in ("device", "framing")
-            )
-            if isinstance(known := recorded.get("settings"), dict):
-                fields = Target.of(device, framing, {}).settings.as_json()
-                values = {key: value for key, value in known.items() if key in fields} | values
-        rate = parse_assignments(self.can_options or ()).get("bitrate")
+            device, framing, values = _overlaid(recorded, values)
         if self.sets_adapter:
+            framing = framing_name(framing or "usbcan")
             if (
                 self.host is None
-                or not Target.of(device, framing or (None if device else "usbcan"), {}).is_adapter
+                or not framing.startswith("usbcan")
+                or device_for(device, None, ["format"]).name != "usbcan"
             ):
                 raise InputError(
                     "--bitrate and --can-mode set the USB-CAN adapter at --host; "
                     "a CAN interface takes --can-option bitrate=RATE"
                 )
-            framing = framing or "usbcan"
             values |= {
                 k: v for k, v in (("bitrate", self.bitrate), ("can_mode", self.can_mode)) if v is not None
             }
-        if rate is not None and "bitrate" not in values and self.host is None:
-            values["bitrate"] = rate
+        if self.host is None and (rate := parse_assignments(self.can_options or ()).get("bitrate")):
+            values.setdefault("bitrate", rate)
+        if (
+            self.host
+            and not self.host.startswith("socket://")
+            and (role := implied_by(self.host).get("socket_a"))
+        ):
+            kind = device_for(device, framing and framing_name(framing), {"socket_a", *values})
+            if kind.name == "can315" and values.keys() <= kind.settings.model_fields.keys():
+                values["socket_a"] = role
+        if self.baud is not None and self.baud < 1:
+            raise InputError(f"--baud should be above 0, not {self.baud}")
         target = Target.of(device, framing, values)
-        if self.baud is not None and "baud" in target.settings.as_json():
-            if self.baud < 1:
-                raise InputError(f"--baud should be above 0, not {self.baud}")
-            settings = target.settings.model_copy(update={"baud": self.baud})  # any port may be listened to
-            return Target(target.device, settings, target.framing, target.device_named, target.stated)
-        return target
+        return target.at_baud(self.baud) if self.baud else target
 
     def ports(self, target: Target, *, reconnect: bool = False) -> Ports:
         options = parse_assignments(self.can_options or ())
-        return Ports(self.host, self.can, options, target.settings.serial_line(), reconnect=reconnect)
+        return Ports(self.host, self.can, options, target.line, reconnect=reconnect)
 
     @contextmanager
     def playing(
@@ -94,3 +97,15 @@ class Setup:
                 setting.put(Cue(0.0, settings_command(target.settings)))
                 setting.wait(SETTLING_TIME)
             yield Playing(ports, keep)
+
+
+def _overlaid(
+    recorded: Mapping[str, object], values: dict[str, object]
+) -> tuple[str | None, str | None, dict[str, object]]:
+    """A settings note's device, framing and settings, with `values` on top."""
+    device, framing = (str(recorded[key]) if recorded.get(key) else None for key in ("device", "framing"))
+    noted = recorded.get("settings")
+    noted = noted if isinstance(noted, dict) else {}
+    framing = None if recorded.get("unknown") else framing
+    fields = device_for(device, framing, {*noted, *values}).settings.model_fields
+    return device, framing, {key: value for key, value in noted.items() if key in fields} | values

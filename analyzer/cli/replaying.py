@@ -166,10 +166,9 @@ class Replaying:
                 f"{self._name} is of more than one device; choose a span with --since and --until"
             )
         changes = [(time, target.settings) for time, target in targets if not target.is_adapter]
-        if command:
-            return [
-                (time, partial(_apply, Command(command, (), 1.0), settings)) for time, settings in changes
-            ]
+        if command and changes:
+            applier = Command(command, changes[0][1], (), 1.0)
+            return [(time, partial(_apply, applier, settings)) for time, settings in changes]
         last = self._cues[-1].time
         if later := next(
             (time for time, settings in changes if settings != changes[0][1] and time <= last), None

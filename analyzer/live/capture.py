@@ -114,9 +114,9 @@ class Capture:
             self._say(str(note.details["text"]))
         elif note.event == "disconnected":
             self.totals.outages += 1
-            self._say(f"{note.details['reason']} Trying again until it is back.")
+            self._say(f"waiting for the {side} port: {note.details['reason']}")
         elif note.event == "connected":
-            self._say(f"the {side} port is back")
+            self._say(f"the {side} port is connected")
             if side == HOST:
                 self._configure()
                 again = self._target.note(note.time or 0.0)  # so that no frame is joined across the gap

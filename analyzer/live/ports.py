@@ -9,6 +9,7 @@ from analyzer.errors import BenchError, InputError
 from analyzer.formats.entries import BusFrame, Chunk, Note
 from analyzer.formats.recording import RecordingWriter
 from analyzer.links import CanLink, HostLink, open_can, open_host
+from analyzer.links.network import TcpListenLink
 from dissectors import Frame
 
 Event = Chunk | BusFrame | Note
@@ -179,7 +180,12 @@ class Ports:
             return
 
     def _listen(self, link: HostLink | CanLink) -> None:
+        called = True
         while not self._stop.is_set():
+            if isinstance(link, TcpListenLink) and link.connected != called:
+                called = not called
+                why = {} if called else {"reason": f"no unit is connected to {link.url}"}
+                self.post(Note(None, "connected" if called else "disconnected", {"side": HOST, **why}))
             self._read_once(link, READ_TIMEOUT)
             if self._waiting > MAX_WAITING:
                 with self._changed:

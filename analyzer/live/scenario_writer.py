@@ -12,7 +12,7 @@ from analyzer.analysis.audit.model import HEAD_SIZE, Due, Form, Heard, Rules, St
 from analyzer.analysis.audit.stream import Stream
 from analyzer.conformance.patterns import FramePattern, Pattern, show
 from analyzer.conformance.scenario_file import FORMAT_VERSION
-from analyzer.devices.settings import Settings
+from analyzer.devices.settings import Can315Settings, Settings
 from analyzer.live.simulation import Simulation
 from analyzer.live.stored import StoredCommands
 from analyzer.offline.framing import Framing
@@ -24,10 +24,12 @@ REST = 0.15
 WATCH = 0.3
 #: Recorded silences between these lengths are kept as they were; longer ones are shortened.
 SHORTEST_PAUSE, LONGEST_PAUSE = 0.02, 2.0
+#: The settings that bear on conversion, and those that do only once they have left their factory value.
 _ALWAYS_NAMED = (
     *("format", "can_mode", "filter_mask", "mode", "fd", "brs", "extended", "can_id", "with_info", "with_id"),
     *("id_offset", "id_length", "header", "tail", "direction", "filter", "filter_ids"),
 )
+_NAMED_IF_CHANGED = ("filter_id", "send_once", "packet_length")
 _HEX_KEYS = ("can_id", "header", "tail", "filter_id", "filter_mask")
 
 #: One frame on the bus, or the pieces of one write.
@@ -75,6 +77,8 @@ def lawful_lines(
     device: str, settings: Settings, steps: Sequence[Step], *, strict: bool = False
 ) -> list[str]:
     """Each step waits for its answers. Where parsers differ, the emulator's sound model shows one way."""
+    if isinstance(settings, Can315Settings):
+        settings = settings.replace(heartbeat="off", registration="off")
     stretch, model, times = Stretch(device, settings, 0.0, 0.0), Simulation(device, settings), []
     frames: list[tuple[float, bytes]] = []
     clock = 0.0
@@ -163,13 +167,16 @@ def _script(steps: Sequence[Step], expectations: Sequence[list[str]]) -> list[st
 
 
 def needs(settings: Settings) -> dict[str, object]:
-    """The settings that a scenario must name: all that bear on conversion, but not the speeds of the bench."""
-    values, factory = settings.as_json(), settings.of({}).as_json()
-    in_effect = settings.in_effect()
+    """The settings that a scenario must name, which leaves out the speeds and addresses of the bench.
+
+    One that is changed but should make no difference is named too, as it may be the cause.
+    """
+    values, factory, in_effect = settings.as_json(), settings.of({}).as_json(), settings.in_effect()
     return {
         key: value
         for key, value in values.items()
-        if key not in Settings.LINE and ((key in _ALWAYS_NAMED and key in in_effect) or value != factory[key])
+        if (key in _ALWAYS_NAMED and key in in_effect)
+        or (key in _ALWAYS_NAMED + _NAMED_IF_CHANGED and value != factory[key])
     }
 
 

@@ -1,7 +1,7 @@
 """The unit as the user describes it: how to frame what is written to it, and how fast it may be written."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from analyzer.analysis.audit.declared import converts, declare
@@ -32,6 +32,8 @@ class Target:
     framing: str | None
     device_named: bool
     stated: tuple[str, ...]
+    #: The port's speed, where it is one that the unit's settings cannot hold.
+    odd_baud: int | None = None
 
     @classmethod
     def of(cls, device: str | None, framing: str | None, values: Mapping[str, object]) -> "Target":
@@ -48,6 +50,17 @@ class Target:
     @property
     def is_adapter(self) -> bool:
         return isinstance(self.settings, AdapterSettings)
+
+    @property
+    def line(self) -> dict[str, Any]:
+        """Keywords for `open_host`."""
+        return self.settings.serial_line() | ({"baud": self.odd_baud} if self.odd_baud else {})
+
+    def at_baud(self, baud: int) -> "Target":
+        try:
+            return replace(self, settings=self.settings.replace(baud=baud), stated=(*self.stated, "baud"))
+        except InputError:
+            return replace(self, odd_baud=baud)
 
     def note(self, time: float) -> Note | None:
         """What a recording should say of it: only what is known, so that no guess passes for a fact."""

@@ -56,7 +56,9 @@ class AdapterInput(FramedInput):
         self._replies: list[Due] = []
         self._decoder = UsbCanDecoder()
         self._frame = Frame(0)
-        self._last_written = self._last_sent = -inf, 0.0, False
+        #: When the last frame was written, and how long it takes on the bus.
+        self._last_written = -inf, 0.0
+        self._busy_until = -inf
 
     # Host to CAN
 
@@ -126,25 +128,19 @@ class AdapterInput(FramedInput):
 
     def haste(self, at: int, end: int, seen: bool) -> tuple[str, bool]:
         written, witness = self.written, self.witness
-        time, takes = written.time_at(end - 1), bus_time(self._frame, self.unit.bitrate)
-        if self.converted == at:
-            time_before, took, _ = self._last_written
-            clumped = time - time_before < CLUMP
-            # If the frame before came out late, it may have held the bus when this one arrived.
-            late = witness.last_time - witness.fastest
-            self._last_sent = (
-                late,
-                took,
-                clumped or witness.last_time < time or not self._same_as_before(at, end),
+        time, (written_at, took) = written.time_at(end - 1), self._last_written
+        if (
+            self.converted == at
+        ):  # if the frame before came out late, it may have held the bus when this one came
+            sure = (
+                time - written_at < CLUMP
+                or witness.last_time < time
+                or not self.is_repeated(*self.last_claim)
             )
-        sent, took, credible = self._last_sent
-        busy = credible and time < sent + took and not self.rules.strict
-        hasty = busy or time < sum(self._last_written[:2]) or not written.is_edge(end)
-        self._last_written = time, takes, False
-        return TOO_FAST * hasty, False
-
-    def _same_as_before(self, at: int, end: int) -> bool:
-        return self.written.data[max(0, 2 * at - end) : at] == self.written.data[at:end]
+            self._busy_until = witness.last_time - witness.fastest + took if sure else -inf
+        busy = time < self._busy_until and not self.rules.strict
+        self._last_written = time, bus_time(self._frame, self.unit.bitrate)
+        return TOO_FAST * (busy or time < written_at + took or not written.is_edge(end)), False
 
     def _obey(self, time: float, command: Command, raw: bytes, sure: bool) -> None:
         if command.code == STATUS_REQUEST:

@@ -1,9 +1,9 @@
 """A unit and its settings, from whatever a user or a recording says of it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from analyzer.devices.catalog import DEVICES, device_named
+from analyzer.devices.catalog import DEVICES, Device, device_named
 from analyzer.devices.settings import Settings
 from analyzer.errors import InputError
 
@@ -32,19 +32,18 @@ def converts(framing: str) -> bool:
     return framing in _IMPLIED
 
 
-def declare(device: str | None, framing: str | None, values: Mapping[str, object]) -> Declared:
-    """Factory settings, changed by what the framing implies and then by `values`. Raises InputError.
-
-    With no device named, it is the first that has the framing and every key.
-    """
-    implied = _IMPLIED.get(framing or "", {})
-    adapter = None if not converts(framing or "") else "mode" not in implied
+def device_for(device: str | None, framing: str | None, keys: Collection[str]) -> Device:
+    """The named device, or else the first that has the framing and the most of the `keys`. Raises InputError."""
+    adapter = framing.startswith("usbcan") if framing and converts(framing) else None
     fitting = [d for d in DEVICES.values() if adapter in (None, d.name == "usbcan")]
-    if device is not None:
-        chosen = device_named(device)
-        if chosen not in fitting:
-            raise InputError(f"the {chosen.name} has no framing {framing}")
-    else:
-        fitting.sort(key=lambda d: d.name == "usbcan")
-        chosen = max(fitting, key=lambda d: len(values.keys() & d.settings.model_fields.keys()))
-    return Declared(chosen.name, chosen.settings.of({**implied, **values}))
+    if device is None:
+        return max(fitting, key=lambda d: (len(d.settings.model_fields.keys() & keys), d.name != "usbcan"))
+    if (chosen := device_named(device)) not in fitting:
+        raise InputError(f"the {chosen.name} has no framing {framing}")
+    return chosen
+
+
+def declare(device: str | None, framing: str | None, values: Mapping[str, object]) -> Declared:
+    """Factory settings, changed by what the framing implies and then by `values`. Raises InputError."""
+    chosen = device_for(device, framing, values)
+    return Declared(chosen.name, chosen.settings.of({**_IMPLIED.get(framing or "", {}), **values}))

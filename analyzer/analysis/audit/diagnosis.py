@@ -203,6 +203,7 @@ class Diagnosis:
         placed = [number for number, place in enumerate(self._alignment.places) if place]
         spans = sorted(map(abs, self.tally.latencies))
         grace = max(LEAST_GRACE, 3 * percentile(spans, 0.99)) if spans else LEAST_GRACE
+        grace += getattr(stretch.settings, "pack_time", 0) / 1000
         overheard = any(due.early for due in self._dues)
         barred = _Index(self._barred)
         for gap in self._gaps:

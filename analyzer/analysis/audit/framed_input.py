@@ -44,6 +44,8 @@ class FramedInput(ABC):
         self.written, self.witness, self.rules = written, witness, rules
         #: The end of the last good frame that was seen to come out.
         self.converted = -1
+        #: Its start and end, and its place in the output.
+        self.last_claim = 0, 0, 0
         #: Bad input, each as a due with no form.
         self.rejected: list[Due] = []
         self._dues: list[Due] = []
@@ -97,10 +99,11 @@ class FramedInput(ABC):
             self._dues.append(Due(time, source, forms, excuse, trait, continues=number > 0))
         if place < 0 or (in_doubt and reading.others):
             return False
-        if (in_doubt or reading.others) and self._is_repeated(at, reading.end, place):
+        if (in_doubt or reading.others) and self.is_repeated(at, reading.end, place):
             return False
         if reading.others and not witness.is_prompt(place, time):
             return False
+        self.last_claim = at, reading.end, place
         witness.claim(place, time)
         for forms in frames[1:]:
             if (place := witness.find(forms, time)) >= 0:
@@ -108,7 +111,7 @@ class FramedInput(ABC):
         self.converted = reading.end
         return True
 
-    def _is_repeated(self, at: int, end: int, place: int) -> bool:
+    def is_repeated(self, at: int, end: int, place: int) -> bool:
         """Whether the output at `place` may as well belong to a later copy of the same bytes."""
         horizon = self.written.offset_at(self.witness.output.time_at(place) + self.rules.skew)
         return self.written.find(self.written.data[at:end], end, horizon) >= 0

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from math import inf
 
-from analyzer.analysis.audit import converter_output
+from analyzer.analysis.audit import converter_output, network
 from analyzer.analysis.audit.adapter import STATUS_REPLY, AdapterInput
 from analyzer.analysis.audit.alignment import Alignment
 from analyzer.analysis.audit.converter_input import ConverterInput, HeaderTail, Modbus, Records
@@ -17,7 +17,7 @@ from analyzer.analysis.audit.model import Due, Form, Heard, Rules, Stretch, Tall
 from analyzer.analysis.audit.stream import Stream
 from analyzer.analysis.audit.transparent_input import Transparent, TransparentId
 from analyzer.devices.adapter import Adapter
-from analyzer.devices.settings import AdapterSettings, ConverterSettings, Settings
+from analyzer.devices.settings import AdapterSettings, Can315Settings, ConverterSettings, Settings
 from analyzer.offline.framing import Framing
 from dissectors import Frame
 from dissectors.streams import Item
@@ -37,8 +37,9 @@ class Expectation:
     def __init__(self, stretch: Stretch, rules: Rules, bus: Stream, adapter: Adapter | None = None) -> None:
         self._settings, self._rules = stretch.settings, rules
         self._adapter: AdapterInput | None = None
-        #: Bytes that may reach the host at any time.
+        #: What may reach the host, and the bus, at any time.
         self.chatter: list[Form] = []
+        self.bus_chatter: list[Form] = []
         #: From when on the unit's behaviour is unknown.
         self.unknown_from = inf
         self.barred_from_bus: list[Due] = []
@@ -60,18 +61,26 @@ class Expectation:
         else:
             reader = _READERS[settings.mode](settings, written, witness, rules)
             self.on_bus, self.barred_from_bus = reader.dues(), reader.rejected
-        if settings.direction == "to-host":
-            self.barred_from_bus = [
-                replace(due, excuse="the direction setting stops it") for due in self.on_bus
-            ]
-            self.on_bus = []
+        silent = getattr(settings, "can_mode", "") == "silent"
+        if silent or settings.direction == "to-host":
+            reason = "the unit is set to listen only" if silent else "the direction setting stops it"
+            self.barred_from_bus, self.on_bus = [replace(due, excuse=reason) for due in self.on_bus], []
+        if isinstance(settings, Can315Settings):
+            self.chatter, self.bus_chatter = (
+                network.host_chatter(settings, rules),
+                network.bus_chatter(settings),
+            )
 
     def for_host(self, heard: Sequence[Heard]) -> tuple[list[Due], list[Due]]:
         """What is due on the host side for these frames, and what is barred from it."""
         if self._adapter:
             return self._adapter.host_dues(heard)
         assert isinstance(self._settings, ConverterSettings)
-        return converter_output.host_dues(self._settings, heard, self._rules)
+        dues, barred = converter_output.host_dues(self._settings, heard, self._rules)
+        if isinstance(self._settings, Can315Settings) and self._settings.can_mode == "loopback":
+            unheard = [replace(due, excuse="in loopback the bus is not heard") for due in dues]
+            return network.looped_back(self._settings, self.on_bus, self._rules), unheard
+        return dues, barred
 
 
 def frame_sizes(settings: Settings, data: bytes) -> list[int]:
@@ -100,7 +109,7 @@ def judge(stretch: Stretch, rules: Rules, adapter: Adapter | None = None) -> dic
         tallies[TO_CAN].excused[UNKNOWN_MODE] += len(stretch) - len(known)
         return tallies
     _excuse_blind(expectation.on_bus, stretch.blind)
-    alignment = Alignment(expectation.on_bus, bus, rules)
+    alignment = Alignment(expectation.on_bus, bus, rules, expectation.bus_chatter)
     to_can = Diagnosis(TO_CAN, alignment, expectation.barred_from_bus)
 
     def doubtful(heard: Heard) -> bool:
@@ -131,7 +140,8 @@ def judge(stretch: Stretch, rules: Rules, adapter: Adapter | None = None) -> dic
     alignment = Alignment(dues, Stream(stretch.reads), rules, expectation.chatter)
     to_host = Diagnosis(TO_HOST, alignment, barred, partial(frame_sizes, stretch.settings))
     to_host.pair_reordered()
-    to_host.finish(stretch, inputs[0].time if inputs else inf)
+    cached = isinstance(stretch.settings, Can315Settings) and not stretch.idle_before
+    to_host.finish(stretch, inputs[0].time if inputs and not cached else inf)
     to_host.tally.excused.pop(OVERHEARD, None)
 
     _settle_strays(stray_of, inputs, to_host)
@@ -145,8 +155,14 @@ def own_frames(stretch: Stretch, rules: Rules) -> list[Frame]:
     """Those of the stretch's frames that the unit sent, rightly or not."""
     overheard = [heard for heard in stretch.frames if not heard.sent]
     bus = Stream([(heard.time, packed(heard.frame)) for heard in overheard], framed=True)
-    places = Alignment(Expectation(stretch, rules, bus).on_bus, bus, rules).places
+    expectation = Expectation(stretch, rules, bus)
+    places = Alignment(expectation.on_bus, bus, rules, expectation.bus_chatter).places
     right = {bus.piece_at(place[0]) for place in places if place}
+    right |= {
+        n
+        for n in range(len(overheard))
+        if expectation.bus_chatter and bus.piece(n) in expectation.bus_chatter
+    }
     wrong = {finding.output_time for finding in judge(stretch, rules)[TO_CAN].findings}
     return [heard.frame for number, heard in enumerate(overheard) if number in right or heard.time in wrong]
 

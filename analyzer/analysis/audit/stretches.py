@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from math import inf
 
-from analyzer.analysis.audit.declared import Declared, converts, declare
+from analyzer.analysis.audit.declared import converts, declare, device_for
 from analyzer.analysis.audit.model import Heard, Stretch
+from analyzer.analysis.audit.network import without_peer
 from analyzer.devices.catalog import DEVICES, device_named
 from analyzer.devices.settings import AdapterSettings
 from analyzer.errors import InputError
@@ -122,13 +123,14 @@ class Cutting:
         if not len(stretch):
             return
         stretch.end = max(time, self._last_time)
+        stretch.skipped = skipped or self._settle(stretch)
+        stretch.blind += without_peer(stretch)
         spans = sorted(stretch.blind + [(since - FAILING, stretch.end) for since in self._away.values()])
         stretch.blind = []
         for start, end in spans:
             if stretch.blind and start <= stretch.blind[-1][1]:
                 start, end = stretch.blind[-1][0], max(end, stretch.blind.pop()[1])
             stretch.blind.append((start, end))
-        stretch.skipped = skipped or self._settle(stretch)
         yield stretch
 
     def _settle(self, stretch: Stretch) -> str:
@@ -144,6 +146,8 @@ class Cutting:
             return GATEWAY
         device = self._device or (str(device) if device else None)
         framing = told.framing or (str(framing) if framing and noted.get("unknown") is not True else None)
+        if framing == "modbus-tcp":
+            return GATEWAY
         if framing and not converts(framing):
             return AT_MODE if framing == "at" else f"a unit does not convert the framing {framing}"
         if framing is None and "mode" not in told.settings and device != "usbcan":
@@ -151,12 +155,13 @@ class Cutting:
             values = found | values
         if told.framing:
             values = {key: value for key, value in values.items() if key not in ("mode", "format")}
-        known = declare(device, framing, told.settings if device is None else {}).settings
-        values = {key: value for key, value in values.items() if key in type(known).model_fields}
-        if isinstance(known, AdapterSettings) and framing in (None, "usbcan"):
+        kind = device_for(device, framing, {*values, *told.settings})
+        values = {key: value for key, value in values.items() if key in kind.settings.model_fields}
+        if kind.settings is AdapterSettings and framing in (None, "usbcan"):
             values.setdefault("format", _adapter_format(stretch))
-        declared: Declared = declare(device, framing, {**values, **told.settings})
-        stretch.device, stretch.settings = declared
+        if told.settings.get("heartbeat") == "network" or "registration" in told.settings:
+            values.setdefault("socket_a", "tcp-client")  # a server has neither
+        stretch.device, stretch.settings = declare(kind.name, framing, {**values, **told.settings})
         return GATEWAY if getattr(stretch.settings, "gateway", "off") != "off" else ""
 
     def _detect(self, stretch: Stretch, device: str | None) -> tuple[str | None, dict[str, object]]:

@@ -98,7 +98,7 @@ def capture(
 
     with ExitStack() as stack:
         ports = stack.enter_context(setup.ports(target, reconnect=True))
-        tapped = stack.enter_context(closing(Tap(tap, target.settings.serial_line(), ports))) if tap else None
+        tapped = stack.enter_context(closing(Tap(tap, target.line, ports))) if tap else None
         if file:
             stack.enter_context(closing(file))
         shown = None
@@ -110,7 +110,7 @@ def capture(
             if tapped:
                 tapped.start()
                 say(f"tap: point the program at {tapped.url}")
-            speed = target.settings.serial_line().get("baud") if host and "://" not in host else None
+            speed = target.line.get("baud") if host and "://" not in host else None
             say(f"capturing on {' and '.join(ports.names)}" + (f" at {speed} baud" if speed else ""))
             session.run(stop, seconds, count)
     paths = list(file.paths) if file else []

@@ -150,6 +150,7 @@ class Dealer:
             "header": header,
             "tail": tail,
             "direction": direction,
+            "can_mode": self.deal("can_mode", ["normal"] * 10 + ["silent", "loopback"]),
             "filter": kind,
             "filter_ids": [
                 format_id(self._random.randint(1, 0xF7 if small else max_id(e)), e) for e in types
@@ -165,7 +166,9 @@ class Dealer:
         messages += [
             Message(Way.TO_HOST, self._typed(settings, *parse_id(name))) for name in self._listed(settings)
         ]
-        shut = getattr(settings, "direction", "") == "to-host"
+        shut = (
+            getattr(settings, "direction", "") == "to-host" or getattr(settings, "can_mode", "") == "silent"
+        )
         messages += [self._to_can(settings) for _ in range(1 if shut else count)]
         if getattr(settings, "mode", "") == "transparent" and self.deal("long", [True, False, False]):
             size = getattr(settings, "packet_length", 512)

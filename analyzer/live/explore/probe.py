@@ -78,7 +78,8 @@ class Probe:
         """Raises Unsupported."""
         rig = self.rig
         if rig.current != settings:
-            (rig.apply if rig.bench.emulated else rig.enter)(settings)
+            ready_at_once = rig.bench.emulated and getattr(settings, "socket_a", "tcp-server") == "tcp-server"
+            (rig.apply if ready_at_once else rig.enter)(settings)
             self._upset &= isinstance(settings, AdapterSettings)
 
     def begin(self) -> Stretch:
@@ -168,7 +169,8 @@ class Probe:
         if not (upset or anyway) or Way.TO_CAN not in markers.open_ways(settings):
             return
         if rig.bench.emulated and not isinstance(settings, AdapterSettings):
-            rig.apply(settings)
+            rig.current = None
+            self.enter(settings)
             return
         marker = markers.to_can(settings, 0)
         assert isinstance(marker.stimulus, bytes)

@@ -1,0 +1,229 @@
+"""One thing done to a sound capture gives one finding, of the right kind and at the right time."""
+
+from dataclasses import replace
+
+import pytest
+
+from analyzer.analysis.audit.stretches import Told
+from analyzer.devices.adapter import settings_command
+from analyzer.devices.catalog import device_named
+from analyzer.devices.settings import AdapterSettings
+from analyzer.live.target import Framer
+from analyzer.offline import BusFrame, Chunk, Note
+from dissectors import Frame
+from dissectors.streams.usbcan import encode_fixed, encode_variable
+from tests.live_support import LATENCY, START, audited, simulate
+
+UNITS = {
+    "variable": ("usbcan", {}),
+    "fixed": ("usbcan", {"format": "fixed"}),
+    "transparent": ("can316", {}),
+    "with-id": ("can316", {"with_info": True, "with_id": True}),
+    **{mode: ("can316", {"mode": mode}) for mode in ("transparent-id", "standard", "modbus", "header-tail")},
+}
+STANDARD = UNITS["standard"]
+every_unit = pytest.mark.parametrize("unit", UNITS.values(), ids=UNITS)
+both_ways = pytest.mark.parametrize("way", ["to-can", "to-host"])
+
+
+def numbered(number):
+    return Frame(0x65, bytes([0, 3, number >> 8, number & 0xFF, 0x1C, number * 7 & 0xFF]))
+
+
+def capture(unit, way, frames, **options):
+    """The log, and the positions in it of what came out."""
+    framer = Framer(device_named(unit[0]).settings.of(unit[1]))
+    log = simulate(*unit, frames if way == "to-host" else list(map(framer, frames)), **options)
+    return log, [n for n, entry in enumerate(log) if getattr(entry, "sent", True) is False]
+
+
+def changed(entry, change):
+    if isinstance(entry, Chunk):
+        return replace(entry, data=change(entry.data))
+    return replace(entry, frame=replace(entry.frame, data=change(entry.frame.data)))
+
+
+def lose(log, at, after):
+    del log[at]
+
+
+def duplicate(log, at, after):
+    log.insert(at + 1, replace(log[at], time=log[at].time + 0.001))
+
+
+def reorder(log, at, after):
+    log.insert(after + 1, replace(log[at], time=log[after].time + 0.001))
+    del log[at]
+
+
+def alter(log, at, after):
+    log[at] = changed(log[at], lambda data: data[:-2] + bytes([data[-2] ^ 0x10]) + data[-1:])
+
+
+def invent(log, at, after):
+    log.insert(at + 1, changed(log[at], lambda data: bytes(byte ^ 0x21 for byte in data)))
+
+
+HARM = {"lost": lose, "duplicated": duplicate, "reordered": reorder, "altered": alter, "invented": invent}
+
+
+@every_unit
+@both_ways
+@pytest.mark.parametrize("kind", HARM)
+def test_one_harm_is_one_finding(unit, way, kind):
+    log, out = capture(unit, way, [numbered(n) for n in range(60)])
+    moment = log[out[30]].time
+    HARM[kind](log, out[30], out[33])
+    (finding,) = audited(log).findings
+    assert (finding.kind, finding.way) == (kind, way)
+    assert finding.time == pytest.approx(moment, abs=0.005)
+
+
+@every_unit
+@both_ways
+@pytest.mark.parametrize("cycle", [1, 3])
+def test_losses_in_traffic_that_repeats_are_placed_at_their_times(unit, way, cycle):
+    log, out = capture(unit, way, [numbered(n % cycle) for n in range(400)], gap=0.02)
+    gone = [out[n] for n in (50, 51, 52, 200, 333)]
+    report = audited([entry for n, entry in enumerate(log) if n not in gone])
+    assert [f.kind for f in report.findings] == ["lost"] * 5
+    assert [f.time for f in report.findings] == pytest.approx([log[n].time for n in gone], abs=0.005)
+    assert max(report.ways[way].latencies) < 0.005
+
+
+@every_unit
+@both_ways
+def test_a_long_outage_loses_its_frames_and_no_others(unit, way):
+    log, out = capture(unit, way, [numbered(n) for n in range(900)])
+    gone = set(out[100:700])
+    report = audited([entry for n, entry in enumerate(log) if n not in gone])
+    assert ([f.kind for f in report.findings], report.ways[way].paired) == (["lost"] * 600, 300)
+
+
+@every_unit
+@both_ways
+def test_a_dead_unit_does_not_pass(unit, way):
+    log, out = capture(unit, way, [numbered(n) for n in range(20)])
+    assert len(audited([entry for n, entry in enumerate(log) if n not in out]).findings) == 20
+
+
+@every_unit
+@pytest.mark.parametrize("size", [1, 7, 500])
+def test_how_reads_cut_the_output_makes_no_difference(unit, size):
+    log, out = capture(unit, "to-host", [numbered(n) for n in range(100)])
+    del log[out[40]]
+    cut, held = [], b""
+    for entry in log:
+        if isinstance(entry, Chunk):
+            held += entry.data
+            whole = len(held) if entry is log[-2] else len(held) - len(held) % size
+            cut += [
+                Chunk(entry.time, held[at : min(at + size, whole)], False) for at in range(0, whole, size)
+            ]
+            held = held[whole:]
+        else:
+            cut.append(entry)
+    assert [(f.kind, f.input) for f in audited(cut).findings] == [("lost", numbered(40))]
+
+
+@pytest.mark.parametrize("kind", ["lost", "duplicated", "reordered", "altered"])
+@both_ways
+def test_a_listener_s_frames_are_told_apart_by_what_is_due(kind, way):
+    framer = Framer(device_named("can316").settings.of(STANDARD[1]))
+    log = simulate(*STANDARD, [framer(numbered(n)) if n % 3 == 0 else numbered(n) for n in range(90)])
+    out = [
+        n for n, e in enumerate(log) if isinstance(e, BusFrame if way == "to-can" else Chunk) and not e.sent
+    ]
+    HARM[kind](log, out[10], out[12])
+    log = [replace(entry, sent=None) if isinstance(entry, BusFrame) else entry for entry in log]
+    assert [(f.kind, f.way) for f in audited(log).findings] == [(kind, way)]
+
+
+def test_a_lost_message_of_several_frames_is_one_finding():
+    message = bytes.fromhex("010314000A000000000014000000000017002C003700C84E35")
+    log = simulate("can316", {"mode": "modbus"}, [message, 0.2, message, 0.2, message])
+    (finding,) = audited(
+        [e for e in log if not (isinstance(e, BusFrame) and 1.1 < e.time - START < 1.3)]
+    ).findings
+    assert (finding.kind, finding.input, len(finding.expected)) == ("lost", message, 4)
+
+
+def test_output_of_bad_or_filtered_input_names_its_cause():
+    bad = encode_variable(numbered(1))[:-1] + b"\0"
+    (finding,) = audited(simulate("usbcan", {}, [bad, 0.2], faults=["variable-end-byte-unchecked"])).findings
+    assert (finding.kind, finding.input, finding.actual) == ("invented", bad, [numbered(1)])
+    values, frame = {"mode": "standard", "filter": "extended"}, Frame.parse("123#R2")
+    (finding,) = audited(simulate("can316", values, [frame], faults=["filter-remote-passes"])).findings
+    assert (finding.kind, finding.input, finding.detail) == ("invented", frame, "the filter stops it")
+
+
+def test_latency_is_from_input_to_output():
+    report = audited(capture(STANDARD, "to-host", [numbered(n) for n in range(10)])[0])
+    assert report.as_json()["ways"]["to-host"]["latency"] == dict.fromkeys(
+        ("p50", "p90", "p99", "max"), LATENCY
+    )
+
+
+def test_a_unit_that_passes_an_optional_kind_is_held_to_it():
+    frames = [replace(numbered(n), extended=True) for n in range(10)]
+    log, out = capture(UNITS["variable"], "to-host", frames)
+    assert audited([entry for n, entry in enumerate(log) if n not in out]).findings == []
+    del log[out[5]]
+    assert [f.input for f in audited(log).findings] == [frames[5]]
+
+
+def test_the_adapter_s_commands_are_followed():
+    fixed = settings_command(AdapterSettings(format="fixed"))
+    log = simulate("usbcan", {}, [numbered(1), fixed, 0.2, numbered(2), encode_fixed(numbered(3))])
+    assert audited(log).findings == []
+    stubborn = [
+        replace(e, data=encode_variable(numbered(2)))
+        if getattr(e, "data", b"") == encode_fixed(numbered(2))
+        else e
+        for e in log
+    ]
+    assert [f.kind for f in audited(stubborn).findings] == ["altered"]
+
+
+def test_frames_under_way_at_the_edges_are_excused():
+    log, _ = capture(STANDARD, "to-host", [numbered(n) for n in range(20)])
+    report = audited([replace(log[0], time=log[2].time), *log[2:-2]])
+    assert (report.findings, report.ways["to-host"].excused.total()) == ([], 2)
+
+
+def test_nothing_is_held_against_a_unit_while_a_port_is_away():
+    log, out = capture(STANDARD, "to-host", [numbered(n) for n in range(300)])
+    away = [
+        Note(log[out[n]].time, event, {"side": "host"})
+        for n, event in ((100, "disconnected"), (150, "connected"))
+    ]
+    kept = [entry for n, entry in enumerate(log) if n not in {*out[100:150], out[250]}]
+    assert [f.input for f in audited(sorted(kept + away, key=lambda e: e.time)).findings] == [numbered(250)]
+
+
+def test_at_mode_is_not_audited_and_says_so():
+    log, _ = capture(UNITS["transparent"], "to-can", [numbered(1)])
+    talk = [
+        (b"+++", True),
+        (b"a", False),
+        (b"a", True),
+        (b"+OK", False),
+        (b"AT+ENTM\r", True),
+        (b"OK\r\n", False),
+    ]
+    log += [Chunk(START + 5 + n / 10, data, sent) for n, (data, sent) in enumerate(talk)]
+    report = audited(log)
+    assert report.findings == []
+    assert any("not audited" in line and "AT mode" in line for line in report.lines(None))
+
+
+@pytest.mark.parametrize("name", ["variable", "fixed", "standard", "header-tail"])
+def test_a_capture_without_settings_is_read_by_its_framing(name):
+    log, out = capture(UNITS[name], "to-host", [numbered(n) for n in range(30)])
+    del log[out[9]]
+    assert [f.kind for f in audited(log[1:]).findings] == ["lost"]
+
+
+def test_what_the_user_says_overrules_the_capture():
+    log, _ = capture(STANDARD, "to-host", [numbered(n) for n in range(5)])
+    assert [f.kind for f in audited(log, Told(settings={"direction": "to-can"})).findings] == ["invented"] * 5
