@@ -1,6 +1,7 @@
 """Audits one stretch in both ways."""
 
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
@@ -13,7 +14,7 @@ from analyzer.analysis.audit.alignment import Alignment
 from analyzer.analysis.audit.converter_input import ConverterInput, HeaderTail, Modbus, Records
 from analyzer.analysis.audit.diagnosis import NOT_RECORDED, Diagnosis, Stray
 from analyzer.analysis.audit.host_input import HostInput, Witness
-from analyzer.analysis.audit.model import Due, Form, Heard, Rules, Stretch, Tally, packed
+from analyzer.analysis.audit.model import Due, Form, Heard, Kind, Rules, Stretch, Tally, packed
 from analyzer.analysis.audit.stream import Stream
 from analyzer.analysis.audit.transparent_input import Transparent, TransparentId
 from analyzer.devices.adapter import Adapter
@@ -25,6 +26,7 @@ from dissectors.streams import Item
 TO_CAN, TO_HOST = "to-can", "to-host"
 _READERS: dict[str, type[ConverterInput]] = {"standard": Records, "header-tail": HeaderTail, "modbus": Modbus}
 OVERHEARD = "a frame of unknown origin"
+OTHER_WRITER = "on the bus without input, which another socket or UDP sender may have given"
 UNKNOWN_MODE = "after a command for the adapter's transparent or offline mode, which is not audited"
 
 
@@ -134,7 +136,7 @@ def judge(stretch: Stretch, rules: Rules, adapter: Adapter | None = None) -> dic
     for due in (*dues, *barred) if strays else ():
         if origin := stray_of.get(id(due.source)):
             due.early = rules.timeout
-            if not origin.doubtful:
+            if not origin.doubtful or getattr(stretch.settings, "socket_b_enabled", False):
                 due.excuse, due.trait = OVERHEARD, False
     _excuse_blind(dues, stretch.blind)
     alignment = Alignment(dues, Stream(stretch.reads), rules, expectation.chatter)
@@ -148,6 +150,10 @@ def judge(stretch: Stretch, rules: Rules, adapter: Adapter | None = None) -> dic
     to_can.finish(stretch, stretch.writes[0][0] if stretch.writes else inf)
     taken = {id(f) for due, f in to_host.lost.items() if (s := stray_of.get(id(due.source))) and s.settled}
     to_host.tally.findings = [finding for finding in to_host.tally.findings if id(finding) not in taken]
+    if network.has_other_writers(stretch.settings):
+        uncaused = [f for f in to_can.tally.findings if f.kind is Kind.INVENTED and f.input is None]
+        to_can.tally.excused += Counter({OTHER_WRITER: len(uncaused)})
+        to_can.tally.findings = [f for f in to_can.tally.findings if f.kind is not Kind.INVENTED or f.input]
     return {TO_CAN: to_can.tally, TO_HOST: to_host.tally}
 
 

@@ -5,7 +5,7 @@ from math import inf
 
 from analyzer.analysis.audit import converter_output
 from analyzer.analysis.audit.model import Due, Form, Heard, Rules, Stretch, packed, unpacked, usual
-from analyzer.devices.settings import Can315Settings
+from analyzer.devices.settings import Can315Settings, Settings
 
 
 def host_chatter(settings: Can315Settings, rules: Rules) -> list[Form]:
@@ -38,6 +38,13 @@ def looped_back(settings: Can315Settings, on_bus: list[Due], rules: Rules) -> li
         if excuse := excuses[id(due.source)] or "a filter in loopback mode" * (settings.filter != "off"):
             due.excuse, due.trait = excuse, False
     return dues
+
+
+def has_other_writers(settings: Settings) -> bool:
+    """Whether it takes input that a capture of one connection cannot see: on socket B, or from any UDP sender."""
+    return isinstance(settings, Can315Settings) and (
+        settings.socket_b_enabled or settings.socket_a == "udp-client"
+    )
 
 
 def without_peer(stretch: Stretch) -> list[tuple[float, float]]:

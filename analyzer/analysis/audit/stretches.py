@@ -1,10 +1,10 @@
 """Cuts a capture into stretches, each with the settings that were in force."""
 
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from math import inf
 
+from analyzer.analysis.audit.at_changes import AtChanges
 from analyzer.analysis.audit.declared import converts, declare, device_for
 from analyzer.analysis.audit.model import Heard, Stretch
 from analyzer.analysis.audit.network import without_peer
@@ -18,10 +18,10 @@ from dissectors.streams import Item, decoder
 
 CONFIGURING = "the settings were being changed"
 AT_MODE = "the unit was in AT mode"
+AT_UNKNOWN = "an AT command whose effect is not known changed the settings"
 GATEWAY = "the Modbus gateway was on"
 #: Seconds before a port is seen to be gone in which it may already have been.
 FAILING = 0.25
-_LEAVES_AT = re.compile(rb"AT\+(ENTM|Z|RELD|CLEAR)\b", re.IGNORECASE)
 _SAMPLE = 4096
 
 
@@ -45,6 +45,7 @@ class Cutting:
             self._check_told()
         self._noted: Mapping[str, object] = {}
         self._skipped = ""
+        self._at, self._testing_at = AtChanges(), False
         self._stretch = self._new(inf)
         self._away: dict[str, float] = {}
         self._last_time = -inf
@@ -83,9 +84,8 @@ class Cutting:
             return
         if chunk.sent:
             stretch.writes.append((time, chunk.data))
-            if self._skipped == AT_MODE and _LEAVES_AT.search(chunk.data):
-                self.remarks["settings changed by AT commands are not followed"] = None
-                yield from self._cut(time, "")
+            if self._skipped == AT_MODE and self._at.leaves(chunk.data):
+                yield from self._cut(time, "" if self._at.understood else AT_UNKNOWN)
             return
         if chunk.sent is None:
             self.remarks["the host bytes have no direction; all are taken to come from the unit"] = None
@@ -103,7 +103,12 @@ class Cutting:
             yield from self._cut(time, CONFIGURING)
         elif note.event == "settings" and (note.details != self._noted or self._skipped):
             yield from self._cut(time, "")
-            self._noted = note.details
+            self._noted, self._at = note.details, AtChanges()
+        elif note.event in ("scenario", "verdict") and "/at/" in str(note.details.get("id")):
+            yield from self._cut(time, self._skipped)
+            self._testing_at = (
+                note.event == "scenario"
+            )  # its settings notes leave out what its commands change
         elif note.event == "disconnected":
             self._away.setdefault(side, time)
         elif note.event == "connected" and side in self._away:
@@ -117,9 +122,9 @@ class Cutting:
             self._stretch.blind.append((min(time, max(self._last_time, time - FAILING)), time))
 
     def _cut(self, time: float, next_skipped: str) -> Iterator[Stretch]:
-        stretch, skipped = self._stretch, self._skipped
+        stretch, skipped = self._stretch, self._skipped or AT_MODE * self._testing_at
         self._stretch, self._skipped = self._new(time), next_skipped
-        self._stretch.idle_before = bool(skipped)
+        self._stretch.idle_before = skipped == CONFIGURING
         if not len(stretch):
             return
         stretch.end = max(time, self._last_time)
@@ -161,7 +166,9 @@ class Cutting:
             values.setdefault("format", _adapter_format(stretch))
         if told.settings.get("heartbeat") == "network" or "registration" in told.settings:
             values.setdefault("socket_a", "tcp-client")  # a server has neither
-        stretch.device, stretch.settings = declare(kind.name, framing, {**values, **told.settings})
+        stretch.device, stretch.settings = declare(
+            kind.name, framing, {**values, **told.settings, **self._at.applied}
+        )
         return GATEWAY if getattr(stretch.settings, "gateway", "off") != "off" else ""
 
     def _detect(self, stretch: Stretch, device: str | None) -> tuple[str | None, dict[str, object]]:

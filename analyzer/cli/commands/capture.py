@@ -96,6 +96,7 @@ def capture(
         ViewName.SCROLL if file is None or (sys.stdout.isatty() and output != "-") else ViewName.NONE
     )
 
+    sys.setswitchinterval(0.0005)  # or a busy view would keep the readers from a port with a small buffer
     with ExitStack() as stack:
         ports = stack.enter_context(setup.ports(target, reconnect=True))
         tapped = stack.enter_context(closing(Tap(tap, target.line, ports))) if tap else None

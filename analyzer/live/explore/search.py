@@ -19,7 +19,7 @@ from analyzer.live.scenario_writer import Step, lawful_lines, needs
 #: Messages for each way in one round: where settings change at no cost, and elsewhere.
 SHORT_ROUND, LONG_ROUND = 12, 60
 #: Seconds that shrinking may take, on a bench that answers at once.
-SHRINK_SECONDS = 5.0
+SHRINK_SECONDS = 4.0
 #: In how many rounds a failure that no input brings back must be seen before it counts.
 INTERMITTENT = 2
 

@@ -227,3 +227,51 @@ def test_a_capture_without_settings_is_read_by_its_framing(name):
 def test_what_the_user_says_overrules_the_capture():
     log, _ = capture(STANDARD, "to-host", [numbered(n) for n in range(5)])
     assert [f.kind for f in audited(log, Told(settings={"direction": "to-can"})).findings] == ["invented"] * 5
+
+
+@pytest.mark.parametrize(
+    "command, kinds", [(b"AT+CAN=100,123,NDTF\r", []), (b"AT+CAN=100,124,NDTF\r", ["altered"])]
+)
+def test_settings_changed_by_at_commands_are_followed(command, kinds):
+    talk = [
+        (b"+++", True),
+        (b"a", False),
+        (b"a", True),
+        (command, True),
+        (b"AT+Z\r", True),
+        (b"\x11" * 8, True),
+    ]
+    log = simulate("can316", {}, [])
+    log += [Chunk(START + 5 + n, data, sent) for n, (data, sent) in enumerate(talk)]
+    log += [BusFrame(log[-1].time + 0.001, Frame(0x123, b"\x11" * 8), False)]
+    assert [f.kind for f in audited(log).findings] == kinds
+
+
+@pytest.mark.parametrize("mode", ["transparent", "standard"])
+@pytest.mark.parametrize("heartbeat", ["network", "can"])
+def test_heartbeats_and_registration_packets_hide_no_loss(mode, heartbeat):
+    values = {"mode": mode, "socket_a": "tcp-client", "registration": "custom", "registration_when": "both"}
+    values |= {"heartbeat": heartbeat, "heartbeat_time": 1, "heartbeat_data": "0003BEEF"}
+    frames = [numbered(n) for n in range(40)]
+    log = simulate("can315", values, [*frames[:20], 2.5, *frames[20:]], gap=0.004)
+    assert sum(b"\xbe\xef" in (e.data if isinstance(e, Chunk) else e.frame.data) for e in log[1:-1]) >= 3
+    assert audited(log).findings == []
+    gone = Framer(device_named("can315").settings.of(values))(frames[25])
+    log = [replace(e, data=e.data.replace(gone, b"")) if isinstance(e, Chunk) else e for e in log]
+    assert [(f.kind, f.input) for f in audited(log).findings] == [("lost", frames[25])]
+
+
+def test_frames_cached_before_the_capture_are_no_inventions():
+    log = simulate("can315", {"mode": "standard"}, [numbered(n) for n in range(30)], gap=0.02)
+    late = [e for e in log[1:] if e.time > START + 1.195]
+    cache = b"".join(e.data for e in log if isinstance(e, Chunk) and e.time <= START + 1.195)
+    start = [replace(log[0], time=late[0].time), late[0], Chunk(late[0].time + 0.001, cache, False)]
+    assert audited(start + late[1:]).findings == []
+
+
+def test_a_gateway_is_not_audited_and_says_so():
+    log, _ = capture(STANDARD, "to-host", [numbered(1)])
+    log[0].details["settings"]["gateway"] = "slave"
+    assert [(s["audited"], s["reason"]) for s in audited(log).stretches] == [
+        (False, "the Modbus gateway was on")
+    ]

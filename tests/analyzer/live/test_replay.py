@@ -1,0 +1,169 @@
+"""``canproof replay``: playing, verifying, and saving scenarios."""
+
+import json
+from itertools import pairwise
+
+import pytest
+
+from analyzer.emulator import Emulator
+from analyzer.links import open_can
+from analyzer.live import playing
+from analyzer.live.playing import Cue, Playing, looped
+from analyzer.live.playlist import Choice, Playlist, retimed, within
+from analyzer.live.target import Target
+from analyzer.offline import BusFrame, Chunk
+from dissectors import Frame
+from dissectors.streams.standard import encode_record
+from dissectors.streams.usbcan import encode_fixed, encode_variable
+from tests.live_support import START, Pty, entries, needs_ptys, saved, simulate
+from tests.support import canproof
+
+FRAMES = [Frame(0x400 + n % 2, bytes([n, 7])) for n in range(8)]
+ON_BUS = [BusFrame(START + n / 100, frame) for n, frame in enumerate(FRAMES)]
+STORED = bytes.fromhex("aa5510017856341225")
+
+
+def played(log, sides, framing=None, fastest=False, **choice):
+    playlist = Playlist(log, Choice(**choice), Target.of(None, framing, {}), print, fastest=fastest)
+    return playlist.cues(sides), playlist.left_out
+
+
+def items(*arguments, **options):
+    return [cue.item for cue in played(*arguments, **options)[0]]
+
+
+@pytest.fixture
+def candump(tmp_path):
+    path = tmp_path / "bus.log"
+    path.write_text("".join(f"({entry.time:.6f}) can0 {entry.frame}\n" for entry in ON_BUS))
+    return path
+
+
+def test_host_bytes_keep_their_writes_and_their_damage():
+    data = b"".join(map(encode_variable, FRAMES)) + b"\xaa\xc2junk"
+    log = [Chunk(START + at, data[at : at + 5], True) for at in range(0, len(data), 5)]
+    assert items(log, ["host"], "usbcan") == items(log, ["host"]) == [chunk.data for chunk in log]
+
+
+def test_host_bytes_are_framed_anew_for_another_target():
+    log = [Chunk(entry.time, encode_variable(entry.frame), False) for entry in ON_BUS]
+    assert items(log, ["host"], "usbcan-fixed") == list(map(encode_fixed, FRAMES))
+    assert items(log, ["host"], "standard") == [encode_record(frame, False) for frame in FRAMES]
+    assert items(log, ["can"]) == FRAMES
+
+
+def test_filters():
+    assert items(ON_BUS, ["can"], ids=["401"]) == FRAMES[1::2]
+    assert items(within(ON_BUS, "+0.02", "+0.04"), ["can"]) == FRAMES[2:5]
+
+
+def test_of_a_recording_only_the_stimulus_is_played():
+    stimulus = [FRAMES[0], encode_variable(FRAMES[1]), FRAMES[2]]
+    log = simulate("usbcan", {}, stimulus)
+    assert items(log, ["host", "can"], "usbcan") == stimulus
+    assert items(log, ["can"]) == stimulus[::2]
+    assert items(log, ["can"], direction="both") == FRAMES[:3]
+
+
+def test_what_cannot_or_must_not_be_played_is_counted():
+    cues, left_out = played([Chunk(START, STORED + encode_variable(FRAMES[0]), True)], ["host"])
+    assert ([cue.item for cue in cues], left_out.total()) == ([encode_variable(FRAMES[0])], 1)
+    cues, left_out = played([*ON_BUS, BusFrame(START + 1, Frame.parse("123##111"))], ["host"], "usbcan")
+    assert (len(cues), dict(left_out)) == (8, {"the adapter has no CAN FD": 1})
+
+
+def test_scaling_gaps_and_loops():
+    cues = [Cue(time, b"x") for time in (10.0, 12.0, 11.0, 111.0)]
+    assert [cue.time for cue in retimed(cues, 2.0, None)] == [0, 1, 1, 51]
+    assert [cue.time for cue in looped(retimed(cues, 1.0, 5.0), 2, 10.0)] == [0, 2, 2, 7, 10, 12, 12, 17]
+
+
+def test_deadlines_are_absolute_and_holds_are_kept(monkeypatch):
+    class SlowPorts:
+        clock, times = 0.0, []
+
+        def put(self, item):
+            self.times.append(self.clock)
+            self.clock += 0.025 if item == b"stall" else 0.001
+            return self.times[-1]
+
+        def take(self, timeout):
+            self.clock += max(0, timeout) + 1e-6
+            return []
+
+    ports = SlowPorts()
+    monkeypatch.setattr(playing, "now", lambda: ports.clock)
+    monkeypatch.setattr(
+        playing, "sleep_until", lambda moment: setattr(ports, "clock", max(ports.clock, moment))
+    )
+    Playing(ports, list).play(Cue(n / 100, b"stall" if n == 1 else b"x", 0.004) for n in range(100))
+    times = [time - ports.times[0] for time in ports.times]
+    assert times[5:] == pytest.approx([n / 100 for n in range(5, 100)])
+    assert min(b - a for a, b in pairwise(times)) == pytest.approx(0.004)
+
+
+def test_at_full_speed_frames_are_a_bus_time_apart():
+    assert all(0.00014 < cue.hold < 0.0002 for cue in played(ON_BUS, ["host"], "usbcan", fastest=True)[0])
+
+
+@needs_ptys
+def test_a_candump_log_goes_out_through_an_adapter(candump, tmp_path):
+    with Emulator("usbcan") as emulator, open_can(emulator.can) as node:
+        words = ["--host", emulator.host, "--framing", "usbcan", "--loop", 2, "--speed", 0.5]
+        assert canproof("replay", candump, *words, "--record", tmp_path / "r").returncode == 0
+        assert [node.receive(5) for _ in range(16)] == FRAMES * 2
+    times = [entry.time for entry in entries(tmp_path / "r") if isinstance(entry, Chunk)]
+    assert times[-1] - times[0] > 0.2
+
+
+@needs_ptys
+def test_a_bad_request_sends_nothing(candump):
+    with Pty() as unit:
+        for words, message in ([], "--framing"), (["--verify", "--framing", "usbcan"], "nothing to verify"):
+            done = canproof("replay", candump, "--host", unit.name, *words)
+            assert (done.returncode, message in done.stderr, unit.read()) == (2, True, b""), done.stderr
+
+
+STIMULUS = [
+    FRAMES[0],
+    encode_record(Frame(0x1800, b"\1", extended=True), False),
+    encode_record(FRAMES[1], False),
+]
+STANDARD = {"mode": "standard"}
+
+
+@pytest.mark.parametrize("faults, kinds", [([], []), (["record-id-bit-11"], ["altered"])])
+def test_verify_compares_the_answers(tmp_path, faults, kinds):
+    file = saved(tmp_path / "r.pcapng", simulate("can316", STANDARD, STIMULUS))
+    with Emulator("can316", STANDARD, faults=faults) as emulator:
+        done = canproof(
+            "replay", file, "--host", emulator.host, "--can", emulator.can, "--verify", "--json", "-"
+        )
+    assert ([f["kind"] for f in json.loads(done.stdout)["findings"]], done.returncode) == (kinds, len(kinds))
+
+
+def test_verify_refuses_a_change_of_settings_that_it_cannot_make(tmp_path):
+    later = simulate("can316", {}, [b"\1"])
+    for entry in later:
+        entry.time += 10
+    file = saved(tmp_path / "r.pcapng", simulate("can316", STANDARD, STIMULUS) + later)
+    done = canproof("replay", file, "--host", "loop://", "--can", "virtual:x", "--verify")
+    assert (done.returncode, "--configure-command" in done.stderr) == (2, True)
+
+
+@pytest.mark.parametrize("expect, sound, faulty", [("lawful", 0, 1), ("recorded", 1, 0)])
+def test_a_fault_in_a_capture_becomes_a_scenario(tmp_path, expect, sound, faulty):
+    stimulus = [Frame(1), 0.5, *STIMULUS, STIMULUS[1][:6], 0.2, FRAMES[2]]
+    file = saved(
+        tmp_path / 'odd "name".pcapng', simulate("can316", STANDARD, stimulus, faults=["record-id-bit-11"])
+    )
+    scenario = tmp_path / "field.toml"
+    words = ["replay", file, "--since", "+1.2", "--save-scenario", scenario, "--expect", expect]
+    assert canproof(*words).returncode == 0
+    assert "001#" not in scenario.read_text()
+    assert canproof("check", "can316", "--scenarios", scenario).returncode == sound
+    assert (
+        canproof("check", "can316", "--scenarios", scenario, "--fault", "record-id-bit-11").returncode
+        == faulty
+    )
+    assert canproof(*words).returncode == 2
