@@ -78,7 +78,7 @@ def _prove_without_markers(rig: Rig) -> None:
     settings, wire = rig.wire.settings, rig.wire
     if not isinstance(settings, ConverterSettings) or settings.gateway != "slave":
         rig.warn("no marker passes under these settings, so a dead port would read as a failure")
-        return None
+        return
     from analyzer.conformance.modbus_peer import frame
 
     for _ in range(2):
@@ -87,7 +87,8 @@ def _prove_without_markers(rig: Rig) -> None:
         while not wire.data and wire.now() < end:
             wire.pump(end - wire.now())
         if wire.data:
-            return rig.drain(rig.patience.idle)
+            rig.drain(rig.patience.idle)
+            return
     raise BenchError(
         f"the gateway does not answer at address {settings.gateway_address} on {wire.host.url}. "
         "Check the cable, the baud rate and --set gateway_address=N."

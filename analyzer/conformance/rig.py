@@ -55,6 +55,8 @@ class Rig:
         self.echoes: dict[Way, Echo] = {}
         #: Why AT mode cannot be entered, once that has been tried in vain.
         self.no_at_mode, self.at_mode_seen = "", False
+        #: Whether the last recovery found output still on its way.
+        self.stragglers = False
         self.emulator: Emulator | None = None
         self._at_port: AtPort | None = None
         self._at_map = load_map(bench.device, bench.at_map)
@@ -225,12 +227,13 @@ class Rig:
         try:
             Player(self.wire, self.patience).mark(Line("", 0, ""), way, timeout, long)
         except Mismatch as mismatch:
+            self.stragglers |= bool(mismatch.actual)
             self.drain(self.patience.idle)
             return Echo(False, mismatch.actual)
         return Echo(True)
 
-    def drain(self, quiet: float) -> None:
-        self.wire.drain(quiet, limit=self.patience.answer + quiet)
+    def drain(self, quiet: float) -> bool:
+        return self.wire.drain(quiet, limit=self.patience.answer + quiet)
 
     def listen(self, seconds: float) -> list[Frame]:
         """The frames that come while nothing is sent."""
@@ -252,7 +255,7 @@ class Rig:
 
     def recover(self, quiet: float, worked: list[Way]) -> list[Way]:
         """Clear a scenario's leftovers. Returns the ways that worked before it and are now silent."""
-        self.drain(quiet)
+        self.stragglers = self.drain(quiet)
         self.echoes |= {way: self.realign(way) for way in worked}
         if set(worked) - set(self.working) and self.configurator.automatic:
             with suppress(configure.Unsupported):

@@ -67,7 +67,7 @@ class Trial:
         rig, playing, last = self._rig, Playing(), self._steps[-1].line
         rig.wire.other.begin(self.own_ids)
         player = DevicePlayer(rig, self._scenario.consistent)
-        rig.patience.stretch, watched_from = stretch, None
+        rig.patience.stretch, rig.stragglers, watched_from = stretch, False, None
         try:
             player.play(self._steps)
             if not self._scenario.chatty:
@@ -89,6 +89,8 @@ class Trial:
             player.close()
         playing.behaviours, playing.as_first = player.behaviours, player.as_first
         playing.lost = self._tidy(playing.mismatch is not None)
+        if playing.mismatch and not playing.mismatch.actual and rig.stragglers:  # perhaps late, not lost
+            playing.mismatch.doubtful = True
         self.ended = rig.wire.now()
         return playing
 

@@ -53,7 +53,8 @@ class Wire:
         self._epoch = time.time() - time.perf_counter()
         self._log_start = self._last_look = self._wall()
         self._awake = self._host_free = self._bus_free = self.last_heard = 0.0
-        self._events: queue.SimpleQueue[Stamped] = queue.SimpleQueue()
+        # Not SimpleQueue: its get() can block for ever when a short time-out runs out at the wrong moment.
+        self._events: queue.Queue[Stamped] = queue.Queue()
         self._stamping = threading.Lock()
         self._readers: dict[str, tuple[threading.Thread, threading.Event]] = {}
         try:
@@ -272,8 +273,11 @@ class Wire:
                 self._host_free = self.now() + 4 * self.settings.byte_time
         del self.data[:size], self.frames[:count]
 
-    def drain(self, quiet: float, limit: float) -> None:
-        """Throw away all that arrives until both ports have been `quiet`, or for `limit` seconds."""
+    def drain(self, quiet: float, limit: float) -> bool:
+        """Throw away all that arrives until both ports have been `quiet`, or for `limit` seconds.
+
+        Returns whether there was anything.
+        """
         start = self.free_at
         if self.other.tolerated:  # the bus may never fall silent; stop in a gap, so as to cut no frame in two
             self.wait_until(start + quiet)
@@ -281,5 +285,7 @@ class Wire:
         self.pump(0)
         while (moment := min(max(start, self.last_heard) + quiet, start + limit)) > self.now():
             self.wait_until(moment)
+        found = bool(self.data or self.frames)
         self.data.clear()
         self.frames.clear()
+        return found
