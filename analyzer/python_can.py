@@ -64,6 +64,7 @@ class CanproofBus(can.BusABC):
         frame_type: str = "STD",
         operation_mode: str = "normal",
         configure: bool = True,
+        receive_own_messages: bool = False,
         **kwargs: Any,
     ) -> None:
         channel = str(channel)
@@ -94,6 +95,7 @@ class CanproofBus(can.BusABC):
         self.faults: Counter[str] = Counter()
         self.channel_info = f"{framing} on {channel}"
         self._channel, self._datagrams = channel, channel.lower().startswith("udp://")
+        self._hears_itself = receive_own_messages
         self._line_is_serial = not networked
         self._can_protocol = can.CanProtocol.CAN_FD if fd else can.CanProtocol.CAN_20
         self._decoder: Scanner = _AdapterOutput() if adapter else StandardDecoder(fd=fd)
@@ -186,6 +188,10 @@ class CanproofBus(can.BusABC):
             if (left := self._free_at - time.perf_counter()) > 0:
                 time.sleep(left)
             self._write(data, end)
+            if self._hears_itself:
+                own = frame.to_message(time.time())
+                own.channel, own.is_rx = self._channel, False
+                self._received.append(own)
             spacing = (
                 self._target.spacing(data, (frame,)) if self._line_is_serial else self._target.bus_time(frame)
             )

@@ -91,6 +91,8 @@ class Setup:
                 stack.enter_context(closing(file))
             note = target.note(now()) if HOST in ports else None
             keep([note] if note else [])
+            if file:
+                file.write([ports.opening_note()])
             ports.start()
             if self.sets_adapter and isinstance(target.settings, AdapterSettings):
                 setting = Playing(ports, keep)

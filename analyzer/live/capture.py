@@ -59,7 +59,7 @@ class Capture:
     def begin(self) -> None:
         """Create the file and start reading."""
         note = self._target.note(now()) if HOST in self._ports else None
-        self._keep([note or Note(now(), "start", {})])
+        self._keep([*filter(None, [note]), self._ports.opening_note()])
         self._ports.start()
         self._configure()
 

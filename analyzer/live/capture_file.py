@@ -87,8 +87,8 @@ class CaptureFile:
         """Start further files with this note too, for as long as it holds."""
         if note is None:
             return
-        if note.event in ("settings", "disconnected"):
-            self._standing[str(note.details.get("side"))] = note
+        if note.event in ("settings", "start", "disconnected"):
+            self._standing[str(note.details.get("side", note.event))] = note
         elif note.event == "connected":
             self._standing.pop(str(note.details.get("side")), None)
 

@@ -101,6 +101,10 @@ class Ports:
     def names(self) -> list[str]:
         return [link.name if isinstance(link, CanLink) else link.url for link in self._links.values()]
 
+    def opening_note(self) -> Note:
+        """So that a reader can tell a silent side from one that was not recorded."""
+        return Note(now(), "start", {"sides": sorted(self._openers, reverse=True)})
+
     def start(self) -> None:
         for reader in self._readers:
             reader.start()

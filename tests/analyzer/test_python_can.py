@@ -159,6 +159,14 @@ def test_a_gateway_s_prefix_backlog_and_hanging_up():
             bus.recv(10)
 
 
+@needs_ptys
+def test_its_own_frames_come_back_if_asked_for():
+    with adapter(receive_own_messages=True) as (_, bus):
+        bus.send(CLASSIC[0].to_message())
+        message = bus.recv(1)
+    assert (Frame.from_message(message), message.is_rx) == (CLASSIC[0], False)
+
+
 def test_what_cannot_be_opened_says_why():
     with pytest.raises(can.CanInitializationError, match="no such port"):
         bus_at("no-such-port")

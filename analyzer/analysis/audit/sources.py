@@ -2,7 +2,6 @@
 
 import heapq
 from collections.abc import Iterable, Iterator, Sequence
-from math import inf
 from statistics import median
 
 from analyzer.analysis.audit.model import Rules
@@ -14,19 +13,18 @@ from analyzer.formats.entries import BusFrame, Chunk, Entry, Note, Problem
 _PROBES = 200
 
 
-def one_channel(entries: Iterable[Entry], name: str, wanted: Sequence[str]) -> Iterator[Entry]:
-    """A unit has one host port and one bus, so a file with more must be narrowed to the `wanted` channels."""
-    first: dict[type, str] = {}
+def one_bus(entries: Iterable[Entry], name: str, wanted: str | None) -> Iterator[Entry]:
+    """A unit is on one bus, so of a file with more, one must be `wanted`."""
+    chosen = wanted
     for entry in entries:
-        if isinstance(entry, BusFrame | Chunk):
-            if wanted and entry.channel not in wanted:
-                continue
-            channel = first.setdefault(type(entry), entry.channel)
-            if channel != entry.channel and isinstance(entry, BusFrame) and not wanted:
+        if isinstance(entry, BusFrame):
+            chosen = chosen or entry.channel
+            if entry.channel != chosen and wanted is None:
                 raise InputError(
-                    f"{name} has more than one bus ({channel}, {entry.channel}); "
-                    "choose the unit's with --channel, and its host channel too if that is in the same file"
+                    f"{name} has more than one bus ({chosen}, {entry.channel}); choose with --channel"
                 )
+            if entry.channel != chosen:
+                continue
         yield entry
 
 
@@ -70,19 +68,13 @@ class TwoLogs:
                 "give --offset SECONDS or --offset auto"
             )
 
-    def entries(self, margin: float) -> Iterator[Entry]:
-        """Both in order. More than `margin` outside the time that both cover, one side counts as away."""
-        early, late = (
-            [Note(time, event, {"side": "log"}) for time, event in notes]
-            for notes in (
-                [(-inf, "disconnected"), (self.start - margin, "connected")],
-                [(self.end + margin, "disconnected")],
-            )
-        )
+    def entries(self) -> Iterator[Entry]:
+        """Both in order. Nothing tells when a log began or ended, so a side counts as away outside its entries."""
         first, last = min(_time(self._host[0]), _time(self._can[0])), max(map(_time, self._host + self._can))
-        early[0].time = first
-        notes = early * (first < self.start - margin) + late * (last > self.end + margin)
-        return heapq.merge(notes, self._host, self._can, key=_time)
+        away = [(first, "disconnected"), (self.start, "connected")] * (first < self.start)
+        away += [(self.end, "disconnected")] * (last > self.end)
+        notes = [Note(time, event, {"side": "log", "exact": True}) for time, event in away]
+        return heapq.merge(self._host, self._can, notes, key=_time)
 
     def _estimate(self, frames: list[BusFrame]) -> float:
         """From frames whose data is in each log once. Latency one way adds to the offset, and the other takes away."""

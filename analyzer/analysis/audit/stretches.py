@@ -39,6 +39,8 @@ class Cutting:
 
     def __init__(self, told: Told) -> None:
         self.remarks: dict[str, None] = {}
+        #: The sides that are known to have been recorded, silent or not.
+        self.sides: set[str] = set()
         self._told = told
         self._device = None if told.device is None else device_named(told.device).name
         if told.device or told.settings or told.framing:
@@ -99,6 +101,9 @@ class Cutting:
 
     def _note(self, time: float, note: Note) -> Iterator[Stretch]:
         side = str(note.details.get("side"))
+        if isinstance(sides := note.details.get("sides"), list) and note.event == "start":
+            self.sides.update(map(str, sides))
+        self.sides.update({"settings": ["host"], "scenario": ["host", "can"]}.get(note.event, ()))
         if note.event == "configuring":
             yield from self._cut(time, CONFIGURING)
         elif note.event == "settings" and (note.details != self._noted or self._skipped):
@@ -110,9 +115,9 @@ class Cutting:
                 note.event == "scenario"
             )  # its settings notes leave out what its commands change
         elif note.event == "disconnected":
-            self._away.setdefault(side, time)
+            self._away.setdefault(side, time - FAILING * (not note.details.get("exact")))
         elif note.event == "connected" and side in self._away:
-            self._stretch.blind.append((self._away.pop(side) - FAILING, time))
+            self._stretch.blind.append((self._away.pop(side), time))
 
     def _problem(self, time: float, problem: Problem) -> None:
         self.remarks[
@@ -130,7 +135,7 @@ class Cutting:
         stretch.end = max(time, self._last_time)
         stretch.skipped = skipped or self._settle(stretch)
         stretch.blind += without_peer(stretch)
-        spans = sorted(stretch.blind + [(since - FAILING, stretch.end) for since in self._away.values()])
+        spans = sorted(stretch.blind + [(since, stretch.end) for since in self._away.values()])
         stretch.blind = []
         for start, end in spans:
             if stretch.blind and start <= stretch.blind[-1][1]:

@@ -36,8 +36,8 @@ def audit(
         str | None,
         option("--offset", "SECONDS|auto", "For two logs: add this to the CAN log's times.  [default: 0]"),
     ] = None,
-    channels: Annotated[
-        list[str] | None, option("--channel", "NAME", "Only this channel of the file. Repeatable.")
+    channel: Annotated[
+        str | None, option("--channel", "NAME", "The unit's bus, in a log of several.")
     ] = None,
     unit: Annotated[str | None, option("--unit", "ADDRESS[:PORT]", "The unit in a network capture.")] = None,
     strict: options.Strict = False,
@@ -58,7 +58,7 @@ def audit(
     """
     from analyzer.analysis.audit.model import Rules
     from analyzer.analysis.audit.report import Report
-    from analyzer.analysis.audit.sources import TwoLogs, one_channel
+    from analyzer.analysis.audit.sources import TwoLogs, one_bus
     from analyzer.analysis.audit.stretches import Cutting, Told
     from analyzer.cli.reading import require_destination, say, show
     from analyzer.devices.settings import parse_assignments
@@ -81,20 +81,26 @@ def audit(
             stack.enter_context(Log(sys.stdin.buffer if name == "-" else name, unit=unit, on_notice=say))
             for name in files
         ]
-        sides = [(log.name, one_channel(_watched(log), log.name, channels or ())) for log in logs]
+        sides = [(log.name, one_bus(_watched(log), log.name, channel)) for log in logs]
         entries = sides[0][1]
         if other is not None:
             pair = TwoLogs(sides, shift)
-            entries = pair.entries(timeout)
+            entries = pair.entries()
+            cutting.remarks[
+                f"only the time that both logs cover is judged: {pair.start:.3f} to {pair.end:.3f}"
+            ] = None
             if shift is None:
                 cutting.remarks[f"offset found: {pair.offset:+.6f} s; latencies are only as good as that"] = (
                     None
                 )
         report = Report.of(cutting.stretches(entries), rules)
     report.remarks = list(cutting.remarks)
-    _require_evidence(report.sides, report.stretches, " and ".join(files))
-    if report.findings and not any(tally.paired for tally in report.ways.values()):
-        report.remarks.append("nothing at all came out right: check --device, --set and any --offset")
+    _require_evidence(report.sides and report.sides | cutting.sides, report.stretches, " and ".join(files))
+    if not any(tally.paired for tally in report.ways.values()):
+        hint = (
+            ": check --device, --set and any --offset" if report.findings else ", so the capture shows little"
+        )
+        report.remarks.append(f"no frame at all was converted as it should be{hint}")
     if json:
         options.write_json(json, report.as_json())
     if str(json) != "-":

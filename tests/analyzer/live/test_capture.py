@@ -138,7 +138,7 @@ def test_a_dropped_connection_is_marked_and_made_again(file):
                 second.sendall(record)
                 until(lambda: len(host_bytes(file)) == 32)
                 assert child.finish() == 0
-    assert events(file) == ["settings", "disconnected", "connected", "settings", "end"]
+    assert events(file) == ["settings", "start", "disconnected", "connected", "settings", "end"]
     assert canproof("decode", file, "--format", "candump").stdout.count(str(FRAMES[0])) == 2
 
 
@@ -156,7 +156,7 @@ def test_an_unplugged_port_is_marked_and_opened_again(file, tmp_path):
         second.write(STREAM)
         until(lambda: host_bytes(file) == STREAM)
         assert child.finish() == 0
-    assert events(file)[1:3] == ["disconnected", "connected"]
+    assert events(file)[2:4] == ["disconnected", "connected"]
 
 
 def test_a_tap_passes_both_directions_unchanged(unit, file, tmp_path):

@@ -7,6 +7,7 @@ from datetime import datetime
 
 import pytest
 
+from analyzer.analysis.audit.sources import TwoLogs
 from analyzer.errors import InputError
 from analyzer.offline import BusFrame, Chunk
 from dissectors import Frame
@@ -82,7 +83,6 @@ def test_a_log_of_each_side_with_an_offset(tmp_path, log, offset):
 @pytest.mark.parametrize(
     "keep, words, message",
     [
-        (BusFrame, [], "no host bytes"),
         (Chunk, [], "no CAN frames"),
         (object, ["--set", "mdoe=standard"], "did you mean mode"),
         (object, ["--device", "usbcan"], "it is of the can316"),
@@ -94,6 +94,19 @@ def test_what_cannot_be_audited_is_refused(tmp_path, log, keep, words, message):
     done = canproof("audit", file, *words)
     assert (done.returncode, done.stdout) == (2, "")
     assert message in done.stderr
+
+
+def test_a_side_that_was_recorded_but_silent_is_audited(tmp_path, log):
+    frames = [entry for entry in log if isinstance(entry, BusFrame) and entry.sent]
+    assert canproof("audit", saved(tmp_path / "a", [log[0], *frames, log[-1]])).stdout.endswith("20 lost\n")
+    assert "no host bytes" in canproof("audit", saved(tmp_path / "b", frames)).stderr
+
+
+def test_logs_that_start_and_stop_at_different_times_give_no_finding(log):
+    host = [entry for entry in log if isinstance(entry, Chunk)][8:]
+    bus = [entry for entry in log if isinstance(entry, BusFrame)][:-8]
+    report = audited(TwoLogs([("host", host), ("bus", bus)], 0.0).entries())
+    assert (report.findings, report.ways["to-can"].paired) == ([], 12)
 
 
 def test_any_bytes_under_any_settings_give_a_report():
