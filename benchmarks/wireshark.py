@@ -2,7 +2,7 @@
 
     python benchmarks/wireshark.py [--frames N] [--rounds N]
 
-Times are of the whole tshark process. Each round runs every case once, and the best round counts.
+Times are the processor's, of the whole tshark process. Each round runs every case once, and the best round counts.
 """
 
 import argparse
@@ -67,6 +67,11 @@ def tshark(home, *arguments, output=subprocess.DEVNULL):
     ).stdout
 
 
+def clock():
+    """Seconds of computing by child processes; on Windows, which does not count them, of the wall clock."""
+    return time.perf_counter() if os.name == "nt" else sum(os.times()[2:4])
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--frames", type=int, default=100_000)
@@ -90,9 +95,9 @@ def main():
         for _ in range(options.rounds):
             for output, extra in OUTPUTS.items():
                 for case, arguments in cases.items():
-                    start = time.perf_counter()
+                    start = clock()
                     tshark(folder, *arguments, *extra)
-                    best[case, output] = min(time.perf_counter() - start, best.get((case, output), 1e9))
+                    best[case, output] = min(clock() - start, best.get((case, output), 1e9))
         print(tshark(folder, "-v", output=subprocess.PIPE).decode().splitlines()[0])
     print(f"{options.frames} frames; frames a second, and the share of the built-in rate (target {TARGET})\n")
     print("| Capture | " + " | ".join(OUTPUTS) + " |\n" + "|---" * (1 + len(OUTPUTS)) + "|")

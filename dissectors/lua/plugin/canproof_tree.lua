@@ -28,6 +28,14 @@ local function counted(count)
     return format(count == 1 and "%d byte" or "%d bytes", count)
 end
 
+--- Each packet leaves Wireshark's objects as garbage. While little else is kept, collecting early lets the
+--- next ones reuse memory that is still in the processor's cache. The figures are for Lua 5.2's collector.
+local function pace_collector()
+    local small = collectgarbage("count") < 4096
+    collectgarbage("setpause", small and 120 or 200)
+    collectgarbage("setstepmul", small and 1000 or 200)
+end
+
 return function(canproof)
     local M = {handed = false}
     local add, add_le, referenced, range = TreeItem.add, TreeItem.add_le, TreeItem.referenced, Tvb.range
@@ -317,6 +325,7 @@ return function(canproof)
     --- What is asked of a packet: its `columns`, and the fields of which protocols. Finding out takes time, and
     --- the first pass of a program with no window asks the same of every packet.
     local first_pass
+    local opened = 0
 
     local function demands(pinfo, tree, visited)
         local asked = {columns = tostring(pinfo.cols.protocol) ~= NO_COLUMNS, own = referenced(tree, M.dissector)}
@@ -331,6 +340,8 @@ return function(canproof)
     --- Sets `view` on a packet whose `size` bytes start at `start` in their stream, and adds the packet's own
     --- item. The last `pending` bytes wait for a later packet.
     function M.open(view, tvb, pinfo, tree, visited, unit, start, size, pending, decoded_in)
+        opened = opened + 1
+        if opened % 256 == 0 and _VERSION == "Lua 5.2" then pace_collector() end
         local asked = not visited and first_pass or demands(pinfo, tree, visited)
         view.tvb, view.pinfo, view.tree, view.unit, view.start, view.size = tvb, pinfo, tree, unit, start, size
         view.asked, view.columns, view.said, view.info = asked, asked.columns and pinfo.cols, 0, ""
