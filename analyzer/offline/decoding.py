@@ -229,7 +229,10 @@ class Decoding:
                 )
                 self._announce(channel, f"framing {framing}")
             return framing
-        fits = detect([first, *self._entries.coming(channel)])
+        sample = [first, *self._entries.coming(channel)]
+        for _, extra in Framing("transparent").configured(self._settings).extras:
+            sample = [replace(chunk, data=chunk.data.replace(extra, b"")) for chunk in sample]
+        fits = detect(sample)
         if not fits:
             if self._refusal:
                 raise self._entries.error or InputError(f"{self._refusal}, and {NO_FIT}; {TRANSPARENT_HINT}")

@@ -25,6 +25,12 @@ _NUMBERS = {
     "id_length": range(1, 5),
     "can_id": range(MAX_EXTENDED_ID + 1),
 }
+#: A CAN315's own packets: the setting that has the bytes -> the setting and value that switch them on.
+_IMPLIED = {
+    "mac": ("registration", "mac"),
+    "registration_data": ("registration", "custom"),
+    "heartbeat_data": ("heartbeat", "network"),
+}
 
 
 def framing_name(name: str) -> str:
@@ -38,16 +44,24 @@ def checked_settings(given: Mapping[str, object]) -> tuple[str | None, dict[str,
     """The framing that a user's settings imply, if they do, and the settings as JSON values."""
     if not given:
         return None, {}
-    from analyzer.devices.settings import Can316Settings
+    from analyzer.devices.settings import Can315Settings, Can316Settings
 
+    given = {key: value for named, (key, value) in _IMPLIED.items() if named in given} | dict(given)
+    if given.get("registration") == "mac" and "mac" not in given:
+        raise InputError("registration=mac needs the unit's address too, as --set mac=D4AD20BEB029")
+    networked = any(
+        key in Can315Settings.model_fields and key not in Can316Settings.model_fields for key in given
+    )
+    kind = Can315Settings if networked else Can316Settings
     try:
-        settings = Can316Settings.of(given)
+        settings = kind.of(given)
     except InputError:
         if "extended" in given:
             raise
         given = {**given, "extended": True}  # a long ID says so by itself
-        settings = Can316Settings.of(given)
-    values = {key: value for key, value in settings.as_json().items() if key in given}
+        settings = kind.of(given)
+    named = {*given, *(key for key, (switch, _) in _IMPLIED.items() if switch in given)}
+    values = {key: value for key, value in settings.as_json().items() if key in named}
     if "mode" in given:
         return settings.framing, values
     implied = {
@@ -74,6 +88,8 @@ class Framing:
     can_id: int | None = None
     #: Set where no framing fits, and the bytes are only being shown.
     unknown: bool = False
+    #: What a CAN315 sends between frames, as (name, bytes): its registration packet and its heartbeat.
+    extras: tuple[tuple[str, bytes], ...] = ()
 
     def configured(self, settings: Mapping[str, Any]) -> Framing:
         """With those of `settings` that it knows. A recording may hold anything, so the rest is ignored."""
@@ -82,7 +98,12 @@ class Framing:
             with suppress(KeyError):
                 if type(settings[key]) is int and settings[key] in allowed:
                     known[key] = settings[key]
-        return replace(self, **known)
+        extras = dict(self.extras)
+        for key, (switch, value) in _IMPLIED.items():
+            with suppress(KeyError, TypeError, ValueError):
+                if settings[switch] == value and not str(settings.get("socket_a")).endswith("server"):
+                    extras[switch] = bytes.fromhex(settings[key])
+        return replace(self, **known, extras=tuple((name, data) for name, data in extras.items() if data))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -95,8 +116,8 @@ class Framing:
         }
 
     def toward(self, sent: bool | None) -> Framing:
-        """The information byte and the ID are only in what the unit sends."""
-        return replace(self, with_info=False, with_id=False) if sent else self
+        """The information byte, the ID and the extras are only in what the unit sends."""
+        return replace(self, with_info=False, with_id=False, extras=()) if sent else self
 
     def __str__(self) -> str:
         if self.name == "header-tail":

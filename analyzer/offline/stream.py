@@ -1,11 +1,13 @@
 """One direction of one channel: runs a decoder and gives each event the time of its first byte."""
 
+import re
 from collections import deque
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.formats.entries import Chunk, FrameBatch, direction_code, repeated
+from analyzer.formats.entries import Chunk, FrameBatch, Note, direction_code, repeated
 from analyzer.offline.framing import Framing
 from analyzer.offline.records import Block, Record
 from dissectors.streams import Cause, Decoder, Event, Fault, Item
@@ -58,9 +60,35 @@ class Stream:
         return self._mark(self._accounted).number if self._accounted < self._fed else None
 
     def takes_in_bulk(self, chunk: Chunk) -> bool:
-        return len(chunk.data) >= MIN_BULK and isinstance(self.decoder, BulkDecoder)
+        return (
+            len(chunk.data) >= MIN_BULK and isinstance(self.decoder, BulkDecoder) and not self.framing.extras
+        )
 
     def feed(self, chunk: Chunk, number: int) -> list[Numbered]:
+        if not self.framing.extras:
+            return self._feed(chunk, number)
+        names = {data: name for name, data in self.framing.extras}
+        records, done = [], 0
+        for found in re.finditer(b"|".join(map(re.escape, sorted(names, key=len, reverse=True))), chunk.data):
+            if found.start() > done:
+                if not self.decoder.self_delimiting:  # nothing tells it from data there
+                    break
+                before = replace(chunk, data=chunk.data[done : found.start()], edge=Edge.BOUNDARY)
+                records += self._feed(before, number)
+                done = found.start()
+            if not self.decoder.buffered:  # it stands between two frames
+                records += [*self.flush(), self._extra(names[found[0]], found[0], chunk, number)]
+                done = found.end()
+        return records + self._feed(replace(chunk, data=chunk.data[done:]), number)
+
+    def _extra(self, name: str, data: bytes, chunk: Chunk, number: int) -> Numbered:
+        note = Note(chunk.time, name, {"data": data.hex().upper()})
+        record = Record(chunk.time, self.channel, self.sent, note, data, self._fed, packet=chunk.packet)
+        self._fed = self._accounted = self._fed + len(data)
+        self._base += len(data)
+        return number, record
+
+    def _feed(self, chunk: Chunk, number: int) -> list[Numbered]:
         self._note(chunk, number)
         records = self._records(self.decoder.feed(chunk.data) + at_edge(self.decoder, chunk.edge))
         if self._unaccounted is not None:
