@@ -35,6 +35,7 @@ class Bench(BaseModel):
     settings: dict[str, Any] = {}
     configure: Annotated[Literal["fixed", "prompt", "at"] | None, Word] = None
     configure_command: str | None = None
+    all_keys: bool = False
     at_map: str | None = None
     timeout_scale: Annotated[float, Field(gt=0, le=1000)] = 1.0
     unrelated_traffic: bool | IdList = False

@@ -15,6 +15,7 @@ from analyzer.emulator import Emulator
 from analyzer.errors import BenchError
 
 COMMAND_TIMEOUT = 120.0
+#: What every configure command is expected to understand. One might ignore other keys, and a sound unit then fail.
 COMMON_KEYS = (
     *(
         "mode",
@@ -50,6 +51,10 @@ class Configurator(ABC):
     def apply(self, settings: Settings) -> None:
         """Return once `settings` are in force. Raises Unsupported or BenchError."""
 
+    def beyond(self, keys: Iterable[str]) -> list[str]:
+        """Those of `keys` that it cannot be trusted to change."""
+        return []
+
     def restore(self, declared: Settings) -> None:
         """Leave the unit as the user declared it."""
         self.apply(declared)
@@ -63,7 +68,7 @@ class Fixed(Configurator):
 
 
 class InBand(Configurator):
-    name = "in band"
+    name = "sent in band"
 
     def __init__(self, wire: Wire, scale: float) -> None:
         self._wire, self._scale = wire, scale
@@ -75,7 +80,7 @@ class InBand(Configurator):
 
 
 class BuiltIn(Configurator):
-    name, complete = "built in", True
+    name, complete = "set directly", True
 
     def __init__(self, emulator: Emulator) -> None:
         self._emulator = emulator
@@ -85,16 +90,18 @@ class BuiltIn(Configurator):
 
 
 class Command(Configurator):
-    """The command always gets `COMMON_KEYS`; any other once it has been declared or has left its first value."""
+    """`keys` are the settings that the command is known to understand; it gets those, and only those."""
 
-    name, complete, external = "by a command", True, True
+    name, complete, external = "set by a command", True, True
 
-    def __init__(self, command: str, declared: Settings, named: Iterable[str], scale: float) -> None:
-        self._command, self._timeout = command, COMMAND_TIMEOUT * scale
-        self._first, self._spoken = declared.as_json(), {*COMMON_KEYS, *named}
+    def __init__(self, command: str, keys: Iterable[str], scale: float) -> None:
+        self._command, self._keys, self._timeout = command, set(keys), COMMAND_TIMEOUT * scale
+
+    def beyond(self, keys: Iterable[str]) -> list[str]:
+        return [key for key in keys if key not in self._keys]
 
     def apply(self, settings: Settings) -> None:
-        values = {k: v for k, v in settings.as_json().items() if k in self._spoken or v != self._first[k]}
+        values = {key: value for key, value in settings.as_json().items() if key in self._keys}
         # A file, not a pipe: a program that the command leaves running would hold a pipe open.
         with tempfile.TemporaryFile() as output:
             try:
@@ -115,11 +122,10 @@ class Command(Configurator):
             raise Unsupported(f"the unit cannot take these settings, says the configure command{last_words}")
         if status:
             raise BenchError(f"the configure command exited with {status}{last_words}")
-        self._spoken |= values.keys()
 
 
 class Prompt(Configurator):
-    name, automatic, external = "by the operator", False, True
+    name, automatic, external = "set by the operator", False, True
 
     def __init__(self, known: Settings | None = None) -> None:
         self._known = known.as_json() if known else None

@@ -32,7 +32,7 @@ def uninterrupted() -> Iterator[None]:
 class At(Configurator):
     """A setting that no known command reaches is taken to be as declared. An operator, if there is one, changes it."""
 
-    name = "by AT commands"
+    name = "set by AT commands"
 
     def __init__(self, port: AtPort, wire: Wire, assumed: Settings, declared: Mapping[str, object]) -> None:
         self._port, self._wire = port, wire

@@ -134,7 +134,9 @@ class Rig:
         if bench.configure == "prompt":
             return configure.Prompt()
         if bench.configure_command:
-            return configure.Command(bench.configure_command, self.declared, named, bench.timeout_scale)
+            keys = [*configure.COMMON_KEYS, *named, *(Settings.LINE if bench.retune else ())]
+            keys += self.declared.as_json() if bench.all_keys else ()
+            return configure.Command(bench.configure_command, keys, bench.timeout_scale)
         return (
             configure.BuiltIn(self.emulator) if self.emulator and not bench.configure else configure.Fixed()
         )

@@ -47,6 +47,8 @@ class Runner:
             else:
                 for bench, own in work:
                     self._run_bench(bench, own)
+            if self.recording:
+                self.recording.end(time.time())
         except KeyboardInterrupt:
             record.interrupted, self._ended = True, "the run was interrupted"
         finally:

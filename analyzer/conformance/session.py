@@ -103,6 +103,12 @@ class Session:
         if scenario.stored and resets(scenario.steps(settings)[0]) and not rig.configurator.complete:
             return "a factory reset can be undone only by a configure command"
         values, declared = settings.as_json(), rig.declared.as_json()
+        if beyond := rig.configurator.beyond(
+            key for key in values if values[key] != declared[key] and key not in Settings.LINE
+        ):
+            return (
+                f"changes {', '.join(beyond)}; give --all-keys if the configure command knows every setting"
+            )
         moved = [
             spell(key, values[key])
             for key in (*Settings.LINE, "socket_a")

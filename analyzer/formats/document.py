@@ -69,6 +69,7 @@ def parse_toml(path: Path, text: str, newest_format: int) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     version = table.pop("format", 1)
+    version = int(version) if isinstance(version, str) and version.isdecimal() else version
     if type(version) is not int or not 1 <= version <= newest_format:
         raise InputError(f"{path} has format {version!r}; this canproof reads up to format {newest_format}")
     return table

@@ -204,6 +204,8 @@ def parse_points(text: str, source: str) -> list[dict[str, Any]]:
             table.columns = columns
         elif table.columns and filled and not title and not filled[0].startswith("#"):
             table.read(cells)
+    if not table.messages:
+        raise InputError(f"{source} has a header row and no message")
     return [Message.model_validate(message).model_dump(mode="json") for message in table.messages]
 
 

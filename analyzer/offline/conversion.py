@@ -69,6 +69,7 @@ def write(kind: str, blocks: Iterable[Block], file: BinaryIO, notify: Notify) ->
         writer = PcapngWriter(file)
         for block in blocks:
             writer.block(block)
+        writer.finish()
     elif kind == "parquet":
         from analyzer.offline.export.parquet import write_parquet
 

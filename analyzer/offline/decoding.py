@@ -130,6 +130,8 @@ class Decoding:
             elif isinstance(entry, FrameBatch):
                 yield from self._release(everything=True)
                 yield Block([], entry)
+            elif isinstance(entry, Note) and entry.event == "end":
+                self._flush()
             else:
                 self._held.append((number, self._record(entry)))
             if len(self._held) >= _BLOCK_RECORDS:

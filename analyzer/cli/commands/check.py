@@ -40,6 +40,7 @@ def check(
         str | None,
         _option("--configure-command", "CMD", "A command that applies the JSON settings on its input."),
     ] = None,
+    all_keys: Annotated[bool, _option("--all-keys", None, "That command knows every setting.")] = False,
     at_map: Annotated[
         str | None, _option("--at-map", "FILE", "Your own map of settings to AT commands.")
     ] = None,
@@ -89,6 +90,7 @@ def check(
         "settings": parse_assignments(assignments or ()),
         "configure": configure,
         "configure_command": configure_command,
+        "all_keys": all_keys,
         "at_map": at_map,
         "unrelated_traffic": unrelated,
         "faults": faults,

@@ -49,7 +49,7 @@ class TerminalReport:
         device, configure = str(bench["device"]), bench["configure"]
         where = "the built-in emulator" if bench["emulated"] else f"{bench['host']} and {bench['can']}"
         self._err.print(
-            printable(f"{DEVICES[device].title} on {where}: {scenarios} scenarios, settings {configure}")
+            printable(f"{DEVICES[device].title} on {where}: {scenarios} to run, settings {configure}")
         )
         if bench["emulated"] and not bench["faults"] and not bench["variants"]:
             self._familiar.add(device)
@@ -131,7 +131,7 @@ class TerminalReport:
         general = (
             fixed
             if detail.endswith("are fixed")
-            else re.sub(r"^needs \S+=[^;]*;", "needs other line settings;", detail)
+            else re.sub(r"^(needs \S+=|changes )[^;]*;", "needs further settings;", detail)
             for detail in details
         )
         if reasons := Counter(general):

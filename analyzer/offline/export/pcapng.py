@@ -81,6 +81,9 @@ class PcapngWriter(RecordingWriter):
             for record in block:
                 self.record(record)
 
+    def finish(self) -> None:
+        self.end(self._last_time)
+
     def batch(self, batch: FrameBatch) -> None:
         """Write frames as `can` would, but all at once."""
         interfaces = np.array([self._interface(LINKTYPE_SOCKETCAN, name) for name in batch.channels])

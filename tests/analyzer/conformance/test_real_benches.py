@@ -58,6 +58,21 @@ def test_configure_command_gets_all_settings_and_puts_them_back(tmp_path):
     assert "baud" not in given[-1]
 
 
+def test_further_keys_are_changed_only_if_the_command_is_said_to_know_them(tmp_path):
+    with emulate("can315", "--control") as (ports, _):
+        arguments = [
+            "can315",
+            *on(ports),
+            "--configure-command",
+            setter(ports["control"]),
+            "--only",
+            "can315/mode",
+        ]
+        done, report = check(tmp_path, *arguments)
+        assert (report["counts"]["skipped"], "--all-keys" in done.stdout) == (2, True)
+        assert check(tmp_path, *arguments, "--all-keys")[1]["counts"]["pass"] == 2
+
+
 @posix
 @pytest.mark.parametrize(("status", "expected", "words"), [(3, 0, "no modbus"), (1, 3, "exited with 1")])
 def test_configure_command_that_refuses_or_breaks(tmp_path, status, expected, words):
