@@ -14,7 +14,7 @@ from analyzer.analysis.audit.stretches import CONFIGURING, Cutting, Told
 from analyzer.cli.live_options import write_json
 from analyzer.cli.live_setup import Setup
 from analyzer.cli.reading import say, show
-from analyzer.conformance.configure import Command, Unsupported
+from analyzer.conformance.configure import COMMON_KEYS, Command, Unsupported
 from analyzer.devices.settings import Settings, parse_assignments
 from analyzer.errors import BenchError, InputError
 from analyzer.files import replacing
@@ -88,6 +88,7 @@ class Replaying:
         speed: float | None,
         max_gap: float | None,
         allow_stored: bool,
+        verbatim: bool,
     ) -> None:
         if CAN in self._sides:  # the target's description is the file's too, unless the file has its own
             find_directions(self._entries, Told() if self._notes else self._told)
@@ -97,6 +98,8 @@ class Replaying:
         choice = Choice(source, direction, ids, channels, self._framing, checked_settings(layout)[1])
         if self._sides == [CAN] and self._setup.framing and not self._framing:
             choice = replace(choice, framing=framing_name(self._setup.framing))
+        described = self._setup.device or self._setup.framing or "mode" in self._given
+        choice = replace(choice, verbatim=verbatim or not described)
         playlist = Playlist(
             self._entries, choice, self._target, say, fastest=speed is None, allow_stored=allow_stored
         )
@@ -167,7 +170,9 @@ class Replaying:
             )
         changes = [(time, target.settings) for time, target in targets if not target.is_adapter]
         if command and changes:
-            applier = Command(command, changes[0][1], (), 1.0)
+            values = [settings.as_json() for _, settings in changes]
+            changing = [key for key in values[0] if any(other[key] != values[0][key] for other in values)]
+            applier = Command(command, [*COMMON_KEYS, *changing], 1.0)
             return [(time, partial(_apply, applier, settings)) for time, settings in changes]
         last = self._cues[-1].time
         if later := next(

@@ -68,6 +68,7 @@ class Capture:
         with suppress(ReaderGone):
             while self._left > 0 and now() < end and not stop.wait(min(FLUSH_EVERY, end - now())):
                 self._keep(self._ports.take())
+            self._ports.post(Note(None, "stop", {}))
             self._ports.stop()
             self._keep(self._ports.take())
 

@@ -63,6 +63,8 @@ class Choice:
     channels: Sequence[str] = ()
     framing: str | None = None
     settings: Mapping[str, object] = field(default_factory=dict)
+    #: Host bytes are for the unit that they were recorded from, so they are never framed anew.
+    verbatim: bool = False
 
 
 class Playlist:
@@ -130,7 +132,7 @@ class Playlist:
             if isinstance(e, Chunk)
         ]
         apart = side == CAN or bool(self._choice.ids) or self.fastest
-        if not apart and not converts(self._target.framing or ""):
+        if not apart and (self._choice.verbatim or not converts(self._target.framing or "")):
             return writes
         choice = self._choice
         decoding = Decoding(
@@ -148,12 +150,9 @@ class Playlist:
     def _differs(self, record: Record) -> bool:
         """Whether its bytes are in another framing than the target's."""
         source, target = record.layout, self._target
-        if (
-            source is None
-            or source.unknown
-            or not converts(source.name)
-            or not converts(target.framing or "")
-        ):
+        if self._choice.verbatim or source is None or source.unknown:
+            return False
+        if not converts(source.name) or not converts(target.framing or ""):
             return False
         if source.name.startswith("usbcan") and target.is_adapter:
             data_format = "usbcan-fixed" if record.raw[1:2] == b"\x55" else "usbcan-variable"

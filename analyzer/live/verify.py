@@ -118,12 +118,11 @@ class Verification:
                 cause = causes[max(0, bisect_right(causes, record.time or 0.0, key=lambda cue: cue.time) - 1)]
                 dues.append(Due(record.time or 0.0, cause.item, _forms(record)))
         output = Stream(self._actual[side], framed=side == CAN)
-        settings = self._target.settings
-        diagnosis = Diagnosis(way, Alignment(dues, output, _ANY_TIME), cutter=partial(frame_sizes, settings))
+        whole = Stretch("", self._target.settings, 0.0, 0.0, idle_before=True, idle_after=True)
+        alignment = Alignment(dues, output, _ANY_TIME)
+        diagnosis = Diagnosis(way, whole, alignment, cutter=partial(frame_sizes, whole.settings))
         diagnosis.pair_reordered()
-        return diagnosis.finish(
-            Stretch("", settings, 0.0, 0.0, idle_before=True, idle_after=True), -float("inf")
-        )
+        return diagnosis.finish(-float("inf"))
 
     def _whole(self, records: list[Record]) -> list[Record]:
         """With all the bytes of each fault, of which a decoder keeps only a sample."""

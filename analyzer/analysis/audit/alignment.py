@@ -1,6 +1,6 @@
 """Finds each due in the output, in order, and gets back in step after anything that is wrong."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from math import inf
 from statistics import median
@@ -13,6 +13,8 @@ from analyzer.analysis.audit.stream import TRIES, WINDOW, Stream
 MAX_READINGS = 32
 #: Fewer matching bytes than this, in the middle of a read, may be chance.
 EVIDENCE = 5
+#: How many frames show the latency at the start and at the end.
+SAMPLE = 200
 
 
 class _Path(NamedTuple):
@@ -30,6 +32,8 @@ class Alignment:
     ) -> None:
         self.dues, self.output, self.rules, self.chatter = dues, output, rules, chatter
         self.places: list[tuple[int, int] | None] = [None] * len(dues)
+        #: The dues that had a place until a later copy of them proved the likelier cause.
+        self.vacated: set[int] = set()
         self._at, self._last_time = 0, -inf
         self._usual_size = sum(len(due.forms[0]) for due in dues) / len(dues) if dues else 1.0
         number = 0
@@ -147,8 +151,16 @@ class Alignment:
         placed = [(number, place) for number, place in enumerate(places) if place]
         if not placed or len(placed) == len(dues):
             return
-        typical = median(output.time_at(start) - dues[number].time for number, (start, _) in placed[:9])
-        following = len(dues)
+        count = min(max(9, len(placed) // 10), SAMPLE)
+        typical, final = (
+            median(output.time_at(start) - dues[number].time for number, (start, _) in sample)
+            for sample in (placed[:count], placed[-count:])
+        )
+        # Dues that the end of the capture cut off are no losses: take only as many as latency has grown by.
+        last = placed[-1][0]
+        step = dues[last].time - dues[max(0, last - 1)].time
+        horizon = dues[last].time + final - typical + min(step / 2, max(0.0, final - typical))
+        following = max(last + 1, bisect_right(dues, horizon, key=lambda due: due.time))
         for number, (start, end) in reversed(placed):
             best, time = number, output.time_at(start)
             if following > number + 1:
@@ -162,4 +174,6 @@ class Alignment:
                         and abs(time - typical - due.time) < abs(time - typical - dues[best].time)
                     ):
                         best = other
+            if best != number:
+                self.vacated.add(number)
             places[number], places[best], following = None, (start, end), best

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from math import inf
+from statistics import median
 
 from analyzer.analysis.audit.alignment import EVIDENCE, Alignment
 from analyzer.analysis.audit.host_input import SHARED_WRITE, TOO_FAST
@@ -22,7 +23,6 @@ ALIKE, FAINTLY_ALIKE = 0.6, 0.4
 #: How often a unit must convert a kind of input to be held to converting it.
 TRAIT_PROOF = 3
 AT_EDGE = "under way at the edge of the capture"
-NOT_RECORDED = "one side was not being recorded"
 #: Excuses for dropping input that are none for letting it overtake.
 KEEP_ORDER = (TOO_FAST, SHARED_WRITE)
 
@@ -87,7 +87,12 @@ class Diagnosis:
     """
 
     def __init__(
-        self, way: str, alignment: Alignment, barred: Sequence[Due] = (), cutter: Cutter | None = None
+        self,
+        way: str,
+        stretch: Stretch,
+        alignment: Alignment,
+        barred: Sequence[Due] = (),
+        cutter: Cutter | None = None,
     ) -> None:
         self.tally = Tally()
         #: The lost dues, each with its finding.
@@ -100,15 +105,17 @@ class Diagnosis:
             if place:
                 self.came[due] = self._output.time_at(place[1] - 1)
         self.tally.paired = len(self.came)
-        self.tally.latencies = [
-            time - due.time for due, time in self.came.items() if due.excuse != NOT_RECORDED
-        ]
+        self.tally.latencies = [time - due.time for due, time in self.came.items()]
         self._traits = Counter(
             due.excuse
             for due, place in zip(self._dues, alignment.places, strict=True)
             if due.trait and place and self._output.data[place[0] : place[1]] in map(usual, due.forms)
         )
         self._rejected = [due for due in barred if not due.forms]
+        self._stretch, grace = stretch, self._grace(stretch)
+        #: Before the one and after the other, the capture may lack a frame's other side.
+        self._opening = -inf if stretch.idle_before else stretch.start + grace
+        self._closing = inf if stretch.idle_after else stretch.end - grace
         self._known: _Index | None = None
         self._gaps = list(self._find_gaps())
         self.strays = [stray for gap in self._gaps for stray in gap.strays]
@@ -191,19 +198,21 @@ class Diagnosis:
         index = _Index(due for due in self._dues if due not in self.came)
         for stray in self.strays:
             for due in index.before(self._bytes(stray), stray.time + self._rules.skew):
-                if due not in self.came and self._may_cause(due, stray):
+                inside = (
+                    self._opening < min(due.time, stray.time) and max(due.time, stray.time) < self._closing
+                )
+                if due not in self.came and self._may_cause(due, stray) and (inside or not due.early):
                     self.came[due] = stray.time
                     stray.settled = True
                     if self._required(due) or due.excuse in KEEP_ORDER:
                         self._report(Kind.REORDERED, due, stray)
                     break
 
-    def finish(self, stretch: Stretch, first_input: float) -> Tally:
+    def finish(self, first_input: float) -> Tally:
         """`first_input` is when the first thing went in on this way."""
         placed = [number for number, place in enumerate(self._alignment.places) if place]
-        spans = sorted(map(abs, self.tally.latencies))
-        grace = max(LEAST_GRACE, 3 * percentile(spans, 0.99)) if spans else LEAST_GRACE
-        grace += getattr(stretch.settings, "pack_time", 0) / 1000
+        stretch, opening, closing = self._stretch, self._opening, self._closing
+        kept_until = max(opening, min(first_input, stretch.start + BACKLOG))
         overheard = any(due.early for due in self._dues)
         barred = _Index(self._barred)
         for gap in self._gaps:
@@ -211,30 +220,38 @@ class Diagnosis:
             trailing = not placed or (
                 gap.missing[0] > placed[-1] if gap.missing else self._trails(gap, placed)
             )
-            opening = stretch.start + grace if leading and not stretch.idle_before else -inf
-            closing = stretch.end - grace if trailing and not stretch.idle_after else inf
             strays = [stray for stray in gap.strays if not stray.settled]
             missing = [self._dues[n] for n in gap.missing if self._dues[n] not in self.came]
             for stray in strays:
-                self._recognise(stray, barred, missing)
-                if not stray.settled and _within(stretch.blind, stray.time, grace):
-                    self._excuse(stray, NOT_RECORDED)
-            if strays and not strays[-1].settled and strays[-1].time > closing:
-                last = self._bytes(strays[-1])
-                if any(usual(due.forms[0]).startswith(last) for due in missing):
-                    self._excuse(strays[-1], AT_EDGE)
+                if trailing and stray.time > closing and (overheard or self._begins(stray, missing)):
+                    self._excuse(stray)
+                elif not (leading and stray.time < opening and overheard):
+                    self._recognise(stray, barred, missing)
             self._pair_altered([stray for stray in strays if not stray.settled], missing)
-            kept_until = max(opening, min(first_input, stretch.start + BACKLOG) if leading else -inf)
             for stray in strays:
-                if stray.settled or stray.doubtful:
-                    continue
-                if stray.time < kept_until or (overheard and stray.time > closing):
-                    self._excuse(stray, AT_EDGE)
-                else:
+                if not stray.settled and leading and stray.time < kept_until:
+                    self._excuse(stray)
+                elif not stray.settled and not stray.doubtful:
                     cause = self._bad_input_before(stray)
                     self._report(Kind.INVENTED, cause, stray, cause.excuse if cause else "")
-            self._report_lost(gap.missing, opening, closing)
+            for number in gap.missing:
+                due, moved = self._dues[number], number in self._alignment.vacated
+                early = (leading or moved) and due.time < opening and (due.early or stretch.resumed)
+                if due not in self.came:
+                    self._report_lost(number, bool(early) or ((trailing or moved) and due.time > closing))
         return self.tally
+
+    def _grace(self, stretch: Stretch) -> float:
+        """For how long output may be under way."""
+        latencies = self.tally.latencies or [0.0]
+        slowest = max(percentile(sorted(latencies), 0.99), -median(latencies[:9]))
+        packing: float = getattr(stretch.settings, "pack_time", 0) / 1000
+        return max(LEAST_GRACE, 3 * slowest) + packing
+
+    def _begins(self, stray: Stray, missing: list[Due]) -> bool:
+        """Whether it is the start of a due that the end of the capture cut off."""
+        last = stray.end == len(self._output.data)
+        return last and any(usual(due.forms[0]).startswith(self._bytes(stray)) for due in missing)
 
     def _leads(self, gap: _Gap, placed: list[int]) -> bool:
         first = self._alignment.places[placed[0]]
@@ -244,10 +261,10 @@ class Diagnosis:
         last = self._alignment.places[placed[-1]]
         return bool(gap.strays and last and gap.strays[0].start > last[0])
 
-    def _excuse(self, stray: Stray, reason: str) -> None:
+    def _excuse(self, stray: Stray) -> None:
         if not stray.doubtful:
             stray.settled = True
-            self.tally.excused[reason] += 1
+            self.tally.excused[AT_EDGE] += 1
 
     def _recognise(self, stray: Stray, barred: _Index, missing: list[Due]) -> None:
         """Report it if it repeats earlier output or should have been stopped, unless later input explains it."""
@@ -303,7 +320,7 @@ class Diagnosis:
                     last = self._extend(last[1], stray)
                 else:
                     last = stray, self._report(Kind.ALTERED, due, stray)
-            elif last and self._continues(last[0], stray):
+            elif last and latest <= first and self._continues(last[0], stray):
                 last = self._extend(last[1], stray)
 
     def _may_cause(self, due: Due, stray: Stray) -> bool:
@@ -320,22 +337,14 @@ class Diagnosis:
         finding.actual.append(self._shown(self._bytes(stray)))
         return stray, finding
 
-    def _report_lost(self, missing: list[int], opening: float, closing: float) -> None:
-        for number in missing:
-            due = self._dues[number]
-            if due in self.came:
-                continue
-            if not self._required(due):
-                self.tally.excused[due.excuse] += 1
-            elif due.time > closing or (due.early and due.time < opening):
-                self.tally.excused[AT_EDGE] += 1
-            elif due.continues and (finding := self.lost.get(self._dues[number - 1])):
-                finding.expected.append(self._shown(usual(due.forms[0])))
-                self.lost[due] = finding
-            else:
-                self.lost[due] = self._report(Kind.LOST, due, None)
-
-
-def _within(spans: list[tuple[float, float]], time: float, margin: float) -> bool:
-    later = bisect_right(spans, (time + margin, inf))
-    return later > 0 and time <= spans[later - 1][1] + margin
+    def _report_lost(self, number: int, at_edge: bool) -> None:
+        due = self._dues[number]
+        if not self._required(due):
+            self.tally.excused[due.excuse] += 1
+        elif at_edge:
+            self.tally.excused[AT_EDGE] += 1
+        elif due.continues and (finding := self.lost.get(self._dues[number - 1])):
+            finding.expected.append(self._shown(usual(due.forms[0])))
+            self.lost[due] = finding
+        else:
+            self.lost[due] = self._report(Kind.LOST, due, None)

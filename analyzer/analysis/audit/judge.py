@@ -1,6 +1,5 @@
 """Audits one stretch in both ways."""
 
-from bisect import bisect_right
 from collections import Counter
 from collections.abc import Sequence
 from copy import copy
@@ -12,9 +11,10 @@ from analyzer.analysis.audit import converter_output, network
 from analyzer.analysis.audit.adapter import STATUS_REPLY, AdapterInput
 from analyzer.analysis.audit.alignment import Alignment
 from analyzer.analysis.audit.converter_input import ConverterInput, HeaderTail, Modbus, Records
-from analyzer.analysis.audit.diagnosis import NOT_RECORDED, Diagnosis, Stray
+from analyzer.analysis.audit.diagnosis import Diagnosis, Stray
 from analyzer.analysis.audit.host_input import HostInput, Witness
 from analyzer.analysis.audit.model import Due, Form, Heard, Kind, Rules, Stretch, Tally, packed
+from analyzer.analysis.audit.outages import part
 from analyzer.analysis.audit.stream import Stream
 from analyzer.analysis.audit.transparent_input import Transparent, TransparentId
 from analyzer.devices.adapter import Adapter
@@ -27,6 +27,7 @@ TO_CAN, TO_HOST = "to-can", "to-host"
 _READERS: dict[str, type[ConverterInput]] = {"standard": Records, "header-tail": HeaderTail, "modbus": Modbus}
 OVERHEARD = "a frame of unknown origin"
 OTHER_WRITER = "on the bus without input, which another socket or UDP sender may have given"
+BACKLOG = "reads that hold frames which the unit cached before the connection"
 UNKNOWN_MODE = "after a command for the adapter's transparent or offline mode, which is not audited"
 
 
@@ -48,8 +49,9 @@ class Expectation:
         settings, written, witness = stretch.settings, HostInput(stretch, rules), Witness(bus, rules)
         if isinstance(settings, AdapterSettings):
             adapter = adapter or Adapter(settings)
-            adapter.configure(settings)
-            adapter.manual_bitrate = None
+            if not stretch.continued:
+                adapter.configure(settings)
+                adapter.manual_bitrate = None
             self._adapter = AdapterInput(adapter, written, witness, rules)
             self.on_bus = self._adapter.dues()
             self.barred_from_bus = self._adapter.rejected
@@ -92,27 +94,18 @@ def frame_sizes(settings: Settings, data: bytes) -> list[int]:
     return [event.length for event in events] if any(isinstance(event, Item) for event in events) else []
 
 
-def _excuse_blind(dues: list[Due], spans: list[tuple[float, float]]) -> None:
-    """What went in unseen may come out unseen, or be kept until the port is back."""
-    for due in dues if spans else ():
-        later = bisect_right(spans, (due.time, inf))
-        if later and due.time <= (end := spans[later - 1][1]):
-            due.excuse, due.trait, due.early, due.time = NOT_RECORDED, False, due.early + end - due.time, end
-
-
 def judge(stretch: Stretch, rules: Rules, adapter: Adapter | None = None) -> dict[str, Tally]:
     """A frame that the capture did not send is the unit's if it is due; otherwise it is another node's input."""
     overheard = [heard for heard in stretch.frames if not heard.sent]
     bus = Stream([(heard.time, packed(heard.frame)) for heard in overheard], framed=True)
     expectation = Expectation(stretch, rules, bus, adapter)
     if expectation.unknown_from < inf:
-        known = _before(stretch, expectation.unknown_from)
+        known = part(stretch, -inf, expectation.unknown_from)
         tallies = judge(known, rules, adapter)
         tallies[TO_CAN].excused[UNKNOWN_MODE] += len(stretch) - len(known)
         return tallies
-    _excuse_blind(expectation.on_bus, stretch.blind)
     alignment = Alignment(expectation.on_bus, bus, rules, expectation.bus_chatter)
-    to_can = Diagnosis(TO_CAN, alignment, expectation.barred_from_bus)
+    to_can = Diagnosis(TO_CAN, stretch, alignment, expectation.barred_from_bus)
 
     def doubtful(heard: Heard) -> bool:
         return heard.sent is None or rules.other_nodes
@@ -138,16 +131,21 @@ def judge(stretch: Stretch, rules: Rules, adapter: Adapter | None = None) -> dic
             due.early = rules.timeout
             if not origin.doubtful or getattr(stretch.settings, "socket_b_enabled", False):
                 due.excuse, due.trait = OVERHEARD, False
-    _excuse_blind(dues, stretch.blind)
-    alignment = Alignment(dues, Stream(stretch.reads), rules, expectation.chatter)
-    to_host = Diagnosis(TO_HOST, alignment, barred, partial(frame_sizes, stretch.settings))
+    backlog_end = network.backlog_end(stretch, dues)
+    reads = [read for read in stretch.reads if read[0] > backlog_end]
+    alignment = Alignment(
+        [due for due in dues if due.time > backlog_end], Stream(reads), rules, expectation.chatter
+    )
+    past_backlog = replace(stretch, start=max(stretch.start, backlog_end))
+    to_host = Diagnosis(TO_HOST, past_backlog, alignment, barred, partial(frame_sizes, stretch.settings))
     to_host.pair_reordered()
-    cached = isinstance(stretch.settings, Can315Settings) and not stretch.idle_before
-    to_host.finish(stretch, inputs[0].time if inputs and not cached else inf)
+    if backlog_end > -inf:
+        to_host.tally.excused[BACKLOG] += len(stretch.reads) - len(reads)
+    to_host.finish(inputs[0].time if inputs else inf)
     to_host.tally.excused.pop(OVERHEARD, None)
 
     _settle_strays(stray_of, inputs, to_host)
-    to_can.finish(stretch, stretch.writes[0][0] if stretch.writes else inf)
+    to_can.finish(stretch.writes[0][0] if stretch.writes else inf)
     taken = {id(f) for due, f in to_host.lost.items() if (s := stray_of.get(id(due.source))) and s.settled}
     to_host.tally.findings = [finding for finding in to_host.tally.findings if id(finding) not in taken]
     if network.has_other_writers(stretch.settings):
@@ -187,14 +185,3 @@ def _settle_strays(strays: dict[int, Stray], inputs: list[Heard], to_host: Diagn
             (frame.id, frame.extended) in other_ids and id(frame) not in owed
         )
         stray.owed = id(frame) in owed
-
-
-def _before(stretch: Stretch, moment: float) -> Stretch:
-    return replace(
-        stretch,
-        end=moment,
-        idle_after=False,
-        writes=[write for write in stretch.writes if write[0] < moment],
-        reads=[read for read in stretch.reads if read[0] < moment],
-        frames=[heard for heard in stretch.frames if heard.time < moment],
-    )

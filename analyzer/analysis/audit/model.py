@@ -78,8 +78,9 @@ class Stretch:
     writes: list[tuple[float, bytes]] = field(default_factory=list)
     reads: list[tuple[float, bytes]] = field(default_factory=list)
     frames: list[Heard] = field(default_factory=list)
-    #: Spans of time in which one side was not being recorded.
-    blind: list[tuple[float, float]] = field(default_factory=list)
+    #: Whether it starts as an outage ends; and whether a part before that was audited.
+    resumed: bool = False
+    continued: bool = False
     #: Whether nothing can have been under way at the start, and at the end.
     idle_before: bool = False
     idle_after: bool = False

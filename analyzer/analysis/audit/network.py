@@ -1,11 +1,16 @@
 """What a USR-CAN315 adds to the conversion: heartbeats, registration packets, work modes and a peer."""
 
 from dataclasses import replace
+from itertools import takewhile
 from math import inf
 
 from analyzer.analysis.audit import converter_output
+from analyzer.analysis.audit.diagnosis import BACKLOG
 from analyzer.analysis.audit.model import Due, Form, Heard, Rules, Stretch, packed, unpacked, usual
 from analyzer.devices.settings import Can315Settings, Settings
+
+#: Seconds within which a cache has been handed over.
+BURST = 0.05
 
 
 def host_chatter(settings: Can315Settings, rules: Rules) -> list[Form]:
@@ -38,6 +43,16 @@ def looped_back(settings: Can315Settings, on_bus: list[Due], rules: Rules) -> li
         if excuse := excuses[id(due.source)] or "a filter in loopback mode" * (settings.filter != "off"):
             due.excuse, due.trait = excuse, False
     return dues
+
+
+def backlog_end(stretch: Stretch, dues: list[Due]) -> float:
+    """When the frames that it cached before the connection have come, if more came at once than was due."""
+    if not isinstance(stretch.settings, Can315Settings) or stretch.idle_before or not stretch.reads:
+        return -inf
+    end = stretch.reads[0][0] + BURST
+    came = sum(len(data) for _, data in takewhile(lambda read: read[0] <= end, stretch.reads))
+    owed = sum(max(map(len, due.forms)) for due in takewhile(lambda due: due.time <= end, dues))
+    return end if came > owed and end < stretch.start + BACKLOG else -inf
 
 
 def has_other_writers(settings: Settings) -> bool:

@@ -4,6 +4,7 @@ import heapq
 from collections.abc import Iterable, Iterator, Sequence
 from statistics import median
 
+from analyzer.analysis.audit.diagnosis import LEAST_GRACE
 from analyzer.analysis.audit.model import Rules
 from analyzer.analysis.audit.stream import Stream
 from analyzer.errors import InputError
@@ -71,10 +72,12 @@ class TwoLogs:
     def entries(self) -> Iterator[Entry]:
         """Both in order. Nothing tells when a log began or ended, so a side counts as away outside its entries."""
         first, last = min(_time(self._host[0]), _time(self._can[0])), max(map(_time, self._host + self._can))
-        away = [(first, "disconnected"), (self.start, "connected")] * (first < self.start)
-        away += [(self.end, "disconnected")] * (last > self.end)
+        start, end = self.start - LEAST_GRACE, self.end + LEAST_GRACE
+        away = [(first, "disconnected"), (start, "connected")] * (first < start) + [(end, "disconnected")] * (
+            last > end
+        )
         notes = [Note(time, event, {"side": "log", "exact": True}) for time, event in away]
-        return heapq.merge(self._host, self._can, notes, key=_time)
+        return heapq.merge(notes, self._host, self._can, key=_time)
 
     def _estimate(self, frames: list[BusFrame]) -> float:
         """From frames whose data is in each log once. Latency one way adds to the offset, and the other takes away."""

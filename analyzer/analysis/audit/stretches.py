@@ -8,6 +8,7 @@ from analyzer.analysis.audit.at_changes import AtChanges
 from analyzer.analysis.audit.declared import converts, declare, device_for
 from analyzer.analysis.audit.model import Heard, Stretch
 from analyzer.analysis.audit.network import without_peer
+from analyzer.analysis.audit.outages import around_outages
 from analyzer.devices.catalog import DEVICES, device_named
 from analyzer.devices.settings import AdapterSettings
 from analyzer.errors import InputError
@@ -50,7 +51,9 @@ class Cutting:
         self._at, self._testing_at = AtChanges(), False
         self._stretch = self._new(inf)
         self._away: dict[str, float] = {}
-        self._last_time = -inf
+        #: Spans of the present stretch in which one side was not being recorded.
+        self._blind: list[tuple[float, float]] = []
+        self._last_time, self._stopped = -inf, inf
 
     def _check_told(self) -> None:
         """Refuse a bad setting before a long file is read. Alone, it may lack an `extended` that the file has."""
@@ -103,6 +106,7 @@ class Cutting:
         side = str(note.details.get("side"))
         if isinstance(sides := note.details.get("sides"), list) and note.event == "start":
             self.sides.update(map(str, sides))
+            self._stopped = inf
         self.sides.update({"settings": ["host"], "scenario": ["host", "can"]}.get(note.event, ()))
         if note.event == "configuring":
             yield from self._cut(time, CONFIGURING)
@@ -111,37 +115,32 @@ class Cutting:
             self._noted, self._at = note.details, AtChanges()
         elif note.event in ("scenario", "verdict") and "/at/" in str(note.details.get("id")):
             yield from self._cut(time, self._skipped)
-            self._testing_at = (
-                note.event == "scenario"
-            )  # its settings notes leave out what its commands change
+            # The settings notes of such a scenario leave out what its commands change.
+            self._testing_at = note.event == "scenario"
+        elif note.event == "stop":
+            self._stopped = time
         elif note.event == "disconnected":
             self._away.setdefault(side, time - FAILING * (not note.details.get("exact")))
         elif note.event == "connected" and side in self._away:
-            self._stretch.blind.append((self._away.pop(side), time))
+            self._blind.append((self._away.pop(side), time))
 
     def _problem(self, time: float, problem: Problem) -> None:
-        self.remarks[
-            f"the capture itself is damaged ({problem.cause}); what was near the damage is excused"
-        ] = None
+        self.remarks[f"the capture itself is damaged ({problem.cause})"] = None
         if time > -inf:
-            self._stretch.blind.append((min(time, max(self._last_time, time - FAILING)), time))
+            self._blind.append((min(time, max(self._last_time, time - FAILING)), time))
 
     def _cut(self, time: float, next_skipped: str) -> Iterator[Stretch]:
         stretch, skipped = self._stretch, self._skipped or AT_MODE * self._testing_at
         self._stretch, self._skipped = self._new(time), next_skipped
         self._stretch.idle_before = skipped == CONFIGURING
+        blind, self._blind = self._blind, []
+        stopped, self._stopped = self._stopped, inf
         if not len(stretch):
             return
-        stretch.end = max(time, self._last_time)
+        stretch.end = min(stopped, max(time, self._last_time))
         stretch.skipped = skipped or self._settle(stretch)
-        stretch.blind += without_peer(stretch)
-        spans = sorted(stretch.blind + [(since, stretch.end) for since in self._away.values()])
-        stretch.blind = []
-        for start, end in spans:
-            if stretch.blind and start <= stretch.blind[-1][1]:
-                start, end = stretch.blind[-1][0], max(end, stretch.blind.pop()[1])
-            stretch.blind.append((start, end))
-        yield stretch
+        blind += [(since, inf) for since in self._away.values()] + without_peer(stretch)
+        yield from around_outages(stretch, blind) if blind and not stretch.skipped else [stretch]
 
     def _settle(self, stretch: Stretch) -> str:
         """Give a stretch its device and settings. Returns why it cannot be audited, if so."""

@@ -98,7 +98,9 @@ def replay(
     if scenario:
         replaying.save(scenario, recorded=expect is Expect.RECORDED)
         return
-    replaying.choose(source, direction, ids or (), channels or (), factor, longest, allow_stored)
+    replaying.choose(
+        source, direction, ids or (), channels or (), factor, longest, allow_stored, verbatim=verify
+    )
     if not verify:
         replaying.play(loop)
     elif not replaying.verify(patience, configure_command, json):

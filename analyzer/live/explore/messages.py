@@ -2,7 +2,7 @@
 
 import random
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar, get_args
 
@@ -99,7 +99,7 @@ class Dealer:
 
     # Settings
 
-    def settings(self, declared: Settings, pinned: Mapping[str, object], strict: bool) -> Settings:
+    def settings(self, declared: Settings, pinned: Collection[str], strict: bool) -> Settings:
         """The declared settings with all that bears on conversion drawn anew, but for the `pinned` keys."""
         fixed = {key: value for key, value in declared.as_json().items() if key in pinned}
         for _ in range(20):

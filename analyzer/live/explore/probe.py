@@ -20,6 +20,10 @@ from analyzer.live.explore.messages import Message, is_risky, stimuli
 from analyzer.live.ports import now
 from analyzer.live.simulation import Simulation
 from dissectors import Frame
+from dissectors.streams.modbus_segments import segment
+
+#: Read file record: a request that changes nothing and is too long for one classic frame.
+_READ_REQUEST = bytes.fromhex("14 07 06 0001 0000 0001")
 
 
 class _Collector(RecordingWriter):
@@ -65,6 +69,8 @@ class Probe:
         self.played = 0
         self._upset = False
         self._last_written = b""
+        #: The IDs, as empty frames, for which the unit may hold half a Modbus message.
+        self._half_sent: set[Frame] = set()
 
     def close(self) -> None:
         self.rig.close()
@@ -117,6 +123,7 @@ class Probe:
         self, settings: Settings, messages: Sequence[Message], patience: float, watch: float = 0.0
     ) -> Outcome:
         """`patience` multiplies the wait for output that is due; `watch` is seconds to listen at the end."""
+        self._end_messages()
         self.enter(settings)
         self.settle()
         wire, model = self.rig.wire, Simulation(self.device, settings)
@@ -127,6 +134,8 @@ class Probe:
             for stimulus in stimuli(settings, message):
                 if isinstance(stimulus, Frame):
                     wire.send(stimulus)
+                    if message.damage:
+                        self._half_sent.add(replace(stimulus, data=b""))
                     owed += sum(len(out) for out in model.feed(stimulus, 0.3) if isinstance(out, bytes))
                     if self._await(lambda: len(wire.data) >= owed, 0):  # noqa: B023
                         wire.consume(owed, 0)
@@ -166,6 +175,7 @@ class Probe:
         """After bad input or a fault, get any frame through, so that the next messages start in step."""
         rig, settings = self.rig, self.rig.wire.settings
         upset, self._upset = self._upset, False
+        self._end_messages()
         if not (upset or anyway) or Way.TO_CAN not in markers.open_ways(settings):
             return
         if rig.bench.emulated and not isinstance(settings, AdapterSettings):
@@ -185,6 +195,16 @@ class Probe:
                 return
         if rig.configurator.automatic:
             rig.enter(settings)
+
+    def _end_messages(self) -> None:
+        """A good segmented message on each ID, so that no later one is joined to what is left of a damaged one."""
+        wire = self.rig.wire
+        if self._half_sent and getattr(wire.settings, "mode", "") == "modbus":
+            for head in self._half_sent:
+                for data in segment(_READ_REQUEST, fd=False):
+                    wire.send(replace(head, data=data))
+            self.rig.drain(self.rig.patience.afterglow)
+        self._half_sent.clear()
 
     def fails(self, scenario: Scenario, settings: Settings) -> bool:
         """Whether the unit departs from a scenario, played as ``check`` plays it."""

@@ -1,7 +1,8 @@
 """Plays rounds of random traffic until one fails, and turns that into a scenario that is known to show it."""
 
+import re
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from analyzer.analysis.audit.model import Finding
@@ -22,6 +23,8 @@ SHORT_ROUND, LONG_ROUND = 12, 60
 SHRINK_SECONDS = 4.0
 #: In how many rounds a failure that no input brings back must be seen before it counts.
 INTERMITTENT = 2
+#: What is left as declared, one more each time, when a unit refuses settings without saying which.
+_OPTIONAL_KEYS = ("fd", "packet_length", "filter", "can_mode", "direction", "extended")
 
 
 @dataclass
@@ -39,9 +42,15 @@ class Search:
     """With `vary`, each round but the first has other settings, except for the `pinned` keys."""
 
     def __init__(
-        self, probe: Probe, seed: int, pinned: Mapping[str, object], vary: bool, say: Callable[[str], None]
+        self, probe: Probe, seed: int, pinned: Iterable[str], vary: bool, say: Callable[[str], None]
     ) -> None:
-        self._probe, self._pinned, self._vary, self._say = probe, pinned, vary, say
+        self._probe, self._vary, self._say = probe, vary, say
+        rig = probe.rig
+        self._pinned = {
+            *pinned,
+            *rig.configurator.beyond(rig.declared.as_json()),
+            *["fd"] * (not rig.wire.can.fd),
+        }
         self._dealer = Dealer(seed)
         self.rounds = 0
         self.tried: set[Settings] = set()
@@ -54,13 +63,14 @@ class Search:
         while time.monotonic() < end and self.rounds != rounds:
             settings = probe.declared
             if self._vary and self.rounds:
-                pinned = {**self._pinned, **({} if probe.rig.wire.can.fd else {"fd": False})}
-                settings = self._dealer.settings(settings, pinned, probe.rules.strict)
+                settings = self._dealer.settings(settings, self._pinned, probe.rules.strict)
             messages = self._dealer.messages(settings, SHORT_ROUND if cheap else LONG_ROUND)
             self.rounds += 1
             try:
                 outcome = probe.play(settings, messages, patience=1.0, watch=0.0 if cheap else 0.2)
-            except Unsupported:
+            except Unsupported as refusal:
+                named = set(re.findall(r"\w+", str(refusal))) & settings.as_json().keys()
+                self._pinned |= named - {"mode"} or {self._dealer.deal("blamed", _OPTIONAL_KEYS)}
                 continue
             self.tried.add(settings)
             if outcome.findings and (failure := self._pursue(settings, messages, outcome)):

@@ -138,7 +138,7 @@ def test_a_dropped_connection_is_marked_and_made_again(file):
                 second.sendall(record)
                 until(lambda: len(host_bytes(file)) == 32)
                 assert child.finish() == 0
-    assert events(file) == ["settings", "start", "disconnected", "connected", "settings", "end"]
+    assert events(file) == ["settings", "start", "disconnected", "connected", "settings", "stop", "end"]
     assert canproof("decode", file, "--format", "candump").stdout.count(str(FRAMES[0])) == 2
 
 

@@ -142,6 +142,14 @@ def test_verify_compares_the_answers(tmp_path, faults, kinds):
     assert ([f["kind"] for f in json.loads(done.stdout)["findings"]], done.returncode) == (kinds, len(kinds))
 
 
+def test_verify_plays_bytes_in_the_other_format_as_they_were(tmp_path):
+    stimulus = [encode_fixed(FRAMES[0]), 0.2, encode_variable(FRAMES[1])]
+    file = saved(tmp_path / "r.pcapng", simulate("usbcan", {}, stimulus))
+    with Emulator("usbcan") as emulator:
+        done = canproof("replay", file, "--host", emulator.host, "--can", emulator.can, "--verify")
+    assert done.stdout == "2 played; 1 answers as recorded; no findings\n"
+
+
 def test_verify_refuses_a_change_of_settings_that_it_cannot_make(tmp_path):
     later = simulate("can316", {}, [b"\1"])
     for entry in later:

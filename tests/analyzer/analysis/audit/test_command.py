@@ -107,6 +107,7 @@ def test_logs_that_start_and_stop_at_different_times_give_no_finding(log):
     bus = [entry for entry in log if isinstance(entry, BusFrame)][:-8]
     report = audited(TwoLogs([("host", host), ("bus", bus)], 0.0).entries())
     assert (report.findings, report.ways["to-can"].paired) == ([], 12)
+    assert [s["audited"] for s in report.stretches] == [False, True, False]
 
 
 def test_any_bytes_under_any_settings_give_a_report():

@@ -1,5 +1,6 @@
 """One thing done to a sound capture gives one finding, of the right kind and at the right time."""
 
+import random
 from dataclasses import replace
 
 import pytest
@@ -275,3 +276,36 @@ def test_a_gateway_is_not_audited_and_says_so():
     assert [(s["audited"], s["reason"]) for s in audited(log).stretches] == [
         (False, "the Modbus gateway was on")
     ]
+
+
+@pytest.mark.parametrize("cycle", [1, 12])
+@pytest.mark.parametrize("seed", range(12))
+def test_a_listener_s_ragged_edges_and_jitter_give_no_finding(cycle, seed):
+    pick, device = random.Random(seed), ["can316", "can315"][seed % 2]
+    log = simulate(device, {"mode": "standard"}, [numbered(n % cycle) for n in range(900)], gap=0.002)
+    start, stop = START + 1.5, START + 2.5
+    kept = [replace(log[0], time=start), Note(stop, "stop", {})]
+    for kind in (BusFrame, Chunk):
+        opens, closes, lag = start + pick.uniform(-0.02, 0.02), stop + pick.uniform(0, 0.3), start
+        side = [entry for entry in log if isinstance(entry, kind)]
+        cached = [entry for entry in side if entry.time < start - 0.1] * (
+            kind is Chunk and device == "can315"
+        )
+        for entry in cached + [entry for entry in side if opens < entry.time < closes]:
+            lag = max(lag, entry.time + (pick.uniform(0, 0.02) if pick.random() < 0.02 else 0))
+            kept.append(replace(entry, time=lag, sent=None if kind is BusFrame else False))
+    report = audited(sorted(kept, key=lambda entry: entry.time))
+    assert report.findings == [] and report.ways["to-host"].paired > 400
+
+
+def test_an_outage_in_traffic_that_repeats_gives_no_finding():
+    log, out = capture(STANDARD, "to-host", [numbered(n % 2) for n in range(1500)], gap=0.002)
+    away = [
+        Note(log[out[n]].time, event, {"side": "host"})
+        for n, event in ((300, "disconnected"), (900, "connected"))
+    ]
+    gone = set(out[300:900])
+    report = audited(
+        sorted([entry for n, entry in enumerate(log) if n not in gone] + away, key=lambda e: e.time)
+    )
+    assert report.findings == [] and report.ways["to-host"].paired > 700
