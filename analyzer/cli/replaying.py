@@ -19,6 +19,7 @@ from analyzer.devices.settings import Settings, parse_assignments
 from analyzer.errors import BenchError, InputError
 from analyzer.files import replacing
 from analyzer.formats.entries import BusFrame, Chunk, Entry, Note
+from analyzer.formats.recognition import RAW, TEXT
 from analyzer.live import scenario_writer
 from analyzer.live.playing import Cue, Playing, looped
 from analyzer.live.playlist import Choice, Playlist, find_directions, is_two_sided, retimed, within
@@ -71,6 +72,7 @@ class Replaying:
             entries: list[Entry] = list(log.entries())
         if log.faults:
             say(f"{log.name} has {fault_summary(log.faults)}; canproof decode --faults lists them")
+        self._formless = log.format in (RAW, TEXT)
         self._name = Path(log.name).name
         self._entries = within(entries, since, until)
         self._notes = [e for e in self._entries if isinstance(e, Note) and e.event == "settings"]
@@ -99,7 +101,8 @@ class Replaying:
         if self._sides == [CAN] and self._setup.framing and not self._framing:
             choice = replace(choice, framing=framing_name(self._setup.framing))
         described = self._setup.device or self._setup.framing or "mode" in self._given
-        choice = replace(choice, verbatim=verbatim or not described)
+        refusal = f"{self._name} is in no known format" if self._formless and not described else None
+        choice = replace(choice, verbatim=verbatim or not described, refusal=refusal)
         playlist = Playlist(
             self._entries, choice, self._target, say, fastest=speed is None, allow_stored=allow_stored
         )
@@ -155,7 +158,7 @@ class Replaying:
                 json, {"format": report.FORMAT_VERSION, "verdict": verdict, "same": same, "findings": listed}
             )
         lines = [line for finding in findings[:SHOWN] for line in report.finding_lines(finding)]
-        lines.append(f"{playing.played} played; {same} answers as recorded; {report.verdict_line(findings)}")
+        lines.append(f"{playing.played} played; answers as recorded: {same}; {report.verdict_line(findings)}")
         if str(json) != "-":
             show(["".join(line + "\n" for line in lines).encode()])
         return not findings

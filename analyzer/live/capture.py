@@ -34,7 +34,7 @@ class Totals:
             f"{self.sent} to it",
             f"{self.frames} frames on the bus",
         ]
-        return ", ".join(parts + [f"{self.outages} times disconnected"] * bool(self.outages))
+        return ", ".join(parts + [f"outages: {self.outages}"] * bool(self.outages))
 
 
 class Capture:

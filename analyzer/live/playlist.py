@@ -14,7 +14,7 @@ from analyzer.live.damage import layout
 from analyzer.live.playing import Cue
 from analyzer.live.ports import CAN, HOST
 from analyzer.live.stored import StoredCommands
-from analyzer.live.target import Framer, Target
+from analyzer.live.target import Framer, Target, why_unsendable
 from analyzer.offline.decoding import Decoding
 from analyzer.offline.records import Block, Record
 from analyzer.offline.selection import Selection
@@ -65,6 +65,8 @@ class Choice:
     settings: Mapping[str, object] = field(default_factory=dict)
     #: Host bytes are for the unit that they were recorded from, so they are never framed anew.
     verbatim: bool = False
+    #: Starts the error for bytes that no framing fits; without it they are played as they are.
+    refusal: str | None = None
 
 
 class Playlist:
@@ -140,7 +142,7 @@ class Playlist:
             choice.framing,
             choice.settings,
             self._notify,
-            refusal=None,
+            refusal=choice.refusal,
             bulk=False,
             whole_faults=True,
         )
@@ -178,14 +180,13 @@ class Playlist:
             )
         if not record.frames and record.raw:
             self.left_out["it is no CAN frame"] += 1
-        return record.frames
+        reasons = [why_unsendable(frame) for frame in record.frames]
+        self.left_out.update(filter(None, reasons))
+        return tuple(frame for frame, reason in zip(record.frames, reasons, strict=True) if not reason)
 
     def _to_bus(self, record: Record) -> Iterator[Cue]:
         for frame in self._frames(record):
-            if frame.error:
-                self.left_out["an error frame cannot be sent"] += 1
-            else:
-                yield Cue(record.time or 0.0, frame, self._target.bus_time(frame) * self.fastest)
+            yield Cue(record.time or 0.0, frame, self._target.bus_time(frame) * self.fastest)
 
     def _to_host(self, record: Record) -> Iterator[Cue]:
         time, target = record.time or 0.0, self._target

@@ -15,6 +15,7 @@ from analyzer.conformance.scenario_file import FORMAT_VERSION
 from analyzer.devices.settings import Can315Settings, Settings
 from analyzer.live.simulation import Simulation
 from analyzer.live.stored import StoredCommands
+from analyzer.live.target import why_unsendable
 from analyzer.offline.framing import Framing
 from dissectors import Frame
 
@@ -51,7 +52,11 @@ def steps_of(stretch: Stretch) -> list[Step]:
     guard, steps, last_time = StoredCommands(), list[Step](), stretch.start
     events: list[tuple[float, bool, bytes | Frame]] = [(time, True, data) for time, data in stretch.writes]
     events += [(time, False, data) for time, data in stretch.reads]
-    events += [(heard.time, bool(heard.sent), heard.frame) for heard in stretch.frames]
+    events += [
+        (heard.time, bool(heard.sent), heard.frame)
+        for heard in stretch.frames
+        if not why_unsendable(heard.frame)
+    ]
     causes: dict[bool, Step] = {}
     for time, sent, item in sorted(events, key=lambda event: event[0]):
         gap, last_time, on_bus = time - last_time, time, isinstance(item, Frame)

@@ -86,6 +86,15 @@ class Target:
         return bus_time(frame, self.settings.bitrate, getattr(self.settings, "data_bitrate", None))
 
 
+def why_unsendable(frame: Frame) -> str:
+    """A log may hold frames that no controller can send."""
+    try:
+        frame.validate()
+    except ValueError as error:
+        return str(error)
+    return "an error frame cannot be sent" * frame.error
+
+
 class Framer:
     """Makes the bytes for which a unit puts a frame on the bus. Raises ValueError for a frame that it cannot."""
 
@@ -97,7 +106,7 @@ class Framer:
         """Empty for a Modbus segment that is not the last."""
         settings = self._settings
         if frame.error:
-            raise ValueError("an error frame cannot be sent")
+            raise ValueError(why_unsendable(frame))
         if isinstance(settings, AdapterSettings):
             if frame.fd:
                 raise ValueError("the adapter has no CAN FD")

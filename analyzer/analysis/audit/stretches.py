@@ -107,7 +107,8 @@ class Cutting:
         if isinstance(sides := note.details.get("sides"), list) and note.event == "start":
             self.sides.update(map(str, sides))
             self._stopped = inf
-        self.sides.update({"settings": ["host"], "scenario": ["host", "can"]}.get(note.event, ()))
+        if note.details.get("framing") != "modbus-segments":  # the one framing that is of the bus
+            self.sides.update({"settings": ["host"], "scenario": ["host", "can"]}.get(note.event, ()))
         if note.event == "configuring":
             yield from self._cut(time, CONFIGURING)
         elif note.event == "settings" and (note.details != self._noted or self._skipped):

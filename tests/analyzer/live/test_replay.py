@@ -124,6 +124,12 @@ def test_a_bad_request_sends_nothing(candump):
             assert (done.returncode, message in done.stderr, unit.read()) == (2, True, b""), done.stderr
 
 
+def test_a_file_in_no_known_format_is_not_played(tmp_path):
+    (tmp_path / "letter.txt").write_text("Dear reader, this is no log.\n")
+    done = canproof("replay", tmp_path / "letter.txt", "--host", "loop://")
+    assert (done.returncode, "no known format" in done.stderr) == (2, True)
+
+
 STIMULUS = [
     FRAMES[0],
     encode_record(Frame(0x1800, b"\1", extended=True), False),
@@ -147,7 +153,7 @@ def test_verify_plays_bytes_in_the_other_format_as_they_were(tmp_path):
     file = saved(tmp_path / "r.pcapng", simulate("usbcan", {}, stimulus))
     with Emulator("usbcan") as emulator:
         done = canproof("replay", file, "--host", emulator.host, "--can", emulator.can, "--verify")
-    assert done.stdout == "2 played; 1 answers as recorded; no findings\n"
+    assert done.stdout == "2 played; answers as recorded: 1; no findings\n"
 
 
 def test_verify_refuses_a_change_of_settings_that_it_cannot_make(tmp_path):
