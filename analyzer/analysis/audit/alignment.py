@@ -13,6 +13,8 @@ from analyzer.analysis.audit.stream import TRIES, WINDOW, Stream
 MAX_READINGS = 32
 #: Fewer matching bytes than this, in the middle of a read, may be chance.
 EVIDENCE = 5
+#: How many ways of getting back in step are compared, and over how many dues.
+RIVALS, LOOKAHEAD = 4, 300
 #: How many frames show the latency at the start and at the end.
 SAMPLE = 200
 
@@ -34,7 +36,7 @@ class Alignment:
         self.places: list[tuple[int, int] | None] = [None] * len(dues)
         #: The dues that had a place until a later copy of them proved the likelier cause.
         self.vacated: set[int] = set()
-        self._at, self._last_time = 0, -inf
+        self._at, self._last_time, self._latency = 0, -inf, 0.0
         self._usual_size = sum(len(due.forms[0]) for due in dues) / len(dues) if dues else 1.0
         number = 0
         while number < len(dues) and self._at < len(output.data):
@@ -51,6 +53,7 @@ class Alignment:
     def _place(self, number: int, start: int, end: int) -> None:
         self.places[number] = start, end
         self._at, self._last_time = end, self.output.time_at(end - 1)
+        self._latency = self._last_time - self.dues[number].time
 
     def _earliest(self, due: Due) -> float:
         return due.time - due.early - self.rules.skew
@@ -86,7 +89,7 @@ class Alignment:
             paths = dict(sorted(grown.items())[-MAX_READINGS:]) if len(grown) > 1 else grown
             if len(paths) == 1 and (only := next(iter(paths.values()))) and only.number == number:
                 return self._take(only)
-        furthest = paths[max(paths)]
+        furthest = paths[max(paths, key=lambda at: (bool(paths[at]) and output.is_edge(at), at))]
         return self._resynchronise(self._take(furthest) if furthest else first)
 
     def _take(self, path: _Path) -> int:
@@ -100,18 +103,46 @@ class Alignment:
     def _resynchronise(self, first: int) -> int:
         """Place the due that leaves the least unexplained, counting dues and frames passed over."""
         output = self.output
-        best: _Path | None = None
-        best_cost, passed = inf, 0.0
-        for number in range(first, len(self.dues) if self._at < len(output.data) else first):
+        found: list[tuple[float, _Path]] = []
+        least, passed, stop = inf, 0, len(output.data)
+        for number in range(first, len(self.dues) if self._at < stop else first):
             due = self.dues[number]
-            if best and (passed >= best_cost or self._earliest(due) > output.time_at(best.start)):
+            if found and (passed > least + 1 or self._earliest(due) > output.time_at(stop - 1)):
                 break
             for form in due.forms:
-                start = self._search(number, form, best.start if best else len(output.data))
-                if start >= 0 and (cost := passed + self._distance(start)) < best_cost:
-                    best, best_cost = _Path(number, start, start + len(form), None), cost
+                if (start := self._search(number, form, stop)) >= 0:
+                    found.append(
+                        (passed + self._distance(start), _Path(number, start, start + len(form), None))
+                    )
+                    least, stop = min(least, found[-1][0]), min(stop, start + 1)
             passed += not due.excuse
-        return self._take(best) if best else len(self.dues)
+        rivals = sorted((each for each in found if each[0] <= least + 1), key=lambda each: each[0])[:RIVALS]
+        if len(rivals) < 2:
+            return self._take(rivals[0][1]) if rivals else len(self.dues)
+        # Where traffic repeats itself several places fit, and only the right one still fits when the repeats end.
+        reaches = [self._reach(path, number + LOOKAHEAD) for _, path in rivals]
+        costs = [
+            cost + self._oddness(self.dues[path.number], path.start) + 2 * (reach < max(reaches))
+            for (cost, path), reach in zip(rivals, reaches, strict=True)
+        ]
+        return self._take(rivals[costs.index(min(costs))][1])
+
+    def _reach(self, path: _Path, limit: int) -> int:
+        """Up to which due, at most `limit`, the output follows from it without a hitch."""
+        at, limit = path.end, min(limit, len(self.dues))
+        for number in range(path.number + 1, limit):
+            due = self.dues[number]
+            at = max(self.past_chatter(at)) if self.chatter else at
+            form = next((form for form in due.forms if self.output.fits(form, at)), b"")
+            if not form and not due.excuse and at < len(self.output.data):
+                return number
+            at += len(form)
+        return limit
+
+    def _oddness(self, due: Due, start: int) -> float:
+        """Under 1, so that it only decides between equals: how far the latency would be from the last one."""
+        change = abs(self.output.time_at(start) - due.time - self._latency)
+        return 0.9 * change / (change + 0.001)
 
     def _distance(self, start: int) -> float:
         if self.output.framed:

@@ -22,6 +22,8 @@ NEAR = 8
 ALIKE, FAINTLY_ALIKE = 0.6, 0.4
 #: How often a unit must convert a kind of input to be held to converting it.
 TRAIT_PROOF = 3
+#: The excuse of a frame that is probably the unit's own. Only its exact bytes on the host side show otherwise.
+OVERHEARD = "a frame of unknown origin"
 AT_EDGE = "under way at the edge of the capture"
 #: Excuses for dropping input that are none for letting it overtake.
 KEEP_ORDER = (TOO_FAST, SHARED_WRITE)
@@ -151,9 +153,11 @@ class Diagnosis:
         """The frames, as far as they can be told, in a run of unexplained output."""
         output = self._output
         edges = output.edges(at, end)
+        as_due = output.framed
         if not output.framed and end > at:
-            sizes = [len(self._dues[n].forms[0]) for n in missing if not self._dues[n].excuse]
-            if sum(sizes) != end - at:
+            dues = [self._dues[number] for number in missing]
+            sizes = [len(due.forms[0]) for due in dues if not due.excuse or len(dues) == 1]
+            if not (as_due := sum(sizes) == end - at):
                 sizes = self._cutter(output.data[at:end]) if self._cutter else []
             if sizes:
                 edges = [at]
@@ -165,7 +169,7 @@ class Diagnosis:
                 continue
             later = bisect_right(edges, at)
             stop = min(edges[later], end) if later < len(edges) else end
-            if not output.framed:
+            if not as_due:
                 stop = self._known_end(at, stop, end)
             yield Stray(at, stop, output.time_at(at))
             at = stop
@@ -296,6 +300,7 @@ class Diagnosis:
         return self._rejected[count - 1] if recent else None
 
     def _pair_altered(self, strays: list[Stray], missing: list[Due]) -> None:
+        missing = [due for due in missing if due.excuse != OVERHEARD]
         required = [due for due in missing if self._required(due)]
         one_each = len(required) == len(strays) and not any(stray.doubtful for stray in strays)
         first = 0

@@ -11,7 +11,7 @@ from analyzer.analysis.audit import converter_output, network
 from analyzer.analysis.audit.adapter import STATUS_REPLY, AdapterInput
 from analyzer.analysis.audit.alignment import Alignment
 from analyzer.analysis.audit.converter_input import ConverterInput, HeaderTail, Modbus, Records
-from analyzer.analysis.audit.diagnosis import Diagnosis, Stray
+from analyzer.analysis.audit.diagnosis import OVERHEARD, Diagnosis, Stray
 from analyzer.analysis.audit.host_input import HostInput, Witness
 from analyzer.analysis.audit.model import Due, Form, Heard, Kind, Rules, Stretch, Tally, packed
 from analyzer.analysis.audit.outages import part
@@ -25,7 +25,6 @@ from dissectors.streams import Item
 
 TO_CAN, TO_HOST = "to-can", "to-host"
 _READERS: dict[str, type[ConverterInput]] = {"standard": Records, "header-tail": HeaderTail, "modbus": Modbus}
-OVERHEARD = "a frame of unknown origin"
 OTHER_WRITER = "on the bus without input, which another socket or UDP sender may have given"
 BACKLOG = "reads that hold frames which the unit cached before the connection"
 UNKNOWN_MODE = "after a command for the adapter's transparent or offline mode, which is not audited"

@@ -81,6 +81,8 @@ class Cutting:
             else:
                 self._problem(time, entry)
             self._last_time = max(self._last_time, time)
+            # `check` gives a verdict only once the unit has had time for everything.
+            self._stretch.idle_after = isinstance(entry, Note) and entry.event == "verdict"
         yield from self._cut(self._last_time, "")
 
     def _chunk(self, time: float, chunk: Chunk) -> Iterator[Stretch]:

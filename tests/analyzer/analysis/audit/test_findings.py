@@ -309,3 +309,14 @@ def test_an_outage_in_traffic_that_repeats_gives_no_finding():
         sorted([entry for n, entry in enumerate(log) if n not in gone] + away, key=lambda e: e.time)
     )
     assert report.findings == [] and report.ways["to-host"].paired > 700
+
+
+@both_ways
+@pytest.mark.parametrize("kind", ["lost", "duplicated", "altered"])
+@pytest.mark.parametrize("at", [3, 8, 14])
+def test_one_harm_in_a_burst_that_repeats_itself_is_one_finding(way, kind, at):
+    log, out = capture(STANDARD, way, [numbered(n % 2 if n < 20 else n) for n in range(30)], gap=0.001)
+    for number in out[:20]:  # the whole burst is queued, so times say little
+        log[number].time = log[out[19]].time
+    HARM[kind](log, out[at], None)
+    assert [f.kind for f in audited(log).findings] == [kind]
