@@ -1,12 +1,12 @@
 """Enters a converter's AT mode, over serial or UDP, and exchanges commands."""
 
 import re
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Protocol
 
+from analyzer.clock import AwakeClock
 from analyzer.errors import BenchError, InputError
 from dissectors.codes import AT_ERRORS
 from dissectors.streams import AtKind, AtLine, Item
@@ -57,6 +57,7 @@ class AtClient:
 
     def __init__(self, channel: Channel, keyword: str | None = None, scale: float = 1.0) -> None:
         self._channel, self._keyword, self._scale = channel, keyword, scale
+        self._now = AwakeClock(longest_tick=0.05)
         self.entered = False
         #: What the unit answered to the keyword.
         self.identity = ""
@@ -71,8 +72,8 @@ class AtClient:
 
     def enter(self, patience: float = 0.0) -> None:
         """Raises NoAnswer after three tries, or after `patience` seconds if that is longer."""
-        end, tries = time.monotonic() + patience * self._scale, 0
-        while tries < len(GUARD_TIMES) or time.monotonic() < end:
+        end, tries = self._now() + patience * self._scale, 0
+        while tries < len(GUARD_TIMES) or self._now() < end:
             guard = GUARD_TIMES[min(tries, len(GUARD_TIMES) - 1)] * self._scale
             if self._greet(guard) if self._keyword else self._escape(guard):
                 self.entered = True
@@ -88,17 +89,15 @@ class AtClient:
             raise NoAnswer(f"the unit does not answer {how}, so AT mode cannot be entered")
 
     def _discard(self, seconds: float) -> None:
-        end = time.monotonic() + seconds
-        while (
-            self._channel.read(max(0.0, min(0.02, end - time.monotonic()))) and time.monotonic() < end + 0.2
-        ):
+        end = self._now() + seconds
+        while self._channel.read(max(0.0, min(0.02, end - self._now()))) and self._now() < end + 0.2:
             pass
-        while time.monotonic() < end:
-            self._channel.read(min(0.02, max(0.0, end - time.monotonic())))
+        while self._now() < end:
+            self._channel.read(min(0.02, max(0.0, end - self._now())))
 
     def _await(self, pattern: bytes, seconds: float) -> re.Match[bytes] | None:
-        data, end = b"", time.monotonic() + seconds * self._scale
-        while not (found := re.search(pattern, data, re.IGNORECASE)) and time.monotonic() < end:
+        data, end = b"", self._now() + seconds * self._scale
+        while not (found := re.search(pattern, data, re.IGNORECASE)) and self._now() < end:
             data = data[-1024:] + self._channel.read(0.02)
         return found
 
@@ -139,12 +138,12 @@ class AtClient:
         raise NoAnswer(f"the unit does not answer {command}")
 
     def _lines(self) -> Iterator[AtLine]:
-        decoder, end = AtDecoder(), time.monotonic() + REPLY_TIME * self._scale
+        decoder, end = AtDecoder(), self._now() + REPLY_TIME * self._scale
         last_chance = end + 10 * self._scale
         while True:
             data = self._channel.read(0.02)
-            end = min(last_chance, time.monotonic() + REPLY_TIME * self._scale) if data else end
-            over = time.monotonic() > end
+            end = min(last_chance, self._now() + REPLY_TIME * self._scale) if data else end
+            over = self._now() > end
             events = decoder.feed(data) + (decoder.flush() if over else [] if data else decoder.boundary())
             yield from (e.value for e in events if isinstance(e, Item) and isinstance(e.value, AtLine))
             if over:

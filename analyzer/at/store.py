@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from analyzer.at.client import AtClient, checked
+from analyzer.at.client import AtClient, NoAnswer, checked
 from analyzer.devices.at_map import FORMAT_VERSION, AtCommand, AtField, AtMap
 from analyzer.devices.catalog import device_named
 from analyzer.errors import CanproofError, InputError
@@ -54,7 +54,11 @@ class Store:
         """Commands that the unit does not know, or answers in an unknown form, are left out and so never set."""
         found = {}
         for name in self._map.names:
-            if (value := self._client.command(f"AT+{name}?").value) is not None:
+            try:
+                value = self._client.command(f"AT+{name}?").value
+            except NoAnswer:  # a datagram may be lost, and asking twice does no harm
+                value = self._client.command(f"AT+{name}?").value
+            if value is not None:
                 with suppress(ValueError):
                     self._map.decode(name, value)
                     found[name] = value

@@ -14,9 +14,9 @@ from analyzer.devices.settings import AdapterSettings, Settings
 from dissectors.frame import format_id
 
 #: How much longer the short waits are each time that a doubtful difference is checked again.
-STRETCHES = (1.0, 6.0)
+STRETCHES = (1.0, 6.0, 16.0)
 #: With other nodes on the bus, their data can pass for ours by chance.
-STRETCHES_AMID_TRAFFIC = (1.0, 2.0, 2.0, 6.0)
+STRETCHES_AMID_TRAFFIC = (1.0, 2.0, 2.0, 6.0, 16.0)
 STATUS_REQUEST = 0x04
 
 

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
+from analyzer.clock import AwakeClock
 from analyzer.conformance.patterns import show
 from analyzer.conformance.record import WireEntry
 from analyzer.conformance.traffic import OtherTraffic
@@ -51,8 +52,9 @@ class Wire:
         self.host_url, self._can_name, self._can_options = host, can, dict(can_options)
         self._recording = recording
         self._epoch = time.time() - time.perf_counter()
-        self._log_start = self._last_look = self._wall()
-        self._awake = self._host_free = self._bus_free = self.last_heard = 0.0
+        self._log_start = self._wall()
+        self.now = AwakeClock(LONGEST_TICK)
+        self._host_free = self._bus_free = self.last_heard = 0.0
         # Not SimpleQueue: its get() can block for ever when a short time-out runs out at the wrong moment.
         self._events: queue.Queue[Stamped] = queue.Queue()
         self._stamping = threading.Lock()
@@ -66,12 +68,6 @@ class Wire:
 
     def _wall(self) -> float:
         return self._epoch + time.perf_counter()
-
-    def now(self) -> float:
-        """The clock for waits. It stands still while this process does, so a stall never counts against the unit."""
-        before, self._last_look = self._last_look, self._wall()
-        self._awake += min(self._last_look - before, LONGEST_TICK)
-        return self._awake
 
     def _start(self, side: str, read: Callable[[float], bytes | Frame | None]) -> None:
         stop = threading.Event()

@@ -127,17 +127,18 @@ class TerminalReport:
             self._err.print("canproof: " + printable(record.problem, keep="\n"))
 
     def _skips(self, details: list[str]) -> None:
-        fixed = "need other settings than the fixed ones; see --set, --configure and --configure-command"
-        general = (
-            fixed
-            if detail.endswith("are fixed")
-            else re.sub(r"^(needs \S+=|changes )[^;]*;", "needs further settings;", detail)
-            for detail in details
-        )
-        if reasons := Counter(general):
+        if reasons := Counter(map(_in_general, details)):
             self._out.print("\nSkipped:", style="bold")
             for reason, count in reasons.most_common():
                 self._out.print(f"{count:6}  {printable(reason)}")
+
+
+def _in_general(reason: str) -> str:
+    """Why a scenario was skipped, without the settings that it names, so that like reasons count as one."""
+    if reason.endswith("are fixed"):
+        return "needs other settings than the fixed ones; see --set, --configure and --configure-command"
+    reason = re.sub(r"^(needs \S+=|changes )[^;]*;", "needs further settings;", reason)
+    return re.sub(r"command sets [^;]*;", "command sets what it needs;", reason)
 
 
 def _tally(counts: Counter[str]) -> Text:
