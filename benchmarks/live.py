@@ -220,12 +220,12 @@ def audit(folder: Path, options: argparse.Namespace) -> None:
                 else:
                     writer.can(moment, frame, True)
                     _ = kept and writer.host(moment + 0.001, record, False)
-        start = time.perf_counter()
         child = subprocess.Popen(
             [*CANPROOF, "audit", file, "--json", report], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
         )
-        peak = os.wait4(child.pid, 0)[2].ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-        seconds, found = time.perf_counter() - start, len(json.loads(report.read_text())["findings"])
+        usage = os.wait4(child.pid, 0)[2]
+        peak = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+        seconds, found = usage.ru_utime + usage.ru_stime, len(json.loads(report.read_text())["findings"])
         rows.append(
             [
                 f"{count:,}",
@@ -236,7 +236,7 @@ def audit(folder: Path, options: argparse.Namespace) -> None:
                 found,
             ]
         )
-    table(["Frames", "Seconds", "µs a frame", "Memory, MB", "Lost", "Findings"], rows)
+    table(["Frames", "Processor seconds", "µs a frame", "Memory, MB", "Lost", "Findings"], rows)
 
 
 def verdicts(folder: Path, options: argparse.Namespace) -> None:

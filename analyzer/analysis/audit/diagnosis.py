@@ -217,7 +217,7 @@ class Diagnosis:
         placed = [number for number, place in enumerate(self._alignment.places) if place]
         stretch, opening, closing = self._stretch, self._opening, self._closing
         kept_until = max(opening, min(first_input, stretch.start + BACKLOG))
-        overheard = any(due.early for due in self._dues)
+        overheard = any(due.early and due.excuse != OVERHEARD for due in self._dues)
         barred = _Index(self._barred)
         for gap in self._gaps:
             leading = not placed or (gap.missing[0] < placed[0] if gap.missing else self._leads(gap, placed))
