@@ -217,7 +217,8 @@ class Diagnosis:
         placed = [number for number, place in enumerate(self._alignment.places) if place]
         stretch, opening, closing = self._stretch, self._opening, self._closing
         kept_until = max(opening, min(first_input, stretch.start + BACKLOG))
-        overheard = any(due.early and due.excuse != OVERHEARD for due in self._dues)
+        ragged = self._rules.two_logs or stretch.resumed
+        overheard = ragged or any(due.early and due.excuse != OVERHEARD for due in self._dues)
         barred = _Index(self._barred)
         for gap in self._gaps:
             leading = not placed or (gap.missing[0] < placed[0] if gap.missing else self._leads(gap, placed))
@@ -240,7 +241,7 @@ class Diagnosis:
                     self._report(Kind.INVENTED, cause, stray, cause.excuse if cause else "")
             for number in gap.missing:
                 due, moved = self._dues[number], number in self._alignment.vacated
-                early = (leading or moved) and due.time < opening and (due.early or stretch.resumed)
+                early = (leading or moved) and due.time < opening and (due.early or ragged)
                 if due not in self.came:
                     self._report_lost(number, bool(early) or ((trailing or moved) and due.time > closing))
         return self.tally

@@ -51,6 +51,8 @@ class Rules:
     idle_gap: float = 0.1
     #: Seconds by which the two sides' clocks may disagree.
     skew: float = 0.0002
+    #: Whether each side was recorded on its own, so that either may start or end first.
+    two_logs: bool = False
     #: Whether a frame that the capture marks as received may come from a node other than the unit.
     other_nodes: bool = False
     #: Whether a unit that is seen to convert an optional kind of input is held to converting all of it.

@@ -72,7 +72,7 @@ def audit(
         require_destination(json, *files)
     skew = Rules.skew if other is None else TWO_CLOCKS
     timeout, idle_gap = options.positive("--timeout", timeout), options.positive("--idle-gap", idle_gap)
-    rules = Rules(strict, timeout, idle_gap, skew, other_nodes=unrelated)
+    rules = Rules(strict, timeout, idle_gap, skew, two_logs=other is not None, other_nodes=unrelated)
     cutting = Cutting(Told(device, framing and framing_name(framing), parse_assignments(assignments or ())))
     shift = None if offset == "auto" else options.number("--offset", offset or "0")
     gc.disable()  # millions of small objects, and no cycles among them

@@ -105,7 +105,7 @@ def test_a_side_that_was_recorded_but_silent_is_audited(tmp_path, log):
 def test_logs_that_start_and_stop_at_different_times_give_no_finding(log):
     host = [entry for entry in log if isinstance(entry, Chunk)][8:]
     bus = [entry for entry in log if isinstance(entry, BusFrame)][:-8]
-    report = audited(TwoLogs([("host", host), ("bus", bus)], 0.0).entries())
+    report = audited(TwoLogs([("host", host), ("bus", bus)], 0.0).entries(), two_logs=True)
     assert (report.findings, report.ways["to-can"].paired) == ([], 12)
     assert [s["audited"] for s in report.stretches] == [False, True, False]
 
