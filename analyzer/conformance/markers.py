@@ -12,7 +12,7 @@ from analyzer.conformance.steps import Way
 from analyzer.devices.settings import AdapterSettings, Can315Settings, ConverterSettings, Settings
 from dissectors import Frame
 from dissectors.checks import modbus_crc
-from dissectors.frame import max_id, parse_id
+from dissectors.frame import FD_LENGTHS, max_id, parse_id
 
 MARKER_ID = 0x65
 #: Two bytes of every marker, which neither text nor a wrong baud rate is likely to make.
@@ -75,24 +75,55 @@ def host_forms(settings: Settings, frame: Frame) -> list[Pattern]:
 
 
 def to_can(settings: Settings, serial: int, long: bool = False) -> Marker:
-    frame = Frame(MARKER_ID, _data(settings, serial, long), extended=settings.extended)
+    return _to_can(settings, MARKER_ID, _data(settings, serial, long))
+
+
+def _to_can(settings: Settings, identifier: int, data: bytes) -> Marker:
+    frame = Frame(identifier, data, extended=settings.extended)
     if isinstance(settings, AdapterSettings):
         stimulus = _adapter_forms(settings, frame, "00")[0]
-        return Marker(Pattern.parse(stimulus).literal(), [FramePattern(frame, Pattern.exactly(frame.data))])
+        return Marker(Pattern.parse(stimulus).literal(), [FramePattern(frame, Pattern.exactly(data))])
     assert isinstance(settings, ConverterSettings)
     frame = replace(frame, fd=settings.fd, brs=settings.fd and settings.brs)
     if settings.mode in ("transparent", "header-tail"):
         frame = replace(frame, id=settings.can_id)
-    stimulus = frame.data.hex() if settings.mode == "transparent" else _converter_forms(settings, frame)[0]
-    data = f"[0xxxxxxx] {frame.data[1:].hex()}" if settings.mode == "modbus" else frame.data.hex()
-    return Marker(Pattern.parse(stimulus).literal(), [FramePattern(frame, Pattern.parse(data))])
+    stimulus = data.hex() if settings.mode == "transparent" else _converter_forms(settings, frame)[0]
+    expected = f"[0xxxxxxx] {data[1:].hex()}" if settings.mode == "modbus" else data.hex()
+    return Marker(Pattern.parse(stimulus).literal(), [FramePattern(frame, Pattern.parse(expected))])
 
 
 def to_host(settings: Settings, identifier: tuple[int, bool], serial: int, long: bool = False) -> Marker:
-    frame = Frame(identifier[0], _data(settings, serial, long), extended=identifier[1])
+    return _to_host(settings, identifier, _data(settings, serial, long))
+
+
+def _to_host(settings: Settings, identifier: tuple[int, bool], data: bytes) -> Marker:
+    frame = Frame(identifier[0], data, extended=identifier[1])
     if isinstance(settings, ConverterSettings) and settings.fd:
         frame = replace(frame, fd=True, brs=settings.brs)
     return Marker(frame, host_forms(settings, frame))
+
+
+def sweep(settings: Settings) -> list[Marker]:
+    """Every length, byte value and ID bit that the settings let through, each way that they let it."""
+    mode, ways = getattr(settings, "mode", ""), open_ways(settings)
+    if mode == "modbus":
+        return []
+    with_id = isinstance(settings, ConverterSettings) and mode == "transparent-id"
+    shortest = max(1, getattr(settings, "id_offset", 0) * with_id)
+    lengths = [n for n in FD_LENGTHS[: 16 if getattr(settings, "fd", False) else 9] if n >= shortest]
+    payloads = [bytes(range(0x81, 0x81 + n)) for n in lengths]
+    payloads += [bytes(range(start, start + lengths[-1])) for start in range(0, 256, lengths[-1])]
+    width = max_id(settings.extended).bit_length()
+    found = []
+    if Way.TO_CAN in ways:
+        bits = min(width, 8 * getattr(settings, "id_length", 4)) * with_id
+        found += [_to_can(settings, MARKER_ID, data) for data in payloads]
+        found += [_to_can(settings, 1 << bit, payloads[0]) for bit in range(bits)]
+    if Way.TO_HOST in ways:
+        bits = width * (getattr(settings, "filter", "") == "off")
+        found += [_to_host(settings, admitted_ids(settings)[0], data) for data in payloads]
+        found += [_to_host(settings, (1 << bit, settings.extended), payloads[0]) for bit in range(bits)]
+    return found
 
 
 def admitted_ids(settings: Settings) -> list[tuple[int, bool]]:

@@ -4,11 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from analyzer.conformance.scenario import Scenario, adapted
+from analyzer.conformance.scenario import Grade, Scenario, adapted
 from analyzer.devices.settings import Settings
 from analyzer.errors import InputError
 
 Plan = list[tuple[Scenario, Settings]]
+
+
+def _surest_first(scenarios: list[Scenario]) -> list[Scenario]:
+    """Open points last: their odd input is the likeliest to upset a unit, and gives no verdict."""
+    return sorted(scenarios, key=lambda scenario: scenario.grade is Grade.OPEN)
 
 
 def _line(settings: Settings) -> list[object]:
@@ -21,7 +26,7 @@ def reproducible_plan(scenarios: Sequence[Scenario], declared: Settings) -> Plan
     for scenario in scenarios:
         groups.setdefault(adapted(declared, scenario.needs, scenario.avoid), []).append(scenario)
     order = sorted(groups, key=lambda settings: _line(settings) != _line(declared))
-    return [(scenario, settings) for settings in order for scenario in groups[settings]]
+    return [(scenario, settings) for settings in order for scenario in _surest_first(groups[settings])]
 
 
 @dataclass

@@ -140,6 +140,9 @@ class Player:
 
     def _probe(self, step: Probe) -> None:
         settings = self._wire.settings
+        if step.ids == "sweep":
+            self._sweep(step.line)
+            return
         ids = markers.filtered_ids(settings) if step.ids == "filtered" else markers.admitted_ids(settings)
         if step.way is Way.TO_HOST and not ids:
             raise NotApplicable("no manual says what becomes of any ID under this filter and mode")
@@ -150,6 +153,13 @@ class Player:
                 self._await(step.line, self._outcomes(step.line, marker), whole=True)
         if step.blocked:
             self._nothing(step.line)
+
+    def _sweep(self, line: Line) -> None:
+        if not (messages := markers.sweep(self._wire.settings)):
+            raise NotApplicable("these settings leave nothing to sweep")
+        for marker in messages:
+            self._stimulate(marker.stimulus)
+            self._await(line, self._outcomes(line, marker), whole=True, linger=True)
 
     def _marker(
         self, way: Way, identifier: tuple[int, bool] | None = None, long: bool = False

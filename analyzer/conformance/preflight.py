@@ -56,6 +56,12 @@ def prove_ports(rig: Rig, first: Settings) -> None:
             _listen_for_others(rig)
             listened = True
         rig.greet()
+        if _hears_itself(rig):
+            if rig.configurator.automatic and settings.framing.startswith("transparent"):
+                continue  # the unit may be the one that echoes; a mode that drops junk will tell
+            raise BenchError(
+                "all that is written to the host port comes back. If it is a 2-wire RS-485 adapter, turn its echo off."
+            )
         if Way.TO_HOST in rig.working and Way.TO_CAN in rig.echoes and not rig.echoes[Way.TO_CAN].good:
             rig.echoes[Way.TO_CAN] = rig.realign(Way.TO_CAN)  # another program may have left half a frame
         for way, echo in rig.echoes.items():
@@ -72,6 +78,17 @@ def prove_ports(rig: Rig, first: Settings) -> None:
             raise BenchError(_advice(rig, best))
     if not rig.configurator.automatic:
         refuse_other_mode(rig)
+
+
+def _hears_itself(rig: Rig) -> bool:
+    if rig.echoes.get(Way.TO_CAN, Echo(True)).good:
+        return False
+    junk = b"\x00\x1d\x2c\x00"
+    rig.wire.write(junk)
+    rig.listen(rig.patience.silence)
+    echoed = junk in rig.wire.data
+    rig.drain(rig.patience.idle)
+    return echoed
 
 
 def _prove_without_markers(rig: Rig) -> None:
@@ -151,9 +168,8 @@ def _advice(rig: Rig, echoes: dict[Way, Echo]) -> str:
     if len(dead) < len(echoes):
         lost = "from the host port to the bus" if dead == [Way.TO_CAN] else "from the bus to the host port"
         symptom = f"nothing passes {lost}, although the other direction works"
-        hints.append(
-            f"the serial {'TX' if dead == [Way.TO_CAN] else 'RX'} wire, and that no CAN node only listens"
-        )
+        hints.append("that neither the unit nor the CAN interface only listens")
+        hints += [f"the serial {'TX' if dead == [Way.TO_CAN] else 'RX'} wire"] if baud else []
     elif garbage:
         data = garbage.data if isinstance(garbage, Frame) else garbage
         symptom = f"only garbage crosses the unit ({data[:8].hex(' ').upper()})"
@@ -173,14 +189,21 @@ def _advice(rig: Rig, echoes: dict[Way, Echo]) -> str:
             + (f" ({wire.error_frames} error frames were seen)" if wire.error_frames else "")
         )
     if isinstance(settings, ConverterSettings):
-        hints.append(
-            f"the unit's settings: mode={settings.mode}, direction={settings.direction} and the filter"
-        )
+        hints.append("that the unit's mode, direction and filter are the ones that it is said to have")
     else:
         hints.append("an ID list stored in the adapter")
     if host.startswith("/dev/tty") and ";" in (programs := holders(host)):
         hints.insert(0, f"another program has the port open too{programs}")
     return f"{symptom}. Check:" + "".join(f"\n  - {hint}" for hint in hints)
+
+
+def format_kept(rig: Rig) -> str:
+    """The data format that an adapter still speaks, flawlessly, after being told to use the other; else empty."""
+    settings = rig.wire.settings
+    if not isinstance(settings, AdapterSettings) or not rig.echoes or Way.TO_HOST in rig.working:
+        return ""
+    other = "fixed" if settings.format == "variable" else "variable"
+    return other if _speaks(rig, settings.replace(format=other)) else ""
 
 
 def doubt_about(rig: Rig, proven: set[str], last_good: Settings | None) -> str:
@@ -189,10 +212,6 @@ def doubt_about(rig: Rig, proven: set[str], last_good: Settings | None) -> str:
     `proven` collects the frame kinds, CAN FD and BRS, that the bench has been seen to carry.
     """
     settings = rig.wire.settings
-    if isinstance(settings, AdapterSettings) and rig.echoes and not rig.working:
-        other = settings.replace(format="fixed" if settings.format == "variable" else "variable")
-        if _speaks(rig, other):
-            return f"the adapter keeps to the {other.format} format: it does not take the settings command that we know"
     kind = (
         "CAN FD" + " with BRS" * settings.brs
         if isinstance(settings, ConverterSettings) and settings.fd
@@ -204,7 +223,10 @@ def doubt_about(rig: Rig, proven: set[str], last_good: Settings | None) -> str:
     if not rig.echoes:
         return ""
     if kind and kind not in proven:
-        return f"no {kind} frame crosses the bench. Check its data bit rate, or skip these with --can-option fd=false"
+        return (
+            f"no {kind} frame crosses the bench. The interface, its data bit rate or the unit is at fault;"
+            " --can-option fd=false skips these"
+        )
     if not rig.configurator.automatic or last_good is None:
         return "nothing passes in either direction under these settings. Were they saved, and the unit restarted?"
     silence = rig.echoes

@@ -57,6 +57,8 @@ class Rig:
         self.no_at_mode, self.at_mode_seen = "", False
         #: Whether the last recovery found output still on its way.
         self.stragglers = False
+        #: When the present settings were taken.
+        self.restarted = 0.0
         self.emulator: Emulator | None = None
         self._at_port: AtPort | None = None
         self._at_map = load_map(bench.device, bench.at_map)
@@ -184,7 +186,7 @@ class Rig:
         ):
             wire.write(b"\0")  # a UDP server answers its latest peer, and has none yet
         wire.announce(self.bench.device, settings)
-        self.current = settings
+        self.current, self.restarted = settings, wire.now()
         self.drain(0.003)
 
     def restart(self) -> None:

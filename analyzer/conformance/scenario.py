@@ -79,6 +79,7 @@ def placeholders(settings: Settings) -> dict[str, str]:
         "id": format_id(settings.can_id, settings.extended),
         "address": f"{settings.gateway_address:02X}",
         "mac": getattr(settings, "mac", ""),
+        "ext": "00000" * settings.extended,
         "brs": str(int(settings.brs)),
         "header": f"{settings.header:02X}",
         "tail": f"{settings.tail:02X}",

@@ -1,7 +1,7 @@
 """Reads scenario files, built-in or a user's, and selects among their scenarios."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,7 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from analyzer.conformance.device_steps import AtAction
 from analyzer.conformance.scenario import Grade, Needs, Scenario, adapted, stores
 from analyzer.conformance.steps import Baud, Line, Pause, Send, Step, Way, Write, ways_used
-from analyzer.devices.catalog import Device, device_named
+from analyzer.devices.catalog import DEVICES, Device, device_named
 from analyzer.devices.settings import GATEWAY_SOCKETS, AdapterSettings, Can315Settings
 from analyzer.devices.values import Word
 from analyzer.errors import InputError
@@ -159,7 +159,7 @@ def inline_scenario(device: str, steps: str, settings: Mapping[str, object]) -> 
     return _scenario(_Source("steps", steps), 0, entry, device)
 
 
-def _load_file(path: Path, name: str) -> list[Scenario]:
+def _load_file(path: Path, name: str, devices: Container[str] | None) -> list[Scenario]:
     text = read_text(path)
     table = parse_toml(path, text, FORMAT_VERSION)
     source, entries = _Source(name, text), table.pop("scenario", None)
@@ -180,12 +180,16 @@ def _load_file(path: Path, name: str) -> list[Scenario]:
             raise source.header(index).error(explain(error.errors(), _Entry.model_fields)) from None
         if not entry.device:
             raise source.header(index).error('device is missing; say, for example, device = "can316"')
-        scenarios += [_scenario(source, index, entry, device) for device in entry.device]
+        scenarios += [
+            _scenario(source, index, entry, device)
+            for device in entry.device
+            if devices is None or device in devices or device not in DEVICES
+        ]
     return scenarios
 
 
-def load_scenarios(paths: Sequence[str | Path] = ()) -> list[Scenario]:
-    """The scenarios in these files and folders, or the built-in ones. Raises InputError."""
+def load_scenarios(paths: Sequence[str | Path] = (), devices: Container[str] | None = None) -> list[Scenario]:
+    """The scenarios in these files and folders, or the built-in ones, for these devices or all. Raises InputError."""
     files = [] if paths else [(file, f"scenarios/{file.name}") for file in sorted(BUILT_IN.glob("*.toml"))]
     for path in map(Path, paths):
         found = sorted(path.rglob("*.toml")) if path.is_dir() else [path]
@@ -194,7 +198,7 @@ def load_scenarios(paths: Sequence[str | Path] = ()) -> list[Scenario]:
         files += [(file, str(file)) for file in found]
     by_id: dict[str, Scenario] = {}
     for file, name in dict.fromkeys(files):
-        for scenario in _load_file(file, name):
+        for scenario in _load_file(file, name, devices):
             if (first := by_id.setdefault(scenario.id, scenario)) is not scenario:
                 raise InputError(
                     f"{name}:{scenario.line}: {scenario.id} is also at {first.file}:{first.line}"

@@ -51,6 +51,7 @@ class Session:
         self._strangers: set[str] = set()
         self._last_good: Settings | None = None
         self._doubts: dict[Settings, str] = {}
+        self._ignored: dict[Settings, Unsupported] = {}
         self._stuck = ""
         self._amended = amended
         self._recent: list[tuple[Result, Trial]] = []
@@ -160,10 +161,19 @@ class Session:
             self._proved, self._last_good = True, rig.current if rig.working else None
         if self._doubts.get(settings):
             return self._doubts[settings]
+        if settings in self._ignored:
+            raise self._ignored[settings]
         entered = rig.current != settings
         if entered:
             rig.enter(settings)
         if entered or settings not in self._doubts:
+            if kept := preflight.format_kept(rig):
+                self._ignored[settings] = Unsupported(
+                    f"the adapter keeps to the {kept} format: it does not take the settings command that we know"
+                )
+                if len(self._ignored) == 1:
+                    rig.warn(str(self._ignored[settings]))
+                raise self._ignored[settings]
             self._doubts[settings] = preflight.doubt_about(rig, self._carried, self._last_good)
             self._last_good = settings if rig.working else self._last_good
         rig.drain(0)
@@ -178,7 +188,10 @@ class Session:
             return
         mismatch = playing.mismatch
         if len(playing.lost) == len(Way) and not (mismatch and mismatch.after_bad_input):
-            raise BenchError(f"the unit stopped answering during {scenario.id}. Check its power and cables.")
+            raise BenchError(
+                f"the unit stopped answering during {scenario.id}. Check its power and cables; "
+                "if it stops at the same place again, that input locks it up."
+            )
         if playing.lost:
             ways = " or ".join(playing.lost)
             self._stuck = f"not run: the unit has converted nothing {ways} since {scenario.id}; restart it"

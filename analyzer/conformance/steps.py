@@ -73,7 +73,7 @@ class Pause(Step):
 
 @dataclass(frozen=True)
 class Probe(Step):
-    """Marked messages that suit whatever the settings are. `ids` is "", "listed" or "filtered"."""
+    """Marked messages that suit whatever the settings are. `ids` is "", "listed", "filtered" or "sweep"."""
 
     way: Way
     blocked: bool
@@ -99,6 +99,7 @@ _PROBES = {
     "to-can blocked": (Way.TO_CAN, True, ""),
     "to-host": (Way.TO_HOST, False, ""),
     "to-host blocked": (Way.TO_HOST, True, ""),
+    "sweep": (Way.TO_HOST, False, "sweep"),
     "listed": (Way.TO_HOST, False, "listed"),
     "filtered": (Way.TO_HOST, True, "filtered"),
 }

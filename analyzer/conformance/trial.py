@@ -1,5 +1,6 @@
 """Plays one scenario on a rig, and leaves nothing behind for the next to trip over."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -18,6 +19,9 @@ STRETCHES = (1.0, 6.0, 16.0)
 #: With other nodes on the bus, their data can pass for ours by chance.
 STRETCHES_AMID_TRAFFIC = (1.0, 2.0, 2.0, 6.0, 16.0)
 STATUS_REQUEST = 0x04
+#: Text this many seconds after a change of settings may be the unit's start-up banner.
+BANNER_TIME = 0.3
+_TEXT = re.compile(rb"[ -~\r\n]{4}")
 
 
 @dataclass
@@ -91,6 +95,8 @@ class Trial:
         playing.lost = self._tidy(playing.mismatch is not None)
         if playing.mismatch and not playing.mismatch.actual and rig.stragglers:  # perhaps late, not lost
             playing.mismatch.doubtful = True
+        if playing.mismatch and isinstance(heard := playing.mismatch.actual, bytes) and _TEXT.search(heard):
+            playing.mismatch.doubtful |= self.began < rig.restarted + BANNER_TIME and stretch == 1
         self.ended = rig.wire.now()
         return playing
 

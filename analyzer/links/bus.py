@@ -62,7 +62,9 @@ class CanLink:
         self.close()
 
     def _lost(self, error: Exception) -> BenchError:
-        return BenchError(f"the CAN interface {self.name} stopped working: {reason(error)}")
+        return BenchError(
+            f"the CAN interface {self.name} stopped working: {reason(error)}. Was it unplugged?"
+        )
 
 
 def split_can(name: str) -> tuple[str, str]:

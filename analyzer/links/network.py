@@ -53,7 +53,9 @@ class TcpLink(HostLink):
         except (OSError, ValueError) as error:
             raise self._lost(error) from error
         if not data:
-            raise BenchError(f"{self.url} closed the connection")
+            raise BenchError(
+                f"{self.url} closed the connection. Did the unit restart, or another client take its place?"
+            )
         return data
 
     def write(self, data: bytes) -> None:

@@ -101,7 +101,7 @@ def check(
         bench_file, given if timeout_scale is None else given | {"timeout_scale": timeout_scale}
     )
     devices = [bench.device for bench in benches]
-    scenarios = [scenario for scenario in load_scenarios(paths or ()) if scenario.device in devices]
+    scenarios = [scenario for scenario in load_scenarios(paths or (), devices) if scenario.device in devices]
     if not scenarios:
         raise InputError(f"{', '.join(paths or ())} has no scenario for {' or '.join(devices)}")
     scenarios = sorted(select(scenarios, only or (), exclude or ()), key=lambda s: devices.index(s.device))

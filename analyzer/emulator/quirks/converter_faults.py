@@ -238,6 +238,8 @@ FAULTS = [
           result("accepts", lambda passes, f: f.id <= 0x7FF, filter="standard")),
     Quirk("filter-remote-passes", "filter", "never filters remote frames",
           result("accepts", lambda passes, f: passes or f.remote)),
+    Quirk("filter-lost-one-way", "filter", "filters only when the direction is both",
+          misread(lambda s: {"filter": "off"} if s.direction == "to-host" else {})),
     Quirk("filter-both-ways", "filter", "filters what it sends too",
           around("to_can", lambda unit, call, f: unit.accepts(f) and call(f))),
     Quirk("filter-list-when-off", "filter", "uses the list although the filter is off",

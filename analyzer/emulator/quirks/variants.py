@@ -148,6 +148,8 @@ ADAPTER = [
     Quirk("both-formats", "settings", "takes either data format", result("takes", lambda takes, name: True)),
     Quirk("modes-swapped", "mode", "has loopback and silent the other way round",
           misread(lambda s: {"can_mode": _SWAPPED.get(s.can_mode, s.can_mode)})),
+    Quirk("variable-only", "settings", "does not take the reported command for the fixed format",
+          misread(lambda s: {"format": "variable"})),
     Quirk("remote-unpadded", "variable", "uses remote frames without filler bytes, both ways",
           result("encode", lambda d, f: d[: -1 - f.length] + d[-1:] if f.remote else d, **VARIABLE),
           around("from_host", _counting_parser(filler=False), **VARIABLE)),

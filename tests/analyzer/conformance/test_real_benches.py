@@ -155,6 +155,12 @@ def test_wrong_bit_rate(tmp_path):
     assert_broken_bench(outcome, "bit rate")
 
 
+def test_a_line_that_echoes(tmp_path):
+    with Emulator("can316") as unit:
+        outcome = check(tmp_path, "can316", "--host", "loop://", "--can", unit.can, "--timeout-scale", "0.3")
+    assert_broken_bench(outcome, "comes back")
+
+
 def test_wrongly_declared_mode(tmp_path):
     with Emulator("can316") as unit:
         assert_broken_bench(
