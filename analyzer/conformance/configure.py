@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from analyzer.conformance.wire import Wire
-from analyzer.devices.adapter import SETTLING_TIME, settings_command
+from analyzer.devices.adapter import settings_command
 from analyzer.devices.settings import AdapterSettings, Settings, spell
 from analyzer.emulator import Emulator
 from analyzer.errors import BenchError
@@ -70,13 +70,13 @@ class Fixed(Configurator):
 class InBand(Configurator):
     name = "sent in band"
 
-    def __init__(self, wire: Wire, scale: float) -> None:
-        self._wire, self._scale = wire, scale
+    def __init__(self, wire: Wire, settling: float) -> None:
+        self._wire, self._settling = wire, settling
 
     def apply(self, settings: Settings) -> None:
         assert isinstance(settings, AdapterSettings)
         self._wire.write(settings_command(settings))
-        self._wire.wait_until(self._wire.free_at + SETTLING_TIME * max(1.0, self._scale))
+        self._wire.wait_until(self._wire.free_at + self._settling)
 
 
 class BuiltIn(Configurator):

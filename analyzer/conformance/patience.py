@@ -2,13 +2,30 @@
 
 from collections import deque
 from statistics import median
+from typing import NamedTuple
+
+from analyzer.devices.adapter import SETTLING_TIME
+
+
+class Floors(NamedTuple):
+    """The least seconds for each kind of short wait."""
+
+    idle: float
+    silence: float
+    afterglow: float
+    settling: float
+
+
+UNKNOWN_UNIT = Floors(idle=0.025, silence=0.1, afterglow=0.004, settling=SETTLING_TIME)
+#: The built-in emulator's own idle gaps are known, and it needs no time after settings.
+BUILT_IN_UNIT = Floors(idle=0.014, silence=0.03, afterglow=0.002, settling=0.01)
 
 
 class Patience:
     """Each wait is a floor plus a multiple of the unit's measured latency, times the user's scale."""
 
-    def __init__(self, scale: float) -> None:
-        self.scale = scale
+    def __init__(self, scale: float, floors: Floors) -> None:
+        self.scale, self._floors = scale, floors
         #: Lengthens the short waits while a scenario is played a second time.
         self.stretch = 1.0
         #: How late the unit has been caught sending something extra.
@@ -33,14 +50,19 @@ class Patience:
     @property
     def idle(self) -> float:
         """For the unit to end a packet, or to show output that may or may not come."""
-        return self._wait(0.025, 2) * self.stretch
+        return self._wait(self._floors.idle, 2) * self.stretch
 
     @property
     def silence(self) -> float:
         """Before silence is believed without a marker behind it."""
-        return self._wait(0.1, 3)
+        return self._wait(self._floors.silence, 3)
+
+    @property
+    def settling(self) -> float:
+        """After an adapter's settings command."""
+        return self._floors.settling * max(1.0, self.scale)
 
     @property
     def afterglow(self) -> float:
         """For stragglers after a scenario's closing marker."""
-        return self._wait(0.004, 1) + self.lateness
+        return self._wait(self._floors.afterglow, 1) + self.lateness

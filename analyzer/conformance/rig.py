@@ -10,7 +10,7 @@ from analyzer.conformance import configure, markers
 from analyzer.conformance.at_port import AtPort
 from analyzer.conformance.bench import Bench
 from analyzer.conformance.configure_at import At
-from analyzer.conformance.patience import Patience
+from analyzer.conformance.patience import BUILT_IN_UNIT, UNKNOWN_UNIT, Patience
 from analyzer.conformance.player import Mismatch, Player
 from analyzer.conformance.steps import Line, Way
 from analyzer.conformance.traffic import OtherTraffic
@@ -48,7 +48,10 @@ class Rig:
     def __init__(self, bench: Bench, recording: RecordingWriter | None, warn: Callable[[str], None]) -> None:
         self.bench, self.warn = bench, warn
         self.declared = bench.declared()
-        self.patience = Patience(bench.timeout_scale)
+        brisk = (
+            bench.emulated and not bench.variants and recording is None
+        )  # a recording is to look like a bench's
+        self.patience = Patience(bench.timeout_scale, BUILT_IN_UNIT if brisk else UNKNOWN_UNIT)
         #: The settings in force, or None while they are not known.
         self.current: Settings | None = None
         #: What came of each way's marker when the present settings were taken.
@@ -128,7 +131,7 @@ class Rig:
         if isinstance(self.declared, AdapterSettings):
             if bench.configure or bench.configure_command:
                 self.warn("the adapter is configured in band, so the configure option is not used")
-            return configure.InBand(self.wire, bench.timeout_scale)
+            return configure.InBand(self.wire, self.patience.settling)
         if bench.configure == "at":
             by_at = At(self.at_port, self.wire, self.declared, named)
             self.declared = self.wire.settings = by_at.baseline
