@@ -46,8 +46,8 @@ class Playing:
     def put(self, cue: Cue) -> None:
         on_bus, due = isinstance(cue.item, Frame), self.start + cue.time
         moment = max(due, self._free[on_bus])
-        while moment - now() > 2 * SPIN or now() - self._delivered > _DELIVER_EVERY:
-            self.listen(min(moment - now() - 2 * SPIN, _DELIVER_EVERY))
+        while moment - now() > SPIN or now() - self._delivered > _DELIVER_EVERY:
+            self.listen(min(moment - now() - SPIN, _DELIVER_EVERY))
         sleep_until(moment)
         sent = self._ports.put(cue.item)
         self._free[on_bus] = sent + cue.hold

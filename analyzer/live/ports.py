@@ -19,8 +19,9 @@ READ_TIMEOUT, RETRY_EVERY = 0.05, 0.2
 LAST_READS = 0.3
 #: Readers wait while this many bytes have not been taken, which bounds the memory.
 MAX_WAITING, EVENT_SIZE = 32 << 20, 200
-#: A sleep can overrun by this many seconds, so the rest of a wait is spent watching the clock.
-SPIN = 0.0015
+#: A sleep can overrun by `SPIN` seconds, so the rest of a wait is spent watching the clock; until `LAST_SPIN`
+#: before the end, the reading threads get their turn.
+SPIN, LAST_SPIN = 0.005, 0.00025
 
 _EPOCH = time.time() - time.perf_counter()
 
@@ -33,8 +34,9 @@ def now() -> float:
 def sleep_until(moment: float, spin: float = SPIN) -> None:
     while (left := moment - now()) > spin:
         time.sleep(min(left - spin, 0.25))
-    while now() < moment:
-        pass
+    while (left := moment - now()) > 0:
+        if left > LAST_SPIN:
+            time.sleep(0)
 
 
 def record(writer: RecordingWriter, event: Event) -> None:
