@@ -2,7 +2,7 @@
 
     python benchmarks/live.py [capture] [replay] [interface] [audit] [verdicts] [explore] [--seconds 60] [--jobs 1]
 
-With no name it runs them all, which takes about half an hour. It needs ptys, and so Linux or macOS.
+With no name it runs them all, which takes about an hour. It needs ptys, and so Linux or macOS.
 """
 
 import argparse
