@@ -92,7 +92,8 @@ class Ramp:
         for item in items:
             sleep_until(due, SPIN)
             sent = probe.put(item)
-            due = max(due + 1 / rate, sent + on_bus)  # catching up faster than the bus would be our overload
+            # After a stall of ours, a burst to catch up would be a higher load than the step's.
+            due = max(due + 1 / rate, sent + max(on_bus, KEPT_UP / rate))
         elapsed = due - start
         wire.drain(2 * probe.rig.patience.silence, limit=30)
         stretch.end = now()

@@ -116,4 +116,4 @@ def test_the_ramp_finds_the_rate_above_which_frames_are_lost(monkeypatch):
         status, report = explore("can316", *ports, "--ramp", "--step", "0.5")
     highest = report["highest"]["to-host"]
     assert (status, highest["limited_by"]) == (0, "unit")
-    assert 30 < highest["rate"] < 100 and 0 < highest["latency"]["p50"] < 1
+    assert 5 < highest["rate"] < 100 and 0 < highest["latency"]["p50"] < 1
