@@ -51,6 +51,7 @@ class DevicePlayer(Player):
             case steps.Await():
                 self._await_frame(step)
             case steps.Open():
+                self._wire.note("configuring")  # the recording lacks what this socket carries
                 self._peers[step.name] = Peer(step.name, self._url(step.kind), self._wire)
                 self._pause(self._patience.afterglow)
             case steps.Close():
@@ -164,7 +165,7 @@ class DevicePlayer(Player):
     def _close(self, name: str) -> None:
         self._wire.remark(f"{name} closes")
         if name == "host":
-            self._wire.note("configuring")  # the recording will lack what the other sockets carry
+            self._wire.note("configuring")
             self._wire.detach_host()
             self._wire.data.clear()
         elif peer := self._peers.pop(name, None):
@@ -232,7 +233,8 @@ class DevicePlayer(Player):
         if isinstance(self._wire.settings, Can315Settings):
             self._rig.reconnect()
         self._rig.drain(self._patience.idle)
-        self._wire.announce(self._rig.bench.device, self._wire.settings)
+        if self._saved is None:  # otherwise the steps may have changed the settings
+            self._wire.announce(self._rig.bench.device, self._wire.settings)
 
     def _at_exchange(self, step: steps.AtExchange) -> None:
         try:
