@@ -113,7 +113,7 @@ class Replaying:
             raise InputError(f"nothing in {self._name} is left to play")
         if playlist.fastest:
             cause = "" if speed is None else "the file has no times, so it is "
-            say(f"{cause}paced for {self._target.settings.bitrate} bit/s; --set bitrate=RATE changes that")
+            say(f"{cause}paced for {self._target.settings.bitrate} bit/s, the target's bit rate")
         self._paced = playlist.fastest
         self._timed = retimed(self._cues, None if playlist.fastest else speed, max_gap)
 

@@ -75,6 +75,8 @@ def prove_ports(rig: Rig, first: Settings) -> None:
             _prove_without_markers(rig)
             return
         if not any(echo.recognisable and not echo.good for echo in best.values()):
+            if not rig.configurator.automatic and any(echo.heard for echo in best.values()):
+                refuse_other_mode(rig)
             raise BenchError(_advice(rig, best))
     if not rig.configurator.automatic:
         refuse_other_mode(rig)

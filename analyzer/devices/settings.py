@@ -47,7 +47,7 @@ class Settings(BaseModel):
         try:
             return cls.model_validate(dict(values))
         except ValidationError as error:
-            raise InputError("setting " + explain(error.errors(), cls.model_fields)) from None
+            raise InputError(_complaint(error, cls)) from None
 
     @classmethod
     def spelling(cls, key: str, value: object) -> Any:
@@ -55,7 +55,7 @@ class Settings(BaseModel):
         try:
             return _lone(cls).model_validate({key: value}).model_dump(mode="json")[key]
         except ValidationError as error:
-            raise InputError("setting " + explain(error.errors(), cls.model_fields)) from None
+            raise InputError(_complaint(error, cls)) from None
 
     def replace(self, **values: object) -> Self:
         return self.of({**self.as_json(), **values})
@@ -80,6 +80,15 @@ class Settings(BaseModel):
     def serial_line(self) -> dict[str, Any]:
         """Keywords for `open_host`."""
         return {key: getattr(self, key) for key in ("baud", "parity", "stop_bits") if hasattr(self, key)}
+
+
+def _complaint(error: ValidationError, settings: type[Settings]) -> str:
+    text = explain(error.errors(), settings.model_fields)
+    return (
+        text.replace("unknown key", "unknown setting")
+        if text.startswith("unknown key")
+        else f"setting {text}"
+    )
 
 
 @cache

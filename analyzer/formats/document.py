@@ -84,4 +84,8 @@ def explain(errors: Iterable[Mapping[str, Any]], keys: Iterable[str]) -> str:
     if error["type"] == "missing":
         return f"{key} is missing"
     message = error["msg"].removeprefix("Value error, ").replace("Input should", "should")
-    return f"{key} = {error['input']!r}: {message}" if key else str(message)
+    return (
+        f"{key} = {error['input']!r}: {message}"
+        if key and not message.startswith("unknown")
+        else str(message)
+    )

@@ -4,6 +4,7 @@ import csv
 import re
 from abc import abstractmethod
 from collections.abc import Iterable
+from dataclasses import replace
 from math import isfinite
 from typing import ClassVar
 
@@ -59,7 +60,11 @@ def checked(frame: Frame, length: int) -> Frame:
         raise ValueError(f"the length is {length} but there are {len(frame.data)} data bytes")
     if frame.length < 0:
         raise ValueError("the length is negative")
-    if not frame.error or frame.length > 8:
+    if (
+        frame.remote and frame.fd
+    ):  # python-can reads a CAN FD frame without data so, and files made from it keep that
+        replace(frame, fd=False, brs=False, esi=False).validate()
+    elif not frame.error or frame.length > 8:
         frame.validate()
     return frame
 

@@ -32,7 +32,7 @@ class Totals:
         parts = [
             f"{self.received} bytes from the unit",
             f"{self.sent} to it",
-            f"{self.frames} frames on the bus",
+            f"{self.frames} frames from the CAN interface",
         ]
         return ", ".join(parts + [f"outages: {self.outages}"] * bool(self.outages))
 

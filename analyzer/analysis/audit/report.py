@@ -74,7 +74,9 @@ class Report:
 
     def _summary(self) -> Iterator[str]:
         audited = [s for s in self.stretches if s["audited"]]
-        units = ", ".join(dict.fromkeys(f"{s['device']} {s['framing']}" for s in audited))
+        units = ", ".join(
+            dict.fromkeys(" ".join(dict.fromkeys((s["device"], s["framing"]))) for s in audited)
+        )
         yield f"audited: {units}" + (f", under {len(audited)} sets of settings" if len(audited) > 1 else "")
         skipped: Counter[str] = Counter()
         for stretch in self.stretches:

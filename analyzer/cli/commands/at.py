@@ -55,6 +55,10 @@ def at(
     if not (host or search):
         raise InputError("give --host, or --search to find a unit")
     url = f"udp://{search.removeprefix('udp://')}" if search else str(host)
+    if url.startswith(("tcp://", "tcp-listen://")):
+        raise InputError(
+            "a CAN315 takes AT commands over UDP: give udp://ADDRESS. For a serial server, give socket://"
+        )
     device = "can315" if url.startswith("udp://") else "can316"
     given = parse_assignments(assignments or ())
     if others := given.keys() - {"baud", "parity", "stop_bits", "at_keyword", "at_port"}:
@@ -169,7 +173,8 @@ def _reconcile(client: "AtClient", store: "Store", device: str, given: dict[str,
         return int(bool(differing))
     if store.write(snapshot, target):
         store.verify(target)
-        _send(client, "AT+Z")
+        client.command("AT+Z")
+        print("stored and read back; the unit is restarting")
     return 0
 
 

@@ -48,6 +48,7 @@ def bit_timing(
         )
         raise InputError(f"no timing gives {wanted} bit/s within {tolerance:g} %{hint}")
     if sample_point is not None:
+        sample_point *= 100 if sample_point <= 1 else 1  # as `ip link` takes it
         rows.sort(key=lambda t: (round(abs(t.sample_point - sample_point), 6), t.error, t.brp))
     elif not everything:
         rows = [t for t in rows if USUAL_SAMPLE_POINTS[0] <= t.sample_point <= USUAL_SAMPLE_POINTS[1]] or rows

@@ -93,7 +93,10 @@ def send(
         with setup.playing(target, record, force, deliver) as playing, suppress(KeyboardInterrupt):
             playing.play(looped(cues, repeat, step * len(items)))
             playing.wait(linger)
-    say(f"{playing.played} sent; " + (f"{answers} came back" if answers else "nothing came back"))
+    say(
+        f"{playing.played} sent; "
+        + (f"{answers} came back" if answers else "nothing came back on the ports given")
+    )
 
 
 def register(app: typer.Typer) -> None:

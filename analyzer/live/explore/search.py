@@ -21,8 +21,10 @@ from analyzer.live.scenario_writer import Step, lawful_lines, needs
 SHORT_ROUND, LONG_ROUND = 12, 60
 #: Seconds that shrinking may take, on a bench that answers at once.
 SHRINK_SECONDS = 4.0
-#: In how many rounds a failure that no input brings back must be seen before it counts.
-INTERMITTENT = 2
+#: A failure that no input brings back counts once its like has been seen in this many rounds, and this share of all.
+INTERMITTENT, INTERMITTENT_SHARE = 3, 0.05
+#: Seconds of silence before a scenario is played again, so that nothing late from shrinking can fail it.
+CALM = 0.4
 #: What is left as declared, one more each time, when a unit refuses settings without saying which.
 _OPTIONAL_KEYS = ("fd", "packet_length", "filter", "can_mode", "direction", "extended")
 
@@ -59,6 +61,7 @@ class Search:
 
     def run(self, seconds: float, rounds: int | None) -> Failure | None:
         probe, end = self._probe, time.monotonic() + seconds
+        latest = end + seconds
         cheap = self._vary and probe.rig.bench.emulated and not isinstance(probe.declared, AdapterSettings)
         while time.monotonic() < end and self.rounds != rounds:
             settings = probe.declared
@@ -73,8 +76,12 @@ class Search:
                 self._pinned |= named - {"mode"} or {self._dealer.deal("blamed", _OPTIONAL_KEYS)}
                 continue
             self.tried.add(settings)
+            began = time.monotonic()
             if outcome.findings and (failure := self._pursue(settings, messages, outcome)):
                 return failure
+            end = min(
+                latest, end + time.monotonic() - began
+            )  # a false trail does not use up the search's time
         return None
 
     def _pursue(self, settings: Settings, messages: Sequence[Message], outcome: Outcome) -> Failure | None:
@@ -95,10 +102,14 @@ class Search:
             if failure := self._confirmed(case):
                 return failure
         self._say("it did not come again")
-        if certain:
-            self.unexplained.append(self._failure(Case(settings, tuple(messages), certain[0])))
-            self.unexplained[-1].intermittent = True
-        return self.unexplained[-1] if len(self.unexplained) >= INTERMITTENT else None
+        if not certain:
+            return None
+        seen = replace(self._failure(Case(settings, tuple(messages), certain[0])), intermittent=True)
+        self.unexplained.append(seen)
+        alike = sum(
+            (f.finding.kind, f.finding.way) == (certain[0].kind, certain[0].way) for f in self.unexplained
+        )
+        return seen if alike >= max(INTERMITTENT, INTERMITTENT_SHARE * self.rounds) else None
 
     def _failure(self, case: Case) -> Failure:
         steps = [Step(stimulus) for message in case.messages for stimulus in stimuli(case.settings, message)]
@@ -106,9 +117,12 @@ class Search:
         return Failure(case.settings, lines, case.finding, len(case.messages))
 
     def _confirmed(self, case: Case) -> Failure | None:
-        """The scenario must fail on the unit and pass on the sound emulator."""
+        """The scenario must fail on the unit twice and pass on the sound emulator."""
         failure, device = self._failure(case), self._probe.device
         scenario = inline_scenario(device, "\n".join(failure.lines), needs(case.settings))
+        if not self._probe.fails(scenario, case.settings):
+            return None
+        self._probe.rig.drain(CALM)
         if not self._probe.fails(scenario, case.settings):
             return None
         with Session(Bench.of(device=device), warn=lambda text: None) as sound:

@@ -162,6 +162,8 @@ def test_a_line_that_echoes(tmp_path):
 
 
 def test_wrongly_declared_mode(tmp_path):
+    with Emulator("can316", {"mode": "modbus"}) as unit:
+        assert_broken_bench(check(tmp_path, "can316", *on(unit)), "is in modbus mode")
     with Emulator("can316") as unit:
         assert_broken_bench(
             check(tmp_path, "can316", *on(unit), "--set", "mode=standard"), "is in transparent mode"
