@@ -3,6 +3,7 @@
 import importlib
 import io
 import pkgutil
+import signal
 import sys
 from typing import Annotated
 
@@ -49,6 +50,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a console's code page may lack a character
+    signal.signal(
+        signal.SIGINT, signal.default_int_handler
+    )  # a script's background job starts out ignoring it
     try:
         build_app()(prog_name="canproof")
     except CanproofError as error:

@@ -132,6 +132,8 @@ def _capture(interface: Interface, options: argparse.Namespace) -> int:
         except CanproofError as error:
             print("canproof: " + printable(str(error)), file=sys.stderr, flush=True)
             return error.exit_status
+        finally:
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)  # from here on it would only interrupt our own exit
     return 0
 
 

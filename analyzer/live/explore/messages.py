@@ -279,7 +279,7 @@ class Dealer:
 _GATES = [
     *[("both", "off")] * 4,
     *(("both", "list"), ("both", "list"), ("both", "standard"), ("both", "extended")),
-    *(("to-can", "off"), ("to-host", "off")),
+    *(("to-can", "off"), ("to-host", "list")),
 ]
 
 

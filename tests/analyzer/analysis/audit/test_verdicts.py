@@ -57,7 +57,13 @@ def test_a_sound_unit_gives_no_finding_when_strict(device):
 
 @pytest.mark.parametrize(
     "device, quirk",
-    [(d, q) for d in DEVICES for q in VARIANTS[d] if q.group in (*DATA_PATH, "settings")],
+    # What is written to a variable-only adapter in the fixed format is truly lost.
+    [
+        (d, q)
+        for d in DEVICES
+        for q in VARIANTS[d]
+        if q.group in (*DATA_PATH, "settings") and q.name != "variable-only"
+    ],
     ids=lambda v: getattr(v, "name", v),
 )
 def test_a_lawful_variant_gives_no_finding(device, quirk):
