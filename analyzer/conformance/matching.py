@@ -65,6 +65,21 @@ def _can(wire: Wire, attempt: Attempt, pattern: FramePattern | None) -> Fit:
     return Fit.NOT_YET if pattern else Fit.YES
 
 
+def drop_other_traffic(wire: Wire, patterns: Sequence[Pattern | FramePattern], frames_too: bool) -> None:
+    """Account for the unrelated traffic at the head of each side, as far as none of `patterns` could claim it."""
+    if not wire.other.tolerated:
+        return
+    while frames_too and wire.frames and wire.other.is_other(frame := wire.frames[0]):
+        if any(isinstance(pattern, FramePattern) and pattern.matches(frame) for pattern in patterns):
+            break
+        del wire.frames[0]
+    while wire.data and all(isinstance(p, FramePattern) or p.fit(wire.data) is Fit.NO for p in patterns):
+        fit, length = wire.other.echo(wire.data)
+        if fit is not Fit.YES:
+            break
+        del wire.data[:length]
+
+
 def attempt_outcome(wire: Wire, items: Sequence[Expected], whole: bool) -> Attempt:
     """With `whole`, the items must account for all that has arrived, on both sides."""
     attempt = Attempt()

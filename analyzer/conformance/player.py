@@ -3,9 +3,17 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import count
+from math import inf
 
 from analyzer.conformance import markers
-from analyzer.conformance.matching import Attempt, attempt_outcome, describe, shown, side_of
+from analyzer.conformance.matching import (
+    Attempt,
+    attempt_outcome,
+    describe,
+    drop_other_traffic,
+    shown,
+    side_of,
+)
 from analyzer.conformance.patience import Patience
 from analyzer.conformance.patterns import Fit, FramePattern, Pattern
 from analyzer.conformance.record import Difference
@@ -121,9 +129,11 @@ class Player:
     def watch(self, line: Line, seconds: float) -> None:
         """Expect silence on both sides for a time."""
         end = self._wire.free_at + seconds
-        while self._wire.now() < end and attempt_outcome(self._wire, (), whole=True).fit is not Fit.NO:
+        while True:
+            self._await(line, [Outcome("", ())], whole=True)
+            if self._wire.now() >= end:
+                return
             self._wire.pump(end - self._wire.now())
-        self._await(line, [Outcome("", ())], whole=True)
 
     def _nothing(self, line: Line) -> None:
         ways, open_ways = list(self._unproven or Way), markers.open_ways(self._wire.settings)
@@ -228,8 +238,12 @@ class Player:
             ),
             default=0.0,
         )
+        on_host = any(isinstance(pattern, Pattern) for pattern in patterns)
         since, progress = wire.free_at + on_the_wire, None
+        fitted = wire.now()
         while True:
+            if whole or on_host:  # otherwise the host's bytes are for a later step to claim
+                drop_other_traffic(wire, patterns, frames_too=whole)
             attempts = [attempt_outcome(wire, outcome.items, whole) for outcome in outcomes]
             state = [(attempt.fit, attempt.matched) for attempt in attempts]
             if progress is not None and state != progress and not wire.other.tolerated:
@@ -238,16 +252,18 @@ class Player:
             fitting = [n for n, attempt in enumerate(attempts) if attempt.fit is Fit.YES]
             undecided = any(attempt.fit is Fit.NOT_YET for attempt in attempts)
             if fitting:
-                wait = patience.idle if undecided and linger else None
-            else:  # even when all is lost, let the rest of the wrong output arrive, to show it
-                wait = (timeout or patience.answer) if undecided else patience.idle / 2
+                fitted, deadline = wire.now(), since + patience.idle if undecided and linger else -inf
+            elif undecided:
+                deadline = since + (timeout or patience.answer)
+            else:  # let the rest of the wrong output arrive, to show it
+                deadline = since + patience.idle / 2
             if (
-                wait is None
-                or (wire.now() >= since + wait and not wire.pump(0))
-                or wire.now() >= since + 2 * wait + 1
-            ):
+                not fitting and wire.other.tolerated
+            ):  # the host may have another node's frame before the bus does
+                deadline = max(deadline, fitted + 4 * patience.idle)
+            if wire.now() >= deadline and (fitting or wire.now() >= deadline + 1 or not wire.pump(0)):
                 break
-            while wire.now() < since + wait and not wire.pump(since + wait - wire.now()):
+            while wire.now() < deadline and not wire.pump(deadline - wire.now()):
                 pass
         if not fitting:
             raise self._mismatch(line, attempts)

@@ -52,11 +52,13 @@ class OtherTraffic:
 
     def echo(self, data: bytes | bytearray) -> tuple[Fit, int]:
         """Whether `data` starts with the host form of an unrelated frame, and that form's length."""
-        fits = [(form.fit(data), len(form)) for forms in reversed(self._echoes) for form in forms]
-        whole = [length for fit, length in fits if fit is Fit.YES]
-        if whole:
-            return Fit.YES, whole[0]
-        return Fit.NOT_YET if any(fit is Fit.NOT_YET for fit, _ in fits) else Fit.NO, 0
+        best = Fit.NO
+        for form in (form for forms in reversed(self._echoes) for form in forms):
+            if not (data[0] ^ form.values[0]) & form.masks[0] and (fit := form.fit(data)) is not Fit.NO:
+                if fit is Fit.YES:
+                    return fit, len(form)
+                best = fit
+        return best, 0
 
     def forget(self) -> None:
         self._echoes.clear()
