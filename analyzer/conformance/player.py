@@ -240,7 +240,7 @@ class Player:
         )
         on_host = any(isinstance(pattern, Pattern) for pattern in patterns)
         since, progress = wire.free_at + on_the_wire, None
-        fitted = wire.now()
+        possible_at = wire.now()
         while True:
             if whole or on_host:  # otherwise the host's bytes are for a later step to claim
                 drop_other_traffic(wire, patterns, frames_too=whole)
@@ -251,16 +251,16 @@ class Player:
             progress = state
             fitting = [n for n, attempt in enumerate(attempts) if attempt.fit is Fit.YES]
             undecided = any(attempt.fit is Fit.NOT_YET for attempt in attempts)
+            if fitting or undecided:
+                possible_at = wire.now()
             if fitting:
-                fitted, deadline = wire.now(), since + patience.idle if undecided and linger else -inf
+                deadline = since + patience.idle if undecided and linger else -inf
             elif undecided:
                 deadline = since + (timeout or patience.answer)
+            elif wire.other.tolerated:  # the host may have another node's frame before the bus does
+                deadline = possible_at + 4 * patience.idle
             else:  # let the rest of the wrong output arrive, to show it
                 deadline = since + patience.idle / 2
-            if (
-                not fitting and wire.other.tolerated
-            ):  # the host may have another node's frame before the bus does
-                deadline = max(deadline, fitted + 4 * patience.idle)
             if wire.now() >= deadline and (fitting or wire.now() >= deadline + 1 or not wire.pump(0)):
                 break
             while wire.now() < deadline and not wire.pump(deadline - wire.now()):
