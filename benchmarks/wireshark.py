@@ -2,7 +2,8 @@
 
     python benchmarks/wireshark.py [--frames N] [--rounds N]
 
-Times are the processor's, of the whole tshark process. Each round runs every case once, and the best round counts.
+Times are the processor's, of the whole tshark process. A machine's speed drifts, so each run is set against runs of
+the built-in dissector just before and after it, and the median of the rounds counts.
 """
 
 import argparse
@@ -13,6 +14,11 @@ import subprocess
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
+
+from scapy.layers.inet import IP, TCP
+from scapy.layers.l2 import Ether
+from scapy.utils import wrpcap
 
 from analyzer.formats.recording import RecordingWriter
 from analyzer.wireshark.install import generate
@@ -31,7 +37,27 @@ OUTPUTS = {
     "packet list": [],
     "-Y can.id==N": ["-Y", "can.id == 0x100"],
     "-T fields": ["-T", "fields", "-e", "can.id"],
+    "-T fields, frame_fields off": ["-T", "fields", "-e", "can.id", "-o", "canproof.frame_fields:false"],
 }
+#: The least that any Lua dissector must do to show a fixed frame: add its fields and call the CAN dissector.
+BARE_LUA = """
+local proto = Proto("canproof", "Bare")
+proto.prefs.frame_fields = Pref.bool("Fields", true, "")
+local can = DissectorTable.get("wtap_encap"):get_dissector(wtap_encaps.SOCKETCAN)
+local add, range, fields, wanted = TreeItem.add, Tvb.range, {}, nil
+for n = 1, 10 do fields[n] = ProtoField.uint8("canproof.field" .. n, "Field") end
+proto.fields = fields
+collectgarbage("setpause", 120)
+collectgarbage("setstepmul", 1000)
+function proto.dissector(tvb, pinfo, tree)
+    if wanted == nil then wanted = tree.visible and proto.prefs.frame_fields end
+    if wanted then
+        local item = add(tree, proto, range(tvb))
+        for n = 1, 10 do add(item, fields[n], range(tvb, n, 1)) end
+    end
+    can:call(ByteArray.new("\\0\\0\\1\\1\\8\\0\\0\\0" .. tvb:raw(10, 8), true):tvb("CAN"), pinfo, tree)
+end
+"""
 
 
 def traffic(count):
@@ -59,6 +85,14 @@ def write_host(path, frames, framing, together):
     return path
 
 
+def write_tcp(path, frames, together):
+    size, wire = 13 * together, b"".join(map(ENCODERS["standard"], frames))
+    head = Ether(src="02:00:00:00:00:07", dst="02:00:00:00:00:01") / IP(src="192.0.2.7", dst="192.0.2.1")
+    starts = range(0, len(wire), size)
+    wrpcap(str(path), [head / TCP(sport=8234, seq=at, flags="PA") / wire[at : at + size] for at in starts])
+    return path
+
+
 def tshark(home, *arguments, output=subprocess.DEVNULL):
     environment = {**os.environ, "HOME": str(home), "APPDATA": str(home)}  # no installed plugin, no settings
     command = ["tshark", "-n", *arguments]
@@ -72,41 +106,56 @@ def clock():
     return time.perf_counter() if os.name == "nt" else sum(os.times()[2:4])
 
 
+def seconds(folder, arguments):
+    start = clock()
+    tshark(folder, *arguments)
+    return clock() - start
+
+
+def write_cases(folder, frames):
+    """tshark's arguments for each case. Insists that the plugin finds the frames that were written."""
+    load, cases = ["-X", f"lua_script:{generate(folder / 'plugin')[0]}"], {}
+    for framing in ENCODERS:
+        for together in FRAMES_A_PACKET:
+            path = write_host(folder / f"{framing}-{together}.pcapng", frames, framing, together)
+            cases[f"{framing}, {together} a packet"] = [*load, "-r", path]
+    path = write_tcp(folder / "tcp.pcap", frames, 10)
+    cases["standard on TCP, 10 a packet"] = [*load, "-r", path, "-d", "tcp.port==8234,canproof.standard"]
+    for case, arguments in cases.items():
+        printed = tshark(folder, *arguments, *OUTPUTS["-T fields"], output=subprocess.PIPE)
+        if [int(word, 0) for word in printed.replace(b",", b" ").split()] != [frame.id for frame in frames]:
+            raise SystemExit(f"{case}: tshark does not find the frames that were written")
+    (folder / "bare.lua").write_text(BARE_LUA)
+    bare = ["-X", f"lua_script:{folder / 'bare.lua'}", "-r", folder / "usbcan-fixed-1.pcapng"]
+    return {**cases, "Lua that decodes nothing, 1 a packet": bare}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--frames", type=int, default=100_000)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder, frames = Path(name), traffic(options.frames)
-        load = ["-X", f"lua_script:{generate(folder / 'plugin')[0]}"]
-        cases = {"built-in SocketCAN": ["-r", write_socketcan(folder / "can.pcap", frames)]}
-        for framing in ENCODERS:
-            for together in FRAMES_A_PACKET:
-                path = write_host(folder / f"{framing}-{together}.pcapng", frames, framing, together)
-                cases[f"{framing}, {together} a packet"] = [*load, "-r", path]
-        for case, arguments in cases.items():
-            printed = tshark(folder, *arguments, *OUTPUTS["-T fields"], output=subprocess.PIPE)
-            if [int(word, 0) for word in printed.replace(b",", b" ").split()] != [
-                frame.id for frame in frames
-            ]:
-                raise SystemExit(f"{case}: tshark does not find the frames that were written")
-        best = {}
+        cases, built_in = write_cases(folder, frames), ["-r", write_socketcan(folder / "can.pcap", frames)]
+        times, shares = {output: [] for output in OUTPUTS}, {}
         for _ in range(options.rounds):
             for output, extra in OUTPUTS.items():
+                reference = built_in + extra[:4]  # without the plugin's preference
+                times[output].append(seconds(folder, reference))
                 for case, arguments in cases.items():
-                    start = clock()
-                    tshark(folder, *arguments, *extra)
-                    best[case, output] = min(clock() - start, best.get((case, output), 1e9))
+                    taken = seconds(folder, arguments + extra)
+                    times[output].append(seconds(folder, reference))
+                    shares.setdefault((case, output), []).append(sum(times[output][-2:]) / 2 / taken)
+        start_up = min(seconds(folder, [*built_in, "-c", "1"]) for _ in range(3))
         print(tshark(folder, "-v", output=subprocess.PIPE).decode().splitlines()[0])
-    print(f"{options.frames} frames; frames a second, and the share of the built-in rate (target {TARGET})\n")
+    print(f"{options.frames} frames; every time includes {start_up:.2f} s of start-up; target {TARGET}\n")
     print("| Capture | " + " | ".join(OUTPUTS) + " |\n" + "|---" * (1 + len(OUTPUTS)) + "|")
+    rates = [f"{options.frames / median(times[output]):,.0f}" for output in OUTPUTS]
+    print("| built-in SocketCAN, frames a second | " + " | ".join(rates) + " |")
     for case in cases:
-        rates = [
-            (options.frames / best[case, o], best["built-in SocketCAN", o] / best[case, o]) for o in OUTPUTS
-        ]
-        cells = [f"{rate:,.0f} ({share:.2f}{', a miss' * (share < TARGET)})" for rate, share in rates]
-        print(f"| {case} | " + " | ".join(cells) + " |")
+        row = [round(median(shares[case, output]), 2) for output in OUTPUTS]
+        print(f"| {case} | " + " | ".join(f"{n:.2f}{', below' * (n < TARGET)}" for n in row) + " |")
 
 
 if __name__ == "__main__":

@@ -7,8 +7,10 @@ import sys
 from pathlib import Path
 
 from analyzer.devices.adapter import settings_command
+from analyzer.devices.can315 import Can315
 from analyzer.devices.catalog import device_named
-from analyzer.devices.settings import AdapterSettings
+from analyzer.devices.settings import AdapterSettings, Can315Settings
+from analyzer.devices.sockets import Transmit
 from analyzer.formats.recording import RecordingWriter
 from dissectors import Frame
 from dissectors.layers import UsbCanBaud, UsbCanIdList, UsbCanManualTiming, UsbCanStatus
@@ -149,6 +151,30 @@ def emulated(writer, name, values, inputs):
                     writer.host(time := time + LATENCY, output[at : at + size], False)
 
 
+def client(writer):
+    """A CAN315 connects, registers, passes frames on, and beats when the line is idle."""
+    own = {
+        "registration": "mac",
+        "mac": "D4AD20010203",
+        "heartbeat": "network",
+        "heartbeat_data": "text:alive",
+    }
+    settings = Can315Settings.of({"mode": "standard", "socket_a": "tcp-client", "heartbeat_time": 1, **own})
+    unit = Can315(settings)
+    writer.settings(START, "can315", settings.framing, settings.in_effect())
+    unit.advance(START)
+    unit.connected("a", "the connection")
+    for number, frames in enumerate([[], ON_THE_BUS[:2], *[[]] * 12, ON_THE_BUS[2:]], 1):
+        time = START + number * STEP
+        for frame in frames:
+            writer.can(time - STEP / 2, frame, True)
+            unit.from_can(frame)
+        unit.advance(time)
+        for output in unit.take():
+            if isinstance(output, Transmit):
+                writer.host(time, output.data, False)
+
+
 def at(writer):
     writer.settings(START, "can316", "at", {})
     for number, (sent, data) in enumerate(AT_DIALOGUE, 1):
@@ -168,7 +194,7 @@ def main(folder):
     for name, case in EMULATED.items():
         with (folder / f"{name}.pcapng").open("wb") as file:
             emulated(RecordingWriter(file), *case)
-    for name, write in (("at", at), ("modbus-segments", segments)):
+    for name, write in (("at", at), ("can315-client", client), ("modbus-segments", segments)):
         with (folder / f"{name}.pcapng").open("wb") as file:
             write(RecordingWriter(file))
 

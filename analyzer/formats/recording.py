@@ -3,6 +3,7 @@
 import json
 import struct
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import BinaryIO
 
 from analyzer import __version__
@@ -16,7 +17,7 @@ HOST, CAN, NOTES = range(3)
 _INTERFACES = (("host", LINKTYPE_EXPORTED_PDU), ("can", LINKTYPE_SOCKETCAN), ("notes", LINKTYPE_EXPORTED_PDU))
 _COMMENT, _NAME, _FLAGS, _APPLICATION = 1, 2, 2, 4
 _INBOUND, _OUTBOUND = 1, 2
-_TAG_DISSECTOR, _TAG_DIRECTION = 12, 35
+_TAG_DISSECTOR, _TAG_SOURCE_PORT = 12, 25
 
 
 def _padded(data: bytes) -> bytes:
@@ -33,13 +34,13 @@ def _block(kind: int, body: bytes) -> bytes:
     return struct.pack("<I", kind) + size + body + size
 
 
-def _tags(dissector: str, sent: bool | None) -> bytes:
+@lru_cache
+def _tags(dissector: str, port: int = 0) -> bytes:
     name = _padded(dissector.encode())
-    direction = b"" if sent is None else struct.pack(">HHI", _TAG_DIRECTION, 4, 0 if sent else 1)
-    return struct.pack(">HH", _TAG_DISSECTOR, len(name)) + name + direction + bytes(4)
+    source = struct.pack(">HHI", _TAG_SOURCE_PORT, 4, port) if port else b""
+    return struct.pack(">HH", _TAG_DISSECTOR, len(name)) + name + source + bytes(4)
 
 
-_HOST_TAGS = {sent: _tags(HOST_DISSECTOR, sent) for sent in (True, False, None)}
 _DIRECTION = {
     True: _options((_FLAGS, struct.pack("<I", _OUTBOUND))),
     False: _options((_FLAGS, struct.pack("<I", _INBOUND))),
@@ -53,6 +54,8 @@ class RecordingWriter:
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
         self._host_open = False
+        #: Which of several host ports is being written, from 0. A Lua dissector cannot see a packet's interface.
+        self._port = 0
         about = _options(
             (_COMMENT, json.dumps({"canproof": FORMAT_VERSION}).encode()),
             (_APPLICATION, f"canproof {__version__}".encode()),
@@ -64,7 +67,7 @@ class RecordingWriter:
     def host(self, time: float, data: bytes, sent: bool | None) -> None:
         """One read from the host port, or one write to it."""
         self._host_open = True
-        self._packet(HOST, time, _HOST_TAGS[sent] + data, _DIRECTION[sent])
+        self._packet(HOST, time, _tags(HOST_DISSECTOR, self._port) + data, _DIRECTION[sent])
 
     def can(self, time: float, frame: Frame, sent: bool | None) -> None:
         head = struct.pack(">IBBxx", frame.socketcan_id, frame.length, frame.socketcan_flags)
@@ -83,7 +86,7 @@ class RecordingWriter:
     def note(self, time: float, event: str, **details: object) -> None:
         """A JSON object, repeated as the packet's comment for a Wireshark without the plugin."""
         text = json.dumps({"event": event, **details}).encode()
-        self._packet(NOTES, time, _tags(NOTE_DISSECTOR, None) + text, _options((_COMMENT, text[:0xFFFF])))
+        self._packet(NOTES, time, _tags(NOTE_DISSECTOR) + text, _options((_COMMENT, text[:0xFFFF])))
 
     def _packet(self, interface: int, time: float, data: bytes, options: bytes) -> None:
         high, low = divmod(max(0, round(time * 1e6)), 1 << 32)

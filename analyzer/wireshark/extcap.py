@@ -74,7 +74,8 @@ def _options(interface: Interface) -> Iterator[tuple[str, str, dict[str, object]
         yield "bitrate", "CAN bit rate", {"type": "selector"}, rates
         tip = "Sent with the bit rate, such as: can_mode=silent extended=true"
     else:
-        tip = "How the unit is set, such as: header=0xAA tail=0xFF id_offset=2 with_info=true parity=even"
+        own = "parity=even" if interface.baud else "heartbeat_data=text:beat"
+        tip = f"How the unit is set, such as: header=0xAA tail=0xFF id_offset=2 with_info=true {own}"
     yield "settings", "Settings", {"type": "string", "tooltip": tip}, {}
     tip = "Record the bus too, through a python-can INTERFACE:CHANNEL such as socketcan:can0"
     yield "can", "CAN interface", {"type": "string", "tooltip": tip}, {}

@@ -4,11 +4,13 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from analyzer.devices.adapter import settings_command
-from analyzer.devices.settings import AdapterSettings, Can316Settings, Settings, parse_assignments
+from analyzer.devices.catalog import device_named
+from analyzer.devices.settings import AdapterSettings, Settings, parse_assignments
 from analyzer.errors import BenchError, InputError
 from analyzer.formats.entries import Chunk
 from analyzer.formats.recording import RecordingWriter
 from analyzer.live.ports import Event, Ports, now, record
+from analyzer.offline.framing import checked_settings
 from analyzer.wireshark.extcap import AUTO
 from dissectors.streams.transparent import MAX_PACKET
 
@@ -36,7 +38,7 @@ def _settings(request: Request) -> tuple[Settings, str]:
     given = parse_assignments(request.settings.split())
     line = {} if request.baud is None else {"baud": request.baud}
     if request.device != "usbcan":
-        converter = Can316Settings.of({**line, **given})
+        converter = device_named(request.device).settings.of({**line, **checked_settings(given)[1]})
         return (
             converter,
             converter.framing if request.framing == AUTO and "mode" in given else request.framing,

@@ -19,7 +19,7 @@ _ARITHMETIC = {
     ast.Sub: "({} - {})",
     ast.Mult: "({} * {})",
     ast.Mod: "({} % {})",
-    ast.FloorDiv: "math.floor({} / {})",
+    ast.FloorDiv: "floor({} / {})",
     ast.BitAnd: "bit.band({}, {})",
     ast.BitOr: "bit.bor({}, {})",
     ast.LShift: "bit.lshift({}, {})",
@@ -151,7 +151,8 @@ class _Translator:
             case ast.Call(ast.Name("len"), [ast.Attribute(owner, name)], []) if self.visit(owner) is _PACKET:
                 return self.scope.length(name)
             case ast.Call(ast.Name("min" | "max" as name), arguments, []):
-                return Expression(f"math.{name}({', '.join(self.visit(a).number for a in arguments)})")
+                function = "min" if name == "min" else "math.max"  # the first is a local, for speed
+                return Expression(f"{function}({', '.join(self.visit(a).number for a in arguments)})")
             case ast.Call(ast.Name(name), arguments, []) if name in self.constants:
                 values = [self.visit(argument) for argument in arguments]
                 return _Translator(self.constants[name], values, self.scope).result()

@@ -1,7 +1,7 @@
 """Turns the fields of a Scapy layer into Wireshark field declarations and the Lua that shows them.
 
 The generated function walks a frame that the runtime has already found and checked, with the cursor that
-canproof_tree.lua describes.
+canproof_cursor.lua describes.
 """
 
 import re
@@ -166,7 +166,7 @@ class _Body:
             left -= definition.size
             values = 1 << definition.size
             declared.append(self._integer(definition, total, values - 1 << left))
-            shifted = f"math.floor(peek({total // 8}) / {1 << left})" if left else f"peek({total // 8})"
+            shifted = f"floor(peek({total // 8}) / {1 << left})" if left else f"peek({total // 8})"
             lines += self._keep(definition.name, f"{shifted} % {values}")
         return [*lines, f"put_bits({total // 8}, {', '.join(declared)})"]
 
@@ -211,5 +211,5 @@ class _Body:
             return self._span(name, "bytes", rest)
         if isinstance(definition, scapy.StrLenField | scapy.StrFixedLenField) and definition.length_from:
             size = translate(definition.length_from, self).number
-            return self._span(name, "bytes", f"math.min({size}, {rest})")
+            return self._span(name, "bytes", f"min({size}, {rest})")
         raise UntranslatableError(f"the generator does not know {type(definition).__name__}")

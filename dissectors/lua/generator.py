@@ -19,10 +19,11 @@ from dissectors.streams import (
     transparent,
     usbcan,
 )
+from dissectors.streams.information import information_fault
 
-RUNTIME = [f"canproof{part}.lua" for part in ("", "_framings", "_headers", "_json", "_streams", "_tree")]
 _HEADING = "-- Written by `canproof wireshark generate` from {}. Do not edit.\n"
-_LAYERS_START = """
+_LAYERS_START = """local floor, min = math.floor, math.min
+
 --- Makes the protocols and their fields. Returns them by name, and the layers by class name.
 return function(declare, put, put_bits, peek, left, matched)
     local protocols, layers = {}, {}
@@ -49,7 +50,7 @@ def protocol_layers() -> dict[str, tuple[str, list[type[Packet]]]]:
 def plugin_files() -> dict[str, str]:
     """Every file of the plugin by name. Raises ValueError if a layer cannot be said in Lua."""
     folder = files("dissectors.lua") / "plugin"
-    texts = {name: (folder / name).read_text(encoding="utf-8") for name in RUNTIME}
+    texts = {file.name: file.read_text("utf-8") for file in folder.iterdir() if file.name.endswith(".lua")}
     texts |= {"canproof_codes.lua": _codes(), "canproof_layers.lua": _layers()}
     return dict(sorted(texts.items()))
 
@@ -60,6 +61,9 @@ def _codes() -> str:
         "CAUSES": [(cause.value, text) for cause, text in events.EXPLANATIONS.items()],
         "FD_LENGTHS": dict(enumerate(frame.FD_LENGTHS)),
         "MAX_ID": {False: frame.MAX_STANDARD_ID, True: frame.MAX_EXTENDED_ID},
+        "INFORMATION_FAULTS": {
+            info: cause.value for info in range(128) if (cause := information_fault(info, fd_allowed=True))
+        },
         "MAX_PACKET": transparent.MAX_PACKET,
         "COMMANDS": codes.ADAPTER_COMMANDS,
         "COUNTED_COMMANDS": codes.ADAPTER_COUNTED_COMMANDS,
@@ -68,7 +72,7 @@ def _codes() -> str:
         "MODBUS_SHAPES": modbus_rtu.SHAPES,
         "MODBUS_MAX_FRAME": modbus_rtu.MAX_FRAME,
         "MODBUS_MAX_PDU": codes.MODBUS_MAX_PDU,
-        "MODBUS_CRC": {byte: modbus_crc(bytes([byte]), 0) for byte in range(256)},
+        "MODBUS_CRC": [modbus_crc(bytes([byte]), 0) for byte in range(256)],
         "SEGMENT_TYPES": codes.SEGMENT_TYPES,
         "MAX_OPEN": modbus_segments.MAX_OPEN,
         "AT_ERRORS": codes.AT_ERRORS,

@@ -8,14 +8,18 @@ import json
 import struct
 from collections import Counter
 
+from analyzer.formats.entries import Chunk, Note
 from analyzer.offline.framing import Framing
+from analyzer.offline.stream import Stream
 from dissectors import Frame, layers
 from dissectors.streams import AtLine, Cause, Command, Fault, ModbusMessage, Payload, Reassembler
 from dissectors.streams.events import FAULT_SAMPLE
+from dissectors.streams.scanner import Edge
 
 TEXT_FIELDS = {"kind", "command", "remark", "cause"}
 BYTES_FIELDS = {"data", "filler", "body", "entries", "before", "after", "bytes", "text", "prefix", "verb"}
 BYTES_FIELDS |= {"operator", "arguments", "lead", "label", "gap", "status", "at.end", "command.reserved"}
+BYTES_FIELDS |= {"registration", "heartbeat"}
 LEFT_OUT = ("canproof.part_in", "canproof.at.error")
 
 
@@ -61,11 +65,11 @@ class Python:
     def host(self, number, key, framing, settings, sent, data):
         if key not in self._streams:
             shaping = {**settings, "with_info": False, "with_id": False} if sent else settings
-            stream = Framing(framing).configured(shaping).decoder()
+            stream = Stream("host", sent, Framing(framing).configured(settings), whole_faults=False)
             self._streams[key] = stream, framing, shaping
         stream, *context = self._streams[key]
         self._last[key] = number
-        self._report(number, stream.feed(data) + stream.boundary(), *context)
+        self._report(number, stream.feed(Chunk(0, data, edge=Edge.BOUNDARY), number), *context)
 
     def segment(self, number, key, frame):
         if frame.remote:
@@ -101,17 +105,18 @@ class Python:
                 (number, ("modbus", event.value.address, event.value.pdu[0] & 0x7F, len(event.value.pdu)))
             )
 
-    def _report(self, number, events, framing, settings):
-        for event in events:
-            if isinstance(event, Fault) and event.cause is Cause.NOISE:
-                self.noise.update(
-                    [("starts", event.offset), *range(event.offset, event.offset + event.length)]
-                )
-            elif isinstance(event, Fault):
-                fault = "fault", event.cause.value, event.detail, event.length, event.offset, event.raw
+    def _report(self, number, records, framing, settings):
+        for _, record in records:
+            value, offset = record.value, record.offset
+            if isinstance(value, Fault) and value.cause is Cause.NOISE:
+                self.noise.update([("starts", offset), *range(offset, offset + value.length)])
+            elif isinstance(value, Fault):
+                fault = "fault", value.cause.value, value.detail, value.length, offset, value.raw
                 self.records.append((number, fault))
+            elif isinstance(value, Note):
+                self.records.append((number, ("extra", {value.event: [record.raw]})))
             else:
-                self._item(number, event, framing, settings)
+                self._item(number, record, framing, settings)
 
     def _item(self, number, item, framing, settings):
         name, packet = _layer(framing, settings, item)
@@ -225,6 +230,8 @@ def plugin_report(packets):
                 flags = (_number(found, f) == 1 for f in ("can.flags.xtd", "can.flags.rtr"))
                 kind = name == "canfd", _number(found, "canfd.flags.brs") == 1
                 record = "can", _number(found, "can.id"), *flags, *kind, _number(found, "can.len")
+            elif name == "canproof" and {"canproof.registration", "canproof.heartbeat"} & set(found):
+                record = "extra", _plugin_values(found)
             elif name == "mbudp":
                 header = _number(found, "mbtcp.unit_id"), _number(found, "mbtcp.len") - 1
             elif name == "modbus":

@@ -24,6 +24,9 @@ function bit.bxor(a, b)
 end
 
 Struct = {tohex = function(text) return (text:gsub(".", function(c) return ("%02X"):format(c:byte()) end)) end}
+function Struct.fromhex(text)
+    return (text:gsub("..", function(pair) return string.char(tonumber(pair, 16)) end))
+end
 UInt64 = {new = function(low, high) return low + high * 2 ^ 32 end}
 base, expert, wtap_encaps = anything(), {group = anything(), severity = anything()}, anything()
 function gui_enabled() return false end
@@ -114,8 +117,9 @@ local packets = {}
 for line in io.lines() do packets[#packets + 1] = {line:match("(%S+) (%S+) (%x*)")} end
 for _, visited in ipairs({false, true}) do
     for number, packet in ipairs(packets) do
-        local tvb = tvb_of(packet[3]:gsub("..", function(pair) return string.char(tonumber(pair, 16)) end) .. "")
-        local pinfo = {number = number, visited = visited, p2p_dir = tonumber(packet[2]), port_type = 0, cols = {}}
+        local tvb = tvb_of(Struct.fromhex(packet[3]))
+        local pinfo = {number = number, visited = visited, p2p_dir = tonumber(packet[2]), port_type = 0, src_port = 0,
+                       cols = {}}
         lines = {}
         protos[({host = "canproof", can = "can", notes = "canproof.note"})[packet[1]]].dissector(tvb, pinfo, TreeItem)
         if postdissector then postdissector.dissector(tvb) end

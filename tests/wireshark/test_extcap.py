@@ -133,11 +133,26 @@ def test_a_converter_on_the_network_with_the_bus_beside_it():
             assert next_info() == "end; [frame cut short, 2 bytes]"
 
 
+@pytest.mark.parametrize("mode", ["tcp-server", "tcp-client", "udp-client"])
+def test_the_network_converter(mode):
+    own = {"registration": "mac", "registration_when": "data", "mac": "D4AD20BEB029"}
+    with (
+        Emulator("can315", {"mode": "standard", "socket_a": mode, **own}) as unit,
+        open_can(unit.can) as bus,
+        capturing("can315", port=unit.host, settings="mode=standard mac=D4AD20BEB029") as next_info,
+    ):
+        bus.send(FRAMES[0])
+        while (info := next_info()).startswith(("disconnected host", "connected host")):
+            assert mode == "tcp-client"
+        assert info == "registration D4AD20BEB029; " * mode.endswith("client") + "123#AA55"
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"port": "/no/such port"}, "cannot open /no/such port: there is no such port"),
         ({"port": "loop://", "settings": "heder=1"}, "did you mean header?"),
+        ({"port": "loop://", "settings": "heartbeat=network"}, "unknown setting"),
     ],
 )
 def test_a_mistake_is_shown_and_ends_the_capture(options, message):

@@ -213,12 +213,83 @@ def test_a_recording_that_names_no_framing_is_detected(recording, framing):
     assert column(path, "_ws.expert.message", "-2") == []
 
 
-def test_a_preference_out_of_range_is_named(recording):
+@pytest.mark.parametrize("protocol", ["canproof", "canproof.standard"])
+def test_a_can315s_own_packets_by_preference(tmp_path, protocol):
+    mac, record = H("D4AD20BEB029"), encode_record(F("123#"), fd=False)
+    inside = encode_record(Frame(0x124, b"50% beat"), fd=False)
+    talk = [(False, mac), (False, b"50% beat" + record + mac), (False, inside), (True, record), (True, mac)]
+    packets = traffic.network_packets("tcp", [((20, sent), data) for sent, data in talk])
+    path = traffic.write_packets(tmp_path / "t.pcap", packets)
+    options = ["-2", "-d", f"tcp.port==20,{protocol}", "-o", "canproof.registration:d4:ad:20:be:b0:29"]
+    assert infos(path, *options, "-o", "canproof.heartbeat:text:50% beat") == [
+        "registration D4AD20BEB029",
+        'heartbeat "50% beat"; 123#; registration D4AD20BEB029',
+        "124#3530252062656174",
+        "123#",
+        "[frame cut short, 6 bytes]",
+    ]
+
+
+def test_a_heartbeat_is_found_by_the_same_filter_after_conversion(tmp_path):
+    original, converted = CAPTURES / "can315-client.pcapng", tmp_path / "c.pcapng"
+    assert canproof("convert", original, converted).returncode == 0
+    assert (
+        column(converted, "canproof.heartbeat") == column(original, "canproof.heartbeat") == [b"alive".hex()]
+    )
+    assert (
+        len(canproof("decode", original, "-Y", "canproof.heartbeat", "--format", "jsonl").stdout.splitlines())
+        == 1
+    )
+
+
+@PASSES
+def test_converted_connections_stay_apart(tmp_path, passes):
+    """Two masters ask the same address at once; the one that asked first is answered first."""
+    talk = [
+        ((20, True), encode_rtu(1, H("03 0063 0001"))),
+        ((21, True), encode_rtu(1, H("03 0007 0001"))),
+        ((20, False), encode_rtu(1, H("03 02 000A"))),
+        ((21, False), encode_rtu(1, H("03 02 000B"))),
+        ((20, False), encode_rtu(1, H("03 02 000C"))[:4]),
+        ((21, False), encode_rtu(1, H("03 02 000C"))[4:]),
+    ]
+    path = traffic.write_packets(tmp_path / "t.pcap", traffic.network_packets("tcp", talk))
+    canproof("convert", path, tmp_path / "c.pcapng", "--framing", "modbus-rtu")
+    rows = fields(tmp_path / "c.pcapng", "modbus.regnum16 modbus.regval_uint16", *passes)
+    assert [row for row in rows if row[1]] == [["99", "10"], ["7", "11"]]
+    assert column(tmp_path / "c.pcapng", "canproof.fault.offset", *passes) == ["7", "7"]
+
+
+@PASSES
+def test_frame_fields_off_leaves_the_frames_and_the_faults(passes):
+    path, names = CAPTURES / "usbcan-damaged.pcapng", "_ws.col.Info can.id canproof.fault.cause"
+    off = ["-o", "canproof.frame_fields:false", *passes]
+    assert fields(path, names, *off) == fields(path, names, *passes)
+    for capture in (path, CAPTURES / "usbcan-variable.pcapng"):
+        assert column(capture, "canproof.usbcan.dlc", *off) == []
+        assert column(capture, "canproof.usbcan.dlc", *passes)
+
+
+def test_one_id_in_frames_of_changing_shape(recording):
+    texts = ["123#1122334455667788", "123#11", "123#R1", "123##011", "123##111", "123#11", "123#R", "123#"]
+    path = recording(("standard-fd", {}), *((False, encode_record(F(text), fd=True)) for text in texts))
+    assert infos(path)[1:] == texts
+    assert column(path, "can.len") == list("81111100")
+
+
+@pytest.mark.parametrize(
+    ("preference", "complaint"),
+    [
+        ("id_length:9", b"must be a number from 1 to 4"),
+        ("heartbeat:beat", b"must be bytes in hex or text:WORD"),
+    ],
+)
+def test_a_preference_out_of_range_is_named(recording, preference, complaint):
     arguments = [*LOAD, "-r", recording((True, b"\x01\x23\x11")), "-o", "canproof.framing:transparent-id"]
     done = subprocess.run(
-        [require_tool("tshark"), *arguments, "-o", "canproof.id_length:9"], capture_output=True
+        [require_tool("tshark"), *arguments, "-o", f"canproof.{preference}"], capture_output=True
     )
-    assert b"canproof.id_length must be a number from 1 to 4" in done.stderr
+    assert f"canproof.{preference.partition(':')[0]} ".encode() + complaint in done.stderr
     assert b"123#11" in done.stdout
 
 

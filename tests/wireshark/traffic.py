@@ -17,6 +17,13 @@ from dissectors.streams.standard import encode_record
 from dissectors.streams.transparent import encode_transparent
 from dissectors.streams.usbcan import encode_command, encode_fixed, encode_variable
 
+#: A CAN315's own packets. One starts like a frame of several framings, and one is the start of the other.
+EXTRAS = {
+    "registration": "custom",
+    "registration_data": "AA0025",
+    "heartbeat": "network",
+    "heartbeat_data": "AA00",
+}
 #: Every framing, and every setting that changes how one is read.
 CASES = [
     *((framing, {}) for framing in ("usbcan", "usbcan-variable", "usbcan-fixed", "standard", "standard-fd")),
@@ -30,6 +37,9 @@ CASES = [
     ("header-tail", {"header": 0x02, "tail": 0x03, "can_id": 0x55}),
     ("modbus-rtu", {"mode": "modbus"}),
     ("at", {}),
+    *((framing, EXTRAS) for framing in ("standard", "transparent", "header-tail", "modbus-rtu")),
+    ("transparent", {"with_info": True, "registration": "mac", "mac": "D4AD20BEB029"}),
+    ("standard", {**EXTRAS, "socket_a": "tcp-server"}),
 ]
 AT_TEXT = [
     *(b"AT+VER\r", b"AT+CAN=100,1,NDTF\r\n", b"at+packlen?\r", b"AT+E=?\r", b"AT\r", b"+++", b"a", b"A"),
@@ -85,6 +95,9 @@ def _adapter_message(rng):
 
 
 def some_message(rng, framing, settings):
+    extras = [settings[key] for key in ("mac", "registration_data", "heartbeat_data") if key in settings]
+    if extras and rng.random() < 0.3:
+        return bytes.fromhex(rng.choice(extras))
     if framing.startswith("usbcan"):
         return _adapter_message(rng)
     if framing.startswith("standard"):

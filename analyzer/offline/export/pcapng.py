@@ -25,6 +25,7 @@ class PcapngWriter(RecordingWriter):
             (LINKTYPE_EXPORTED_PDU, "host"): recording.HOST,
             (LINKTYPE_SOCKETCAN, "can"): recording.CAN,
         }
+        self._ports: dict[str, int] = {}
         self._redirect: int | None = None
         self._framing: Framing | None = None
         self._last_time = 0.0
@@ -35,6 +36,7 @@ class PcapngWriter(RecordingWriter):
         time = self._last_time = self._last_time if entry.time is None else entry.time
         if isinstance(entry, Chunk):
             self._redirect = self._interface(LINKTYPE_EXPORTED_PDU, entry.channel)
+            self._port = self._ports.setdefault(entry.channel, len(self._ports))
             self.host(time, entry.data, entry.sent)
         elif isinstance(entry, BusFrame):
             self._redirect = self._interface(LINKTYPE_SOCKETCAN, entry.channel)

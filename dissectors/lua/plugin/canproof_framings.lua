@@ -1,7 +1,7 @@
 -- Says whether a frame starts at one position of a stream, as the `judge` methods in dissectors/streams do.
 --
--- A judge takes (data, at, final, in_step, unit). `at` counts from 0; `data` ends with a packet, and if `final`
--- with the stream. It returns
+-- A judge takes (data, at, final, in_step, unit, item). `at` counts from 0; `data` ends with a packet, and if `final`
+-- with the stream. `item` is a table to put a CAN frame in, or nil. It returns
 --   "good", length, item  |  "bad", length, cause  |  "more", length  |  nothing: no frame starts here.
 -- A remote frame's `remote` is its DLC. An item names the `layer` that shows it,
 -- and has a frame's `id`, a `payload`, a `pdu` or a line's `kind`.
@@ -16,20 +16,20 @@ local function big_endian(data, at, size)
     return d and ((a * 256 + b) * 256 + c) * 256 + d or c and (a * 256 + b) * 256 + c or b and a * 256 + b or a
 end
 
-local function little_endian(data, at, size)
-    local a, b, c, d = byte(data, at + 1, at + size)
-    return a + b * 256 + (d and (c + d * 256) * 65536 or 0)
+--- Fills in the caller's `item`. Without one, makes one with room for the scanner's `offset` and `raw`.
+local function frame(item, layer, id, extended, remote, size, data, body)
+    data, remote = remote and "" or sub(data, body + 1, body + size), remote and size
+    if not item then
+        return {layer = layer, id = id, extended = extended, remote = remote, data = data, offset = 0, raw = ""}
+    end
+    item.layer, item.id, item.extended, item.remote, item.data = layer, id, extended, remote, data
+    item.fd, item.remark = false, false
+    return item
 end
 
---- The scanner fills in `offset` and `raw`; naming them here spares the table from growing.
-local function frame(layer, id, extended, remote, size, data, body)
-    return {layer = layer, id = id, extended = extended, remote = remote and size,
-            data = remote and "" or sub(data, body + 1, body + size), offset = 0, raw = ""}
-end
+-- The USB-CAN adapter. Bytes are read many at a time, as calls are what costs time.
 
--- The USB-CAN adapter
-
-local function variable(data, at, final, kind)
+local function variable(data, at, final, kind, id, item)
     local extended, remote, dlc = kind % 64 >= 32, kind % 32 >= 16, kind % 16
     local body = at + (extended and 6 or 4)
     local length, remark = body + dlc + 1 - at, nil
@@ -41,63 +41,60 @@ local function variable(data, at, final, kind)
         if not last and not (unpadded and (final or body + 1 == #data)) then return MORE, length end
         length, remark = body + 1 - at, codes.UNPADDED_REMOTE
     end
-    local id = little_endian(data, at + 2, body - at - 2)
     if id > MAX_ID[extended] then return BAD, length, "id" end
-    local item = frame("UsbCanVariable", id, extended, remote, dlc, data, body)
+    item = frame(item, "UsbCanVariable", id, extended, remote, dlc, data, body)
     if remark then item.remark = remark end
     return GOOD, length, item
 end
 
-local function fixed(data, at)
-    local kind, format = byte(data, at + 4, at + 5)
-    local id, dlc, extended = little_endian(data, at + 5, 4), byte(data, at + 10), kind == 2
+local function fixed(data, at, item)
+    local kind, format, a, b, c, d, dlc, e, f, g, h, i, j, k, l, reserved, check = byte(data, at + 4, at + 20)
+    if not check then return MORE, 20 end
+    if (1 + kind + format + a + b + c + d + dlc + e + f + g + h + i + j + k + l + reserved) % 256 ~= check then
+        return BAD, 20, "check-code"
+    end
+    local id, extended = ((d * 256 + c) * 256 + b) * 256 + a, kind == 2
     if kind < 1 or kind > 2 or format < 1 or format > 2 then return BAD, 20, "flags" end
     if dlc > 8 then return BAD, 20, "dlc" end
     if id > MAX_ID[extended] then return BAD, 20, "id" end
-    return GOOD, 20, frame("UsbCanFixed", id, extended, format == 2, dlc, data, at + 10)
+    return GOOD, 20, frame(item, "UsbCanFixed", id, extended, format == 2, dlc, data, at + 10)
 end
 
---- Takes eight bytes a call, as calls are what costs time.
-local function sum(data, first, last)
-    local total = 0
-    for n = first, last - 7, 8 do
-        local a, b, c, d, e, f, g, h = byte(data, n, n + 7)
-        total, first = total + a + b + c + d + e + f + g + h, n + 8
-    end
-    for n = first, last do total = total + byte(data, n) end
-    return total
-end
-
-local function usbcan(data, at, final, _, unit)
-    local start, kind, code, count = byte(data, at + 1, at + 4)
-    if start ~= 0xAA then return end
-    if not kind then return MORE, 2 end
-    if kind >= 0xC0 and unit.framing ~= "usbcan-fixed" then return variable(data, at, final, kind) end
-    if kind ~= 0x55 then return end
-    if not code then return MORE, 20 end
-    if not codes.COMMANDS[code] or code == 1 and unit.framing == "usbcan-variable" then return end
-    local counted = codes.COUNTED_COMMANDS[code]
+local function command(data, at, code, count)
+    local counted, sum = codes.COUNTED_COMMANDS[code], 0
     local length = counted and count and counted[1] + counted[2] * count or 20
     if at + length > #data then return MORE, length end
-    if sum(data, at + 3, at + length - 1) % 256 ~= byte(data, at + length) then return BAD, length, "check-code" end
-    if code == 1 then return fixed(data, at) end
+    for n = at + 3, at + length - 1 do sum = sum + byte(data, n) end
+    if sum % 256 ~= byte(data, at + length) then return BAD, length, "check-code" end
     return GOOD, length, {layer = codes.COMMAND_LAYERS[code] or "UsbCanCommand", code = code}
+end
+
+local function usbcan(data, at, final, _, unit, item)
+    local start, kind, a, b, c, d = byte(data, at + 1, at + 6)
+    if start ~= 0xAA then return end
+    if not kind then return MORE, 2 end
+    if kind >= 0xC0 and unit.framing ~= "usbcan-fixed" then
+        local id = b and a + b * 256 + (kind >= 0xE0 and d and (c + d * 256) * 65536 or 0)
+        return variable(data, at, final, kind, id, item)
+    end
+    if kind ~= 0x55 or a == 1 and unit.framing == "usbcan-variable" then return end
+    if a == 1 then return fixed(data, at, item) end
+    if not a then return MORE, 20 end
+    if codes.COMMANDS[a] then return command(data, at, a, b) end
 end
 
 -- The converters' information byte, and the framings that have it
 
-local INFORMATION = {}
-for value = 0, 255 do
-    local remote, fd, brs, dlc = value % 128 >= 64, value % 64 >= 32, value % 32 >= 16, value % 16
-    INFORMATION[value] = {
-        extended = value >= 128, remote = remote, fd = fd, brs = brs, size = codes.FD_LENGTHS[dlc],
-        carried = remote and 0 or codes.FD_LENGTHS[dlc],
-        cause = (fd and remote or brs and not fd) and "flags" or (dlc > 8 and not fd) and "dlc",
-    }
-end
+--- What each value says, worked out when it is first met.
+local INFORMATION = setmetatable({}, {__index = function(known, value)
+    local remote, size = value % 128 >= 64, codes.FD_LENGTHS[value % 16]
+    known[value] = {extended = value >= 128, remote = remote, fd = value % 64 >= 32, brs = value % 32 >= 16,
+                    size = size, carried = remote and 0 or size, cause = codes.INFORMATION_FAULTS[value % 128]}
+    return known[value]
+end})
 
-local function informed(layer, info, id, data, body)
-    local item = frame(layer, id, info.extended, info.remote, info.size, data, body)
+local function informed(item, layer, info, id, data, body)
+    item = frame(item, layer, id, info.extended, info.remote, info.size, data, body)
     if info.fd then item.fd, item.brs = true, info.brs end
     return item
 end
@@ -122,12 +119,12 @@ local function followed(data, at, size)
     return at + size == #data or clean(data, at + size, size)
 end
 
-local function standard(data, at, final, in_step, unit)
+local function standard(data, at, final, in_step, unit, item)
     local size = unit.framing == "standard" and 13 or 69
     if at + size > #data then return (in_step or not final) and MORE or nil, size end
     local cause, zeros, info, id = record(data, at, size)
     if cause or not (zeros or in_step) then return in_step and BAD or nil, size, cause end
-    local confirmed = followed(data, at, size)
+    local confirmed = at + size == #data or followed(data, at, size)
     if not confirmed or info.extended and not in_step then
         if not final and #data < at + 3 * size then return MORE, size end
         if not (in_step and zeros and clean(data, at + 2 * size, size)) then
@@ -139,7 +136,7 @@ local function standard(data, at, final, in_step, unit)
             end
         end
     end
-    local item = informed(size == 13 and "Standard" or "StandardFd", info, id, data, at + 5)
+    item = informed(item, size == 13 and "Standard" or "StandardFd", info, id, data, at + 5)
     if not zeros then item.remark = codes.DIRTY_PADDING end
     return GOOD, size, item
 end
@@ -153,7 +150,7 @@ local function packet(layer, data, at, offset, size)
     return GOOD, length, {layer = layer, payload = payload, id = id}
 end
 
-local function transparent(data, at, _, in_step, unit)
+local function transparent(data, at, _, in_step, unit, item)
     local info = INFORMATION[byte(data, at + 1)]
     local extended = unit.with_info and info.extended or not unit.with_info and unit.extended
     local id_size = unit.with_id and (extended and 4 or 2) or 0
@@ -164,7 +161,7 @@ local function transparent(data, at, _, in_step, unit)
     local id = unit.with_id and big_endian(data, at + 1, id_size) or unit.can_id % (MAX_ID[extended] + 1)
     if id > MAX_ID[extended] then return in_step and BAD or nil, 1, "id" end
     if at + length > #data then return MORE, length end
-    local item = informed("Transparent", info, id, data, at + 1 + id_size)
+    item = informed(item, "Transparent", info, id, data, at + 1 + id_size)
     if not unit.with_id then item.remark = codes.NO_ID end
     return GOOD, length, item
 end
@@ -186,7 +183,7 @@ end
 
 local function crc(data, at, size, running)
     for n = at + 1, at + size do
-        running = bit.bxor(floor(running / 256), codes.MODBUS_CRC[bit.bxor(running % 256, byte(data, n))])
+        running = bit.bxor(floor(running / 256), codes.MODBUS_CRC[bit.bxor(running % 256, byte(data, n)) + 1])
     end
     return running
 end
@@ -267,15 +264,15 @@ local LINES = {
 }
 local AT_LAYERS = {request = "AtRequest", ok = "AtReply", error = "AtReply", value = "AtReply"}
 
-local function line(text, kind, command)
-    return {layer = AT_LAYERS[kind], kind = kind, text = text, command = command}
+local function line(text, kind, verb)
+    return {layer = AT_LAYERS[kind], kind = kind, text = text, command = verb}
 end
 
 local function classify(text)
     for _, entry in ipairs(LINES) do
         for n = 2, #entry do
-            local found, _, command = text:upper():find(entry[n])
-            if found then return line(text, entry[1], command) end
+            local found, _, verb = text:upper():find(entry[n])
+            if found then return line(text, entry[1], verb) end
         end
     end
     return line(text, "text")

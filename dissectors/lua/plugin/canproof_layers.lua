@@ -1,4 +1,5 @@
 -- Written by `canproof wireshark generate` from the Scapy layers. Do not edit.
+local floor, min = math.floor, math.min
 
 --- Makes the protocols and their fields. Returns them by name, and the layers by class name.
 return function(declare, put, put_bits, peek, left, matched)
@@ -34,8 +35,8 @@ return function(declare, put, put_bits, peek, left, matched)
         layers.UsbCanVariable = {title = "USB-CAN variable", protocol = protocol}
         function layers.UsbCanVariable.show()
             put(f["start"], 1)
-            local the_extended = math.floor(peek(1) / 32) % 2
-            local the_remote = math.floor(peek(1) / 16) % 2
+            local the_extended = floor(peek(1) / 32) % 2
+            local the_remote = floor(peek(1) / 16) % 2
             local the_dlc = peek(1) % 16
             put_bits(1, f["marker"], f["extended"], f["remote"], f["dlc"])
             if (the_extended ~= 0) then
@@ -43,8 +44,8 @@ return function(declare, put, put_bits, peek, left, matched)
             else
                 put(f["identifier'"], 2, "little")
             end
-            put(f["data"], math.min(((the_remote ~= 0) and 0 or the_dlc), left() - 1))
-            put(f["filler"], math.min(((the_remote ~= 0) and ((the_dlc ~= 0) and the_dlc or 0) or 0), left() - 1))
+            put(f["data"], min(((the_remote ~= 0) and 0 or the_dlc), left() - 1))
+            put(f["filler"], min(((the_remote ~= 0) and ((the_dlc ~= 0) and the_dlc or 0) or 0), left() - 1))
             put(f["end"], 1)
         end
         layers.UsbCanFixed = {title = "USB-CAN fixed", protocol = protocol}
@@ -57,8 +58,8 @@ return function(declare, put, put_bits, peek, left, matched)
             put(f["identifier"], 4, "little")
             local the_dlc = peek(1)
             put(f["dlc'"], 1)
-            local the_data = put(f["data"], math.min(((the_frame_format == 2) and 0 or math.min(the_dlc, 8)), left() - 2))
-            put(f["filler"], math.min((8 - the_data), left() - 2))
+            local the_data = put(f["data"], min(((the_frame_format == 2) and 0 or min(the_dlc, 8)), left() - 2))
+            put(f["filler"], min((8 - the_data), left() - 2))
             put(f["reserved"], 1)
             put(f["check"], 1)
         end
@@ -113,7 +114,7 @@ return function(declare, put, put_bits, peek, left, matched)
         function layers.UsbCanCommand.show()
             put(f["start"], 2)
             put(f["code"], 1)
-            put(f["body"], math.min(16, left() - 1))
+            put(f["body"], min(16, left() - 1))
             put(f["check"], 1)
         end
         layers.UsbCanSettings = {title = "USB-CAN settings", protocol = protocol}
@@ -126,7 +127,7 @@ return function(declare, put, put_bits, peek, left, matched)
             put(f["mask"], 4, "little")
             put(f["mode"], 1)
             put(f["once"], 1)
-            put(f["reserved"], math.min(4, left() - 1))
+            put(f["reserved"], min(4, left() - 1))
             put(f["check"], 1)
         end
         layers.UsbCanManualTiming = {title = "USB-CAN manual timing", protocol = protocol}
@@ -151,7 +152,7 @@ return function(declare, put, put_bits, peek, left, matched)
             put(f["receive_errors"], 1)
             put(f["transmit_errors"], 1)
             put(f["flags"], 2)
-            put(f["reserved"], math.min(12, left() - 1))
+            put(f["reserved"], min(12, left() - 1))
             put(f["check"], 1)
         end
         layers.UsbCanBaud = {title = "USB-CAN serial baud", protocol = protocol}
@@ -159,7 +160,7 @@ return function(declare, put, put_bits, peek, left, matched)
             put(f["start"], 2)
             put(f["code"], 1)
             put(f["baud"], 1)
-            put(f["reserved"], math.min(15, left() - 1))
+            put(f["reserved"], min(15, left() - 1))
             put(f["check"], 1)
         end
         layers.UsbCanIdList = {title = "USB-CAN ID list", protocol = protocol}
@@ -181,7 +182,7 @@ return function(declare, put, put_bits, peek, left, matched)
             local the_entry_count = peek(1)
             put(f["entry_count"], 1)
             put(f["unknown"], 1)
-            put(f["entries"], math.min((the_entry_count * (rawget(ENTRY_SIZES, the_code) or 1)), left() - 1))
+            put(f["entries"], min((the_entry_count * (rawget(ENTRY_SIZES, the_code) or 1)), left() - 1))
             put(f["check"], 1)
         end
     end
@@ -205,13 +206,13 @@ return function(declare, put, put_bits, peek, left, matched)
         protocols.standard = protocol
         layers.Standard = {title = "Standard record", protocol = protocol}
         function layers.Standard.show()
-            local the_remote = math.floor(peek(1) / 64) % 2
-            local the_edl = math.floor(peek(1) / 32) % 2
+            local the_remote = floor(peek(1) / 64) % 2
+            local the_edl = floor(peek(1) / 32) % 2
             local the_dlc = peek(1) % 16
             put_bits(1, f["extended"], f["remote"], f["edl"], f["brs"], f["dlc"])
             put(f["identifier"], 4)
-            local the_data = put(f["data"], math.min(math.min(((the_remote ~= 0) and 0 or ((the_edl ~= 0) and rawget(FD_LENGTHS, the_dlc) or math.min(the_dlc, 8))), 8), left()))
-            put(f["filler"], math.min((8 - the_data), left()))
+            local the_data = put(f["data"], min(min(((the_remote ~= 0) and 0 or ((the_edl ~= 0) and rawget(FD_LENGTHS, the_dlc) or min(the_dlc, 8))), 8), left()))
+            put(f["filler"], min((8 - the_data), left()))
         end
     end
 
@@ -234,13 +235,13 @@ return function(declare, put, put_bits, peek, left, matched)
         protocols.standard_fd = protocol
         layers.StandardFd = {title = "Standard FD record", protocol = protocol}
         function layers.StandardFd.show()
-            local the_remote = math.floor(peek(1) / 64) % 2
-            local the_edl = math.floor(peek(1) / 32) % 2
+            local the_remote = floor(peek(1) / 64) % 2
+            local the_edl = floor(peek(1) / 32) % 2
             local the_dlc = peek(1) % 16
             put_bits(1, f["extended"], f["remote"], f["edl"], f["brs"], f["dlc"])
             put(f["identifier"], 4)
-            local the_data = put(f["data"], math.min(math.min(((the_remote ~= 0) and 0 or ((the_edl ~= 0) and rawget(FD_LENGTHS, the_dlc) or math.min(the_dlc, 8))), 64), left()))
-            put(f["filler"], math.min((64 - the_data), left()))
+            local the_data = put(f["data"], min(min(((the_remote ~= 0) and 0 or ((the_edl ~= 0) and rawget(FD_LENGTHS, the_dlc) or min(the_dlc, 8))), 64), left()))
+            put(f["filler"], min((64 - the_data), left()))
         end
     end
 
@@ -267,16 +268,16 @@ return function(declare, put, put_bits, peek, left, matched)
             local the_edl = 0
             local the_dlc = 0
             if unit.with_info then
-                the_extended = math.floor(peek(1) / 128) % 2
-                the_remote = math.floor(peek(1) / 64) % 2
-                the_edl = math.floor(peek(1) / 32) % 2
+                the_extended = floor(peek(1) / 128) % 2
+                the_remote = floor(peek(1) / 64) % 2
+                the_edl = floor(peek(1) / 32) % 2
                 the_dlc = peek(1) % 16
                 put_bits(1, f["extended"], f["remote"], f["edl"], f["brs"], f["dlc"])
             end
             if unit.with_id then
                 put(f["identifier"], (((unit.with_info and the_extended or (unit.extended and 1 or 0)) ~= 0) and 4 or 2))
             end
-            put(f["data"], math.min((unit.with_info and ((the_remote ~= 0) and 0 or ((the_edl ~= 0) and rawget(FD_LENGTHS, the_dlc) or math.min(the_dlc, 8))) or left()), left()))
+            put(f["data"], min((unit.with_info and ((the_remote ~= 0) and 0 or ((the_edl ~= 0) and rawget(FD_LENGTHS, the_dlc) or min(the_dlc, 8))) or left()), left()))
         end
     end
 
@@ -290,7 +291,7 @@ return function(declare, put, put_bits, peek, left, matched)
         protocols.transparent_id = protocol
         layers.TransparentId = {title = "Transparent with ID", protocol = protocol}
         function layers.TransparentId.show(unit)
-            put(f["before"], math.min(unit.id_offset, left()))
+            put(f["before"], min(unit.id_offset, left()))
             put(f["identifier"], unit.id_length)
             put(f["after"], left())
         end
@@ -310,7 +311,7 @@ return function(declare, put, put_bits, peek, left, matched)
             put(f["header"], 1)
             local the_length = peek(1)
             put(f["length"], 1)
-            put(f["data"], math.min(the_length, left() - 1))
+            put(f["data"], min(the_length, left() - 1))
             put(f["tail"], 1)
         end
     end

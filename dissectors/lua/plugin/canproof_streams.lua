@@ -9,7 +9,7 @@ local judges, sub, type = framings.judges, string.sub, type
 local function emit(events, event, data, base, from, to, parts)
     event.offset, event.raw = base + from, sub(data, from + 1, to)
     while parts and parts.stop > event.offset do
-        if parts.start < base + to then
+        if parts.start < base + to and not (event.packets and event.packets[1] == parts.packet) then
             event.packets = event.packets or {}
             table.insert(event.packets, 1, parts.packet)
         end
@@ -31,7 +31,7 @@ end
 -- States are never changed, so a packet reads the same whenever it is given the state that it first met.
 -- Between frames the state is just the stream offset. Noise is reported in the packet that holds it, and
 -- what follows of it in later packets as `continued`.
-function M.scan(unit, state, chunk, ending, packet)
+local function scan(unit, state, chunk, ending, packet)
     local data, base, at, in_step, fault, parts = chunk, state, 0, true, nil, nil
     if type(state) == "table" then
         data, base, at = state.held .. chunk, state.base, state.at
@@ -69,15 +69,39 @@ function M.scan(unit, state, chunk, ending, packet)
                     in_step = in_step, fault = fault, parts = parts}
 end
 
---- The commonest case of `scan`, for speed: between frames, a chunk that is exactly one CAN frame.
-function M.lone_frame(unit, chunk)
-    local judge = judges[unit.framing]
-    if not judge or chunk == "" then return end
-    local verdict, length, item = judge(chunk, 0, false, true, unit)
-    if length == #chunk and verdict == "good" and item.data then
-        item.raw = chunk
-        return item
+--- The first of a CAN315's own packets in `chunk` from `from` on, and where it starts.
+local function next_extra(extras, chunk, from)
+    local first, found
+    for _, extra in ipairs(extras) do
+        local at = chunk:find(extra.bytes, from + 1, true)
+        if at and (not first or at <= first) then first, found = at - 1, extra end
     end
+    return found, first
+end
+
+--- Like `scan`, but knows the unit's `extras` where they stand between frames, as analyzer/offline/stream.py does.
+function M.read(unit, state, chunk, ending, packet)
+    if not unit.extras then return scan(unit, state, chunk, ending, packet) end
+    local events, done = {}, 0
+    local function feed(to, last)
+        local more
+        more, state = scan(unit, state, sub(chunk, done + 1, to), last, packet)
+        for _, event in ipairs(more) do events[#events + 1] = event end
+        done = to
+    end
+    local undelimited = unit.framing == "transparent-id" or unit.framing == "transparent" and not unit.with_info
+    local extra, at = next_extra(unit.extras, chunk, 0)
+    while extra and not (undelimited and at > done) do
+        if at > done then feed(at) end
+        if type(state) == "number" or state.at == #state.held then
+            feed(at, true)
+            events[#events + 1] = {extra = extra.name, offset = state, raw = extra.bytes}
+            state, done = state + #extra.bytes, at + #extra.bytes
+        end
+        extra, at = next_extra(unit.extras, chunk, at + #extra.bytes)
+    end
+    feed(#chunk, ending)
+    return events, state
 end
 
 --- The stream offset at which the next chunk starts.
@@ -90,9 +114,10 @@ local DETECTABLE = {"usbcan", "modbus-rtu", "at", "header-tail", "standard-fd", 
 --- The framing that explains the most of `data`, if that is at least two thirds.
 function M.detect(unit, data)
     local best, most = nil, 0
+    for _, extra in ipairs(unit.extras or {}) do data = data:gsub(extra.bytes:gsub("%p", "%%%0"), "") end
     for _, name in ipairs(DETECTABLE) do
         local trial, explained = setmetatable({framing = name}, {__index = unit}), 0
-        for _, event in ipairs((M.scan(trial, 0, data))) do
+        for _, event in ipairs((scan(trial, 0, data))) do
             local evidence = not (event.cause or event.kind == "text" or event.remark) and event.raw:find("[^\0\r\n]")
             if evidence or event.kind == "blank" and explained > 0 then explained = explained + #event.raw end
         end
