@@ -37,6 +37,16 @@ def fitting_length(length: int, fd: bool) -> int:
     return FD_LENGTHS[bisect_right(FD_LENGTHS, length) - 1] if fd else min(length, 8)
 
 
+def split_data(data: bytes, fd: bool) -> list[bytes]:
+    """The data fields that carry `data`, each as long as it can be without padding."""
+    pieces, at = [], 0
+    while at < len(data):
+        size = fitting_length(len(data) - at, fd)
+        pieces.append(data[at : at + size])
+        at += size
+    return pieces
+
+
 def format_id(identifier: int, extended: bool) -> str:
     return f"{identifier:08X}" if extended else f"{identifier:03X}"
 

@@ -182,5 +182,5 @@ def nudges(settings: Settings) -> list[bytes]:
     if settings.mode == "standard":
         return [b"\0"] * (69 if settings.fd else 13)
     if settings.mode == "header-tail":
-        return [bytes([min({0, 1, 2} - {settings.header, settings.tail})]) * 260]
+        return [bytes([settings.junk_byte]) * 260]
     return []

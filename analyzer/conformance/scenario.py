@@ -83,7 +83,7 @@ def placeholders(settings: Settings) -> dict[str, str]:
         "brs": str(int(settings.brs)),
         "header": f"{settings.header:02X}",
         "tail": f"{settings.tail:02X}",
-        "junk": f"{min({0, 1, 2} - {settings.header, settings.tail}):02X}",
+        "junk": f"{settings.junk_byte:02X}",
     }
 
 

@@ -8,7 +8,7 @@ from analyzer.devices.settings import ConverterSettings
 from analyzer.devices.unit import Unit
 from dissectors import Frame
 from dissectors.checks import modbus_crc
-from dissectors.frame import fitting_length, max_id
+from dissectors.frame import max_id, split_data
 from dissectors.streams import Event, Item, ModbusMessage, Payload, Reassembler
 from dissectors.streams.header_tail import HeaderTailDecoder, encode_header_tail
 from dissectors.streams.modbus_rtu import MAX_FRAME, encode_rtu
@@ -90,12 +90,7 @@ class Converter(Unit[C]):
         return [Frame(identifier, data, extended=s.extended, fd=s.fd, brs=s.fd and s.brs) for data in pieces]
 
     def split(self, data: bytes) -> list[bytes]:
-        pieces, at = [], 0
-        while at < len(data):
-            size = fitting_length(len(data) - at, self.settings.fd)
-            pieces.append(data[at : at + size])
-            at += size
-        return pieces
+        return split_data(data, self.settings.fd)
 
     def addressed_frames(self, packet: bytes) -> list[Frame]:
         start = self.settings.id_offset

@@ -167,6 +167,11 @@ class ConverterSettings(Settings):
             return "standard-fd" if self.fd else "standard"
         return "modbus-rtu" if self.mode == "modbus" else self.mode
 
+    @property
+    def junk_byte(self) -> int:
+        """A byte that is neither the header nor the tail."""
+        return min({0, 1, 2} - {self.header, self.tail})
+
     def in_effect(self) -> dict[str, Any]:
         matters = {
             "brs": self.fd,

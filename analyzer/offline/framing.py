@@ -10,7 +10,7 @@ from typing import Any
 from analyzer.errors import InputError
 from analyzer.text import choices
 from dissectors import Frame, streams
-from dissectors.frame import MAX_EXTENDED_ID, MAX_STANDARD_ID, fitting_length
+from dissectors.frame import MAX_EXTENDED_ID, MAX_STANDARD_ID, split_data
 from dissectors.streams.bulk import bulk_decoder
 from dissectors.streams.modbus_tcp import ModbusTcpDecoder
 
@@ -158,12 +158,7 @@ class Framing:
         )
         wide = self.name == "transparent-id" and self.id_length > 2
         extended = self.extended or wide or identifier > MAX_STANDARD_ID
-        frames: list[Frame] = []
-        data = payload.data
-        while data or not frames:
-            size = fitting_length(len(data), self.fd)
-            frames.append(
-                Frame(identifier, data[:size], extended=extended, fd=self.fd, brs=self.fd and self.brs)
-            )
-            data = data[size:]
-        return tuple(frames)
+        return tuple(
+            Frame(identifier, data, extended=extended, fd=self.fd, brs=self.fd and self.brs)
+            for data in split_data(payload.data, self.fd) or [b""]
+        )

@@ -48,7 +48,7 @@ class Cutting:
             self._check_told()
         self._noted: Mapping[str, object] = {}
         self._skipped = ""
-        self._at, self._testing_at = AtChanges(), False
+        self._at = AtChanges()
         self._stretch = self._new(inf)
         self._away: dict[str, float] = {}
         #: Spans of the present stretch in which one side was not being recorded.
@@ -116,10 +116,6 @@ class Cutting:
         elif note.event == "settings" and (note.details != self._noted or self._skipped):
             yield from self._cut(time, "")
             self._noted, self._at = note.details, AtChanges()
-        elif note.event in ("scenario", "verdict") and "/at/" in str(note.details.get("id")):
-            yield from self._cut(time, self._skipped)
-            # The settings notes of such a scenario leave out what its commands change.
-            self._testing_at = note.event == "scenario"
         elif note.event == "stop":
             self._stopped = time
         elif note.event == "disconnected":
@@ -133,7 +129,7 @@ class Cutting:
             self._blind.append((min(time, max(self._last_time, time - FAILING)), time))
 
     def _cut(self, time: float, next_skipped: str) -> Iterator[Stretch]:
-        stretch, skipped = self._stretch, self._skipped or AT_MODE * self._testing_at
+        stretch, skipped = self._stretch, self._skipped
         self._stretch, self._skipped = self._new(time), next_skipped
         self._stretch.idle_before = skipped == CONFIGURING
         blind, self._blind = self._blind, []
