@@ -7,15 +7,9 @@ from analyzer.formats.clock import STAMP, Clock, undated
 from analyzer.formats.entries import BUS, BusFrame, Chunk, Entry, Note, Notify, Problem
 from analyzer.formats.lines import LineFormat, Text, matching
 from analyzer.formats.pasted_hex import hex_bytes
-from analyzer.formats.tables import CsvFormat, Row, checked, integer, number, truth
+from analyzer.formats.tables import CsvFormat, Row, checked, direction, integer, number, truth
 from analyzer.formats.terminals import direction_of
 from dissectors import Frame
-
-
-def _direction(cell: str) -> bool | None:
-    if cell and direction_of(cell) is None:
-        raise ValueError(f"{cell[:20]!r} is not a direction")
-    return direction_of(cell)
 
 
 class SavvyCan(CsvFormat):
@@ -39,7 +33,7 @@ class SavvyCan(CsvFormat):
         frame = Frame(integer(row["id"], 16), data, extended=truth(row["extended"]), fd=length > 8)
         stamp = row["timestamp"]  # whole microseconds, so a separator in it can only group thousands
         time = number(re.sub(r"\D", "", stamp) if self._GROUPED.fullmatch(stamp) else stamp, 1e18) / 1e6
-        sent = _direction(row.get("dir", ""))
+        sent = direction(row.get("dir", ""))
         return [BusFrame(time, checked(frame, length), sent, f"can{integer(row['bus'])}")]
 
 
@@ -51,7 +45,7 @@ class CanproofCsv(CsvFormat):
 
     def row(self, row: Row) -> Iterable[Entry]:
         time = number(row["time"]) if row["time"] else None
-        sent, channel = _direction(row["direction"]), row["channel"].removeprefix("'")
+        sent, channel = direction(row["direction"]), row["channel"].removeprefix("'")
         kind, meaning = row["kind"], row.get("meaning", "").removeprefix("'")
         data = hex_bytes(row.get("data", ""), unpadded=True)  # a spreadsheet saves a lone 05 as 5
         if kind == "fault":

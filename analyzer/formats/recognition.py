@@ -45,12 +45,13 @@ def _text_formats() -> list[type[LineFormat]]:
     from analyzer.formats.candump import Candump
     from analyzer.formats.dumps import HexDump
     from analyzer.formats.frame_tables import AdapterProgram, CanproofCsv, SavvyCan
+    from analyzer.formats.json_lines import CanproofJsonLines
     from analyzer.formats.pasted_hex import PastedHex
     from analyzer.formats.python_can import Asc, PythonCanCsv, Trc
     from analyzer.formats.saleae import Saleae
     from analyzer.formats.terminals import TERMINALS, TaggedHex
 
-    tables = CanproofCsv, SavvyCan, PythonCanCsv, Saleae, AdapterProgram
+    tables = CanproofCsv, CanproofJsonLines, SavvyCan, PythonCanCsv, Saleae, AdapterProgram
     return [*tables, Asc, Trc, Candump, *TERMINALS, HexDump, TaggedHex, PastedHex]
 
 

@@ -10,6 +10,7 @@ from typing import ClassVar
 
 from analyzer.formats.entries import Entry, Notify
 from analyzer.formats.lines import LineFormat, Text
+from analyzer.formats.terminals import direction_of
 from dissectors import Frame
 
 _DELIMITERS = ",;\t|"
@@ -52,6 +53,12 @@ def truth(cell: str) -> bool:
     if word not in _TRUTH:
         raise ValueError(f"{cell[:20]!r} is neither true nor false")
     return _TRUTH[word]
+
+
+def direction(cell: str) -> bool | None:
+    if cell and direction_of(cell) is None:
+        raise ValueError(f"{cell[:20]!r} is not a direction")
+    return direction_of(cell)
 
 
 def checked(frame: Frame, length: int) -> Frame:

@@ -130,7 +130,9 @@ def test_stats_as_text_json_and_html(log, tmp_path):
     assert [row["name"] for row in json.loads(named.stdout)["ids"]] == ["Motor"]
 
 
-@pytest.mark.parametrize("name", ["out.pcapng", "out.log", "out.asc", "out.blf", "out.csv", "out.pcapng.gz"])
+@pytest.mark.parametrize(
+    "name", ["out.pcapng", "out.log", "out.asc", "out.blf", "out.csv", "out.jsonl", "out.pcapng.gz"]
+)
 def test_convert_and_read_back(log, name):
     out = log.with_name(name)
     assert canproof("convert", log, out).returncode == 0

@@ -1,0 +1,61 @@
+"""Reads back what ``decode --format jsonl`` and ``convert`` write."""
+
+import json
+import re
+from collections.abc import Iterable
+
+from analyzer.formats.entries import BUS, SERIAL, BusFrame, Chunk, Entry, Note, Problem
+from analyzer.formats.lines import LineFormat, matching
+from analyzer.formats.pasted_hex import hex_bytes
+from analyzer.formats.tables import checked, direction, integer, number, truth
+from dissectors import Frame
+
+_OWN_KEYS = re.compile(r'\{(?=.*"kind"\s*:)(?=.*"direction"\s*:)(?=.*"framing"\s*:)')
+
+
+class _Cells(dict[str, str]):
+    """An object's values as text, since a data frame library writes 8 back as 8.0."""
+
+    def __missing__(self, key: str) -> str:
+        raise ValueError(f'"{key}" is missing')
+
+
+def _frame(cells: _Cells) -> Frame:
+    flags = {name: truth(cells[name]) for name in ("extended", "remote", "fd", "brs", "esi", "error")}
+    length, data = integer(cells["length"]), hex_bytes(cells["data"])
+    return checked(Frame(integer(cells["id"]), data, remote_length=length * flags["remote"], **flags), length)
+
+
+class CanproofJsonLines(LineFormat):
+    """``{"time":0.1,"channel":"can0","direction":"rx","kind":"frame","framing":null,"id":291,...}``"""
+
+    name = "canproof-jsonl"
+
+    @classmethod
+    def claims(cls, lines: list[str]) -> int:
+        return matching(_OWN_KEYS, lines)
+
+    def read(self, line: str) -> Iterable[Entry]:
+        try:
+            record = json.loads(line)
+            cells = _Cells({key: str(value).strip() for key, value in record.items() if value is not None})
+        except (ValueError, RecursionError, AttributeError):
+            raise ValueError("not a JSON object") from None
+        time = number(cells["time"]) if "time" in cells else None
+        kind, channel, sent = (
+            cells["kind"].lower(),
+            cells.get("channel", ""),
+            direction(cells.get("direction", "")),
+        )
+        if kind == "frame":
+            return [BusFrame(time, _frame(cells), sent, channel or BUS)]
+        if kind == "note":
+            details = record.get("details")
+            return [Note(time, cells["event"], details if isinstance(details, dict) else {})]
+        if kind == "fault":
+            return [Problem(cells["cause"], cells["meaning"], time, sent, channel)]
+        if cells.get("framing") == "modbus-segments":  # it is made of frames that are in the file too
+            return []
+        if "raw" not in cells:
+            raise ValueError(f"a record of the kind {kind[:20]!r} without raw bytes")
+        return [Chunk(time, hex_bytes(cells["raw"]), sent, channel or SERIAL)]
