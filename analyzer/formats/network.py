@@ -9,11 +9,12 @@ from ipaddress import ip_address
 from analyzer.formats.entries import GAP, Chunk, Entry, Notify, Problem
 from analyzer.formats.tcp import TcpStream
 from dissectors.codes import AT_PORT
+from dissectors.streams.scanner import Edge
 
 #: How many conversations are followed at once; the one that has been silent longest gives way.
 MAX_CONVERSATIONS = 1024
 _MAX_ANNOUNCED, _MAX_FRAGMENTED = 10, 64
-_TCP, _UDP = 6, 17
+_TCP, _UDP, _IPV6_FRAGMENT = 6, 17, 44
 _FIN, _SYN, _RST, _ACK = 0x01, 0x02, 0x04, 0x10
 #: A network's own services, which share the wire with a unit and are never its data.
 _SERVICES = {
@@ -60,7 +61,8 @@ class Network:
             header, total = (data[0] & 15) * 4, total or len(data)  # segmentation offload leaves it 0
             source, target = struct.unpack_from("12x4s4s", data)
             if fragment & 0x3FFF:
-                whole = self._defragment(data[4:6] + data[12:20], fragment, data[header:total])
+                start, more = (fragment & 0x1FFF) * 8, fragment & 0x2000
+                whole = self._defragment(data[4:6] + data[12:20], start, more, data[header:total])
                 if whole is None:
                     return
                 data, header, total = whole, 0, len(whole)
@@ -69,6 +71,14 @@ class Network:
             header, total = 40, 40 + size if size else len(data)
             while protocol in (0, 43, 60):  # extension headers
                 protocol, header = data[header], header + 8 + 8 * data[header + 1]
+            if protocol == _IPV6_FRAGMENT:
+                protocol, place, key = struct.unpack_from(">BxH4s", data, header)
+                whole = self._defragment(
+                    key + source + target, place & ~7, place & 1, data[header + 8 : total]
+                )
+                if whole is None:
+                    return
+                data, header, total = whole, 0, len(whole)
         else:
             protocol = 0
         if protocol not in (_TCP, _UDP):
@@ -91,9 +101,9 @@ class Network:
         if repeats := self._counts["repeats"]:
             self._notify(f"{repeats} retransmitted TCP segments are read once")
 
-    def _defragment(self, key: bytes, fragment: int, data: bytes) -> bytes | None:
+    def _defragment(self, key: bytes, start: int, more: int, data: bytes) -> bytes | None:
         pieces = self._fragments.setdefault(key, {})
-        pieces[(fragment & 0x1FFF) * 8] = data, bool(fragment & 0x2000)
+        pieces[start] = data, bool(more)
         whole = b""
         while len(whole) in pieces and pieces[len(whole)][0]:
             piece, more = pieces[len(whole)]
@@ -165,6 +175,8 @@ class Network:
         conversation = self._conversation(_UDP, ends, None)
         yield from self._announce(conversation)
         chunk = Chunk(time, data, ends[1] == conversation.unit, conversation.channel, packet=number)
+        if AT_PORT in (ends[0][1], ends[1][1]):  # a keyword has no line end, and can be any word
+            chunk.edge = Edge.FINAL
         yield from chunk.cut_from(size)
 
     def _tcp(
@@ -177,9 +189,7 @@ class Network:
         sent = ends[1] == conversation.unit
         stream = conversation.streams[sent]
         if flags & _SYN:
-            if (
-                not flags & _ACK and not conversation.news and stream.opening != sequence
-            ):  # the ports are reused
+            if not flags & _ACK and not conversation.news:  # after data, so the ports are reused
                 yield from self._end((_TCP, min(ends), max(ends)))
                 conversation = self._conversation(_TCP, ends, server)
                 stream = conversation.streams[sent := ends[1] == conversation.unit]

@@ -16,7 +16,7 @@ class TcpStream:
 
     def __init__(self, channel: str, sent: bool) -> None:
         self.channel, self.sent = channel, sent
-        self.opening: int | None = None
+        self._opened = False
         self.repeats = 0
         self._first = self._next = -1
         self._waiting: list[tuple[int, int, float | None, bytes, int]] = []
@@ -24,9 +24,9 @@ class TcpStream:
 
     def open(self, sequence: int) -> None:
         """Take a SYN."""
-        if self.opening is None and self._next < 0:
+        if not self._opened and self._next < 0:
             self._first = self._next = _WRAP + sequence + 1
-        self.opening = sequence
+        self._opened = True
 
     def _position(self, sequence: int) -> int:
         if self._next < 0:
@@ -38,7 +38,7 @@ class TcpStream:
     ) -> Iterator[Entry]:
         """Take `size` bytes, of which the capture kept `data`."""
         position = self._position(sequence)
-        if position < self._first and self.opening is None:  # the capture began in the middle of a repair
+        if position < self._first and not self._opened:  # the capture began in the middle of a repair
             early = data[: self._first - position]
             self._first = position
             yield from (self._break(time), Chunk(time, early, self.sent, self.channel, Edge.FINAL, packet))

@@ -6,7 +6,6 @@ That recording has no IP, TCP or USB headers; a filter on those alone runs on th
 
 import io
 import pickle
-import re
 import struct
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -16,29 +15,29 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from analyzer.errors import InputError, reason
-from analyzer.formats.recording import HOST
+from analyzer.formats.recording import CAN, HOST
 from analyzer.offline.export.pcapng import PcapngWriter
 from analyzer.offline.framing import SEGMENTS, Framing
 from analyzer.offline.log import Log, is_filler
 from analyzer.offline.records import Block, Record
-from analyzer.wireshark.display_filter import matching_packets
+from analyzer.wireshark.display_filter import first_named, matching_packets, upper_protocol
 from dissectors import Frame
 from dissectors.streams import Fault, ModbusMessage
 from dissectors.streams.modbus_rtu import encode_rtu
 
 _ORIGINAL_LENGTH = 24  # its place in a pcapng packet block
-_LITERALS = re.compile(r'"(?:\\.|[^"\\])*"')
-_CARRIERS = re.compile(r"(?<![\w.])(?:eth|vlan|ip|ipv6|tcp|udp|usb|mbtcp)(?![\w-])")
-_CONTENT = re.compile(r"(?<![\w.])(?:can|canproof\w*|j1939|_ws\.expert)(?![\w-])")
+_CARRIERS = r"eth|vlan|ip|ipv6|tcp|udp|usb|mbtcp"
+_CONTENT = r"can|canproof\w*|_ws\.expert"
+_RESERVED = 6  # a byte's place in a SocketCAN header
 
 
 def _names_carriers(expression: str) -> bool:
     """Whether a filter is about what carried the bytes. Raises InputError if it is about the frames too."""
-    fields = _LITERALS.sub("", expression)
-    carrier, content = _CARRIERS.search(fields), _CONTENT.search(fields)
+    carrier = first_named(_CARRIERS, expression)
+    content = first_named(_CONTENT, expression) or upper_protocol(expression)
     if carrier and content:
         raise InputError(
-            f"a display filter cannot name both {carrier[0]} and {content[0]} fields; "
+            f"a display filter cannot name both {carrier} and {content} fields; "
             "pick the conversation with --unit or --channel instead"
         )
     return carrier is not None
@@ -107,7 +106,12 @@ class _Writer(PcapngWriter):
         return 0 if is_filler(record) else self.count
 
     def _packet(self, interface: int, time: float, data: bytes, options: bytes) -> None:
-        """The plugin would wait to see what follows a doubtful record, unless its packet seems cut off."""
+        """The plugin would wait to see what follows a doubtful record, unless its packet seems cut off.
+
+        Nor can it see a frame's interface, so that is repeated in the frame's reserved byte.
+        """
+        if interface == CAN and self._redirect:
+            data = data[:_RESERVED] + bytes([self._redirect % 256]) + data[_RESERVED + 1 :]
         if not (self._alone and interface == HOST):
             super()._packet(interface, time, data, options)
             return

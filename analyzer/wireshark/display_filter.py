@@ -19,6 +19,25 @@ NOT_LOADED = (
 )
 #: A preference of the plugin, at its default. Without it, a filter would match too little in silence.
 _PROOF_OF_LOADING = "canproof.framing:auto"
+#: Protocols above CAN that Wireshark decodes only when told to, and how to tell it.
+_DECODE_AS = {
+    "j1939": ["can.subdissector,j1939"],
+    "canopen": ["can.subdissector,canopen"],
+    "uds": ["can.subdissector,iso15765", "iso15765.subdissector,uds"],
+    "iso15765": ["can.subdissector,iso15765"],
+}
+_LITERALS = re.compile(r'"(?:\\.|[^"\\])*"')
+
+
+def first_named(names: str, expression: str) -> str | None:
+    """The first field or protocol that `expression` names and the regular expression `names` matches."""
+    found = re.search(rf"(?<![\w.])(?:{names})(?![\w-])", _LITERALS.sub("", expression))
+    return found and found[0]
+
+
+def upper_protocol(expression: str) -> str:
+    """The protocol above CAN that `expression` names, if any."""
+    return next((name for name in _DECODE_AS if first_named(name, expression)), "")
 
 
 def matching_packets(path: Path, expression: str) -> set[int]:
@@ -48,6 +67,8 @@ def _match(path: Path, expression: str) -> set[int]:
         path.open("rb").close()
         with as_file(files("dissectors.lua") / "plugin" / "canproof.lua") as plugin:
             options = ["-2", "-X", f"lua_script:{plugin}", "-o", _PROOF_OF_LOADING]
+            for rule in _DECODE_AS.get(upper_protocol(expression), ()):
+                options += ["-d", rule]
             capture = NumbersCapture(path.absolute(), expression, options, loop)
             with capture:
                 numbers = set(capture)

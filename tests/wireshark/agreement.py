@@ -86,7 +86,7 @@ class Python:
         for key in sorted(self._streams):
             stream, *context = self._streams.pop(key)
             self._report(number or self._last[key], stream.flush(), *context)
-        for key, bus in sorted(self._buses.items()):
+        for key, bus in self._buses.items():
             for event in bus.flush():
                 self._message(number or self._latest[self._starts[key][event.offset]], event)
 

@@ -4,12 +4,15 @@ import asyncio
 import subprocess
 from pathlib import Path
 
+import pytest
+
 from analyzer.wireshark.pyshark_captures import PatientCapture
 from tests.support import require_tool
 
 ROOT = Path(__file__).parents[2]
 PLUGIN = ROOT / "dissectors/lua/plugin"
 LOAD = ["-X", f"lua_script:{PLUGIN / 'canproof.lua'}"]
+PASSES = pytest.mark.parametrize("passes", [[], ["-2"]], ids=["1 pass", "2 passes"])
 
 
 def _assert_content(status, errors):
@@ -40,6 +43,10 @@ def fields(path, names, *options, load=LOAD):
 def column(path, name, *options, load=LOAD):
     """Every occurrence of one field in the file."""
     return [value for [cell] in fields(path, name, *options, load=load) if cell for value in cell.split(",")]
+
+
+def infos(path, *options):
+    return tshark("-r", path, "-o", 'gui.column.format:"Info","%i"', *options).splitlines()
 
 
 def through_pyshark(path, *options):

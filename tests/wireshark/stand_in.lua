@@ -122,7 +122,7 @@ for _, visited in ipairs({false, true}) do
                        cols = {}}
         lines = {}
         protos[({host = "canproof", can = "can", notes = "canproof.note"})[packet[1]]].dissector(tvb, pinfo, TreeItem)
-        if postdissector then postdissector.dissector(tvb) end
+        if postdissector then postdissector.dissector(tvb, pinfo, TreeItem) end
         if visited then print("packet\t" .. (pinfo.cols.info or ""):gsub("\t", " ") .. "\t\n" .. table.concat(lines, "\n")) end
     end
 end

@@ -2,7 +2,6 @@
 
 import json
 import random
-import struct
 import subprocess
 
 import pytest
@@ -14,23 +13,19 @@ from dissectors.streams.modbus_rtu import encode_rtu
 from dissectors.streams.modbus_segments import segment
 from dissectors.streams.standard import encode_record
 from dissectors.streams.usbcan import encode_variable
+from tests.offline_support import pcap
 from tests.support import canproof, require_tool
 from tests.wireshark import traffic
-from tests.wireshark.peers import LOAD, ROOT, column, fields, tshark
+from tests.wireshark.peers import LOAD, PASSES, ROOT, column, fields, infos, tshark
 
 H, F = bytes.fromhex, Frame.parse
 CAPTURES = ROOT / "captures"
-PASSES = pytest.mark.parametrize("passes", [[], ["-2"]], ids=["1 pass", "2 passes"])
 REGISTERS = [str(value) for value in (10, 0, 0, 20, 0, 0, 23, 44, 55, 200)]
 
 
 @pytest.fixture
 def recording(tmp_path):
     return lambda *steps: traffic.write_recording(tmp_path / "r.pcapng", steps)
-
-
-def infos(path, *options):
-    return tshark("-r", path, "-o", 'gui.column.format:"Info","%i"', *options).splitlines()
 
 
 def test_the_info_column(recording):
@@ -87,12 +82,8 @@ def test_packets_read_the_same_in_whatever_order_they_are_clicked(tmp_path, reco
     if transport == "serial":
         path, decode_as = recording(*traffic.random_steps(rng, 6)), []
     else:
-        queues = {(20, sent): traffic.some_chunks(rng, "standard", {}, 40) for sent in (True, False)}
-        packets = traffic.network_packets("tcp", traffic.interleaved(rng, queues))
-        path, decode_as = (
-            traffic.write_packets(tmp_path / "t.pcap", packets),
-            ["-d", "tcp.port==20,canproof.standard"],
-        )
+        path, decode_as = tmp_path / "t.pcap", ["-d", "tcp.port==20,canproof.standard"]
+        path.write_bytes(pcap(1, traffic.tcp_connections(rng, "standard", 6)))
         places.extcaps[0].parents[1].mkdir(parents=True)
         entry = "decode_as_entry: tcp.port,20,(none),CANPROOF.STANDARD\n"
         (places.extcaps[0].parents[1] / "decode_as_entries").write_text(entry)
@@ -141,62 +132,12 @@ def test_the_manuals_modbus_example_has_its_register_numbers(passes):
     assert column(CAPTURES / "modbus-rtu.pcapng", "modbus.request_frame", *passes)[:2] == ["3", "2"]
 
 
-@PASSES
-@pytest.mark.parametrize("link_type", [227, 113], ids=["SocketCAN", "Linux cooked"])
-def test_segments_on_top_of_any_can_capture(tmp_path, passes, link_type):
-    reply = segment(b"\x03\x14" + struct.pack(">10H", *map(int, REGISTERS)), fd=False)
-    frames = [Frame(n, data, extended=n > 1) for data in [H("00 03 0063 000A"), *reply] for n in (1, 0x1234)]
-    with (tmp_path / "can.pcap").open("wb") as file:
-        file.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, link_type))
-        for frame in frames:
-            cooked = struct.pack(">HHH8xH", 0, 280, 0, 12) if link_type == 113 else b""
-            head = struct.pack("<IB3x" if cooked else ">IB3x", frame.socketcan_id, frame.length)
-            packet = cooked + head + frame.data.ljust(8, b"\0")
-            file.write(struct.pack("<4I", 0, 0, len(packet), len(packet)) + packet)
-    options = "-d", "can.subdissector,canproof.modbus_segments", *passes
-    rows = fields(tmp_path / "can.pcap", "mbtcp.unit_id modbus.request_frame canproof.part_in", *options)
-    assert rows[-2:] == [["1", "1", "3,5,7"], ["52", "2", "4,6,8"]]
-
-
 def test_segments_inside_the_adapters_frames(recording):
     wire = b"".join(encode_variable(Frame(1, data)) for data in segment(b"\x03\x14" + bytes(20), fd=False))
     path = recording(("usbcan", {}), (False, wire[:30]), (False, wire[30:]))
     options = "-2", "-d", "can.subdissector,canproof.modbus_segments"
     rows = fields(path, "canproof.modbus_segments.counter modbus.func_code _ws.expert.message", *options)
     assert rows[1:] == [["1,2", "", ""], ["3,4", "3", ""]]
-
-
-def test_at_on_its_udp_port_needs_no_decode_as(tmp_path):
-    talk = [b"www.usr.cn", b"192.168.0.7,D4AD20010203,USR-CAN315", b"AT+SOCKBEN=ON\r", b"\r\nERROR:2\r\n"]
-    packets = traffic.network_packets("udp", [((48899, n % 2 == 0), data) for n, data in enumerate(talk)])
-    path = traffic.write_packets(tmp_path / "at.pcap", packets)
-    assert fields(path, "canproof.at.kind canproof.at.command canproof.at.error") == [
-        ["keyword", "", ""],
-        ["identity", "", ""],
-        ["request", "SOCKBEN", ""],
-        ["blank,error", "", "2"],
-    ]
-
-
-@PASSES
-@pytest.mark.parametrize(
-    ("order", "preference", "identifiers", "causes"),
-    [
-        ([0, 1, 1, 2, 3], None, [1, 2, 3, 4, 5, 6], []),
-        ([0, 1, 1, 2, 3], "tcp.no_subdissector_on_error:false", [1, 2, 3, 4, 5, 6], []),
-        ([0, 2, 1, 3], "tcp.reassemble_out_of_order:true", [1, 2, 3, 4, 5, 6], []),
-        ([0, 2, 3], None, [1, 5, 6], ["cut-short", "gap", "noise"]),
-    ],
-    ids=["repeated", "repeated and passed on", "out of order", "lost"],
-)
-def test_tcp_trouble(tmp_path, passes, order, preference, identifiers, causes):
-    wire = b"".join(encode_variable(Frame(n, bytes(8))) for n in range(1, 7))
-    packets = traffic.network_packets("tcp", [((20, False), wire[at : at + 20]) for at in range(0, 80, 20)])
-    path = traffic.write_packets(tmp_path / "t.pcap", [packets[n].copy() for n in order])
-    options = ["-d", "tcp.port==20,canproof.usbcan", *passes, *(["-o", preference] if preference else [])]
-    rows = fields(path, "can.id canproof.fault.cause", *options)
-    found = [[word for row in rows for word in row[n].split(",") if word] for n in (0, 1)]
-    assert found == [list(map(str, identifiers)), causes]
 
 
 @pytest.mark.parametrize("framing", ["usbcan", "standard", "standard-fd", "header-tail", "modbus-rtu", "at"])
@@ -211,23 +152,6 @@ def test_a_recording_that_names_no_framing_is_detected(recording, framing):
     path = recording((False, wire[:1]), (False, wire[1:]), (False, wire))
     assert column(path, "_ws.col.Protocol", "-2") == ["canproof", framing, framing]
     assert column(path, "_ws.expert.message", "-2") == []
-
-
-@pytest.mark.parametrize("protocol", ["canproof", "canproof.standard"])
-def test_a_can315s_own_packets_by_preference(tmp_path, protocol):
-    mac, record = H("D4AD20BEB029"), encode_record(F("123#"), fd=False)
-    inside = encode_record(Frame(0x124, b"50% beat"), fd=False)
-    talk = [(False, mac), (False, b"50% beat" + record + mac), (False, inside), (True, record), (True, mac)]
-    packets = traffic.network_packets("tcp", [((20, sent), data) for sent, data in talk])
-    path = traffic.write_packets(tmp_path / "t.pcap", packets)
-    options = ["-2", "-d", f"tcp.port==20,{protocol}", "-o", "canproof.registration:d4:ad:20:be:b0:29"]
-    assert infos(path, *options, "-o", "canproof.heartbeat:text:50% beat") == [
-        "registration D4AD20BEB029",
-        'heartbeat "50% beat"; 123#; registration D4AD20BEB029',
-        "124#3530252062656174",
-        "123#",
-        "[frame cut short, 6 bytes]",
-    ]
 
 
 def test_a_heartbeat_is_found_by_the_same_filter_after_conversion(tmp_path):
@@ -322,17 +246,6 @@ def test_notes_may_hold_anything(tmp_path):
 def test_a_recording_opens_without_the_plugin():
     rows = fields(CAPTURES / "standard.pcapng", "exported_pdu.exported_pdu can.id _ws.malformed", load=[])
     assert rows[1:3] == [["88123456781122334455667788", "", ""], ["", str(0x12345678), ""]]
-
-
-def test_a_real_usb_capture(samples):
-    options = "-d", "usb.device==0x0001000a,canproof.transparent"
-    rows = fields(samples / "usb/cdc-acm-usbmon.dev10.pcapng", "usb.src canproof.transparent.data", *options)
-    sent, received = (
-        H("".join(data for source, data in rows if (source == "host") == way)) for way in (True, False)
-    )
-    assert sent == received
-    assert len(sent) == 48
-    assert sent.endswith(b"testing\rhello\r")
 
 
 def test_a_real_modbus_line_a_byte_at_a_time(samples, recording):

@@ -194,6 +194,38 @@ def network_packets(transport, chunks):
     return packets
 
 
+def tcp_connections(rng, framing, count):
+    """Connections between the same ports with numbers close together, some packets lost and some cut by the snapshot
+    length. Each ends in its own way. A packet that was cut is (bytes, length on the wire)."""
+    packets, due = [], {}
+
+    def add(sent, flags, data=b"", may_suffer=False):
+        [packet] = network_packets("tcp", [((20, sent), data)])
+        packet[TCP].flags, packet[TCP].seq, packet[TCP].ack = flags, due[sent], due[not sent] * ("A" in flags)
+        due[sent] += len(data) + ("S" in flags or "F" in flags)
+        fate, whole = rng.random() if may_suffer else 1, bytes(packet)
+        if fate > 0.1:
+            cut = rng.randrange(len(data)) if fate < 0.2 else 0
+            packets.append((whole[:-cut], len(whole)) if cut else whole)
+
+    for number, start in enumerate(rng.sample(range(1000, 3000), count), 1):
+        due = {True: start, False: start + 7}
+        add(True, "S")
+        add(False, "SA")
+        queues = {sent: some_chunks(rng, framing, {}, 6) for sent in (True, False)}
+        for sent, queue in queues.items():
+            add(sent, "PA", queue.pop(0))
+        for sent, data in interleaved(rng, queues):
+            add(sent, "PA", data, may_suffer=True)
+        ending = "fin" if number == count else rng.choice(["fin", "fin with data", "rst", "power cut"])
+        for sent in (True, False):
+            if ending != "fin":  # nothing else would show that the last packet was lost
+                add(sent, "FPA" if ending == "fin with data" else "PA", some_message(rng, framing, {})[:9])
+            if ending == "fin" or (ending == "rst" and not sent):
+                add(sent, "FA" if ending == "fin" else "R")
+    return packets
+
+
 def write_packets(path, packets):
     for time, packet in enumerate(packets):
         packet.time = time

@@ -56,7 +56,6 @@ function canproof.dissector(tvb, pinfo, tree)
         stream = packets.stream(channel, unit_of(stretch.framing, stretch.settings, direction ~= SENT))
         stream.unit.unknown, stretch.streams[key] = stretch.unknown, stream
     end
-    carriers.segment_count = 0
     local columns = dissect(tvb, pinfo, tree, number, number, stream)
     if columns and direction == SENT then
         columns.src, columns.dst = "host", "unit"

@@ -28,11 +28,13 @@ return function(show)
     local raw, reported_len, show_lone_frame = Tvb.raw, Tvb.reported_len, show.lone_frame
     --- Takes the frame of each packet that is exactly one CAN frame, the commonest case and the costliest per frame.
     local lone = {}
-    local state_at, messages_at, segment_at, decoded_in, dialogues, buses, newest, next_pacing
+    local state_at, messages_at, segment_at, decoded_in, dialogues, buses, newest, next_pacing, flushes
+    --- The stream and the slot that are being shown, and how many of their frames have been taken as Modbus segments.
+    local present, present_slot, segment_count
 
     function M.forget()
         state_at, messages_at, segment_at, decoded_in, dialogues, buses = {}, {}, {}, {}, {count = 0}, {}
-        newest, next_pacing = 0, _VERSION == "Lua 5.2" and 0 or math.huge
+        newest, flushes, next_pacing = 0, 0, _VERSION == "Lua 5.2" and 0 or math.huge
     end
 
     function M.slot(number, call)
@@ -75,22 +77,20 @@ return function(show)
     function M.flush(stream, number)
         local events
         events, stream.state = streams.read(stream.unit, stream.state, "", true)
-        stream.last = nil
+        stream.last, flushes = nil, flushes + 1
         learn(events, number, stream.asked)
-        return {unit = stream.unit, events = events}
+        return {unit = stream.unit, events = events, stream = stream, slot = "end " .. flushes}
     end
 
     --- Ends the Modbus messages that are open on the bus, and adds them to `flushed`.
     function M.flush_buses(flushed)
-        for direction = -1, 1 do
-            local bus = buses[direction]
-            if bus then flushed[#flushed + 1] = {unit = SEGMENTS, events = streams.flush(bus)} end
-        end
+        for _, bus in ipairs(buses) do flushed[#flushed + 1] = {unit = SEGMENTS, events = streams.flush(bus)} end
     end
 
     function M.show_flushed(view, flushed)
         local unit, start = view.unit, view.start
         view.unit, view.start = flushed.unit, math.huge
+        present, present_slot, segment_count = flushed.stream, flushed.slot, 0
         show.events(view, flushed.events)
         view.unit, view.start = unit, start
     end
@@ -131,8 +131,9 @@ return function(show)
         return events, after, state_at[slot] or 0
     end
 
-    --- Decodes one packet of a stream, after what a gap before it has `cut_off`. Returns the columns, if any.
-    function M.dissect(tvb, pinfo, tree, slot, number, stream, cut_off)
+    --- Decodes one packet of a stream, and returns the columns, if any. Its carrier's `trouble` may have what a gap
+    --- before it has `cut_off`, that it is `ending` the stream, and the fault for bytes `lost` after it.
+    function M.dissect(tvb, pinfo, tree, slot, number, stream, trouble)
         local chunk, visited = raw(tvb), number <= newest and pinfo.visited
         local size, state, judge = #chunk, stream.state, stream.judge
         if not visited then newest = number end
@@ -140,14 +141,15 @@ return function(show)
             next_pacing = number + 256
             pace_collector()
         end
-        if judge and size > 0 and not (visited or cut_off) and type(state) == "number" then
+        if judge and size > 0 and not (visited or trouble) and type(state) == "number" then
             local _, length, item = judge(chunk, 0, false, true, stream.unit, lone)
             if item == lone and length == size and not lone.remark then
                 stream.state, stream.last = state + size, slot
+                present, present_slot, segment_count = stream, slot, 0
                 return show_lone_frame(tvb, pinfo, tree, stream.unit, item, chunk)
             end
         end
-        local ending = size < reported_len(tvb)  -- the capture left the rest of the packet out
+        local ending = trouble and trouble.ending or size < reported_len(tvb)  -- or the capture left the rest out
         local events, after, before, unit
         if not visited then
             events, after, before = advance(stream, slot, number, chunk, ending)
@@ -160,21 +162,25 @@ return function(show)
         local pending = type(after) == "table" and math.min(#after.held, size) or 0
         local view = show.open(tvb, pinfo, tree, visited, unit, streams.position(before))
         show.packet(view, size, pending, decoded_in[number])
-        if cut_off then M.show_flushed(view, cut_off) end
+        if trouble and trouble.cut_off then M.show_flushed(view, trouble.cut_off) end
+        present, present_slot, segment_count = stream, slot, 0
         if not unit.framing and pending > 0 then show.say(view, Struct.tohex(chunk) .. " [framing not known]") end
         show.events(view, events)
+        if trouble and trouble.lost then show.event(view, trouble.lost) end
         return show.close(view, unit.framing and pending or 0)
     end
 
-    --- Takes the data of a CAN `frame` as a Modbus segment. It is `named` if the Info column has it already.
-    function M.segment(tvb, pinfo, tree, call, frame, named)
+    --- Takes the data of a CAN `frame` as a Modbus segment. `source` is a stream, or else names a bus and a direction.
+    local function segment(tvb, pinfo, tree, slot, frame, source, asked)
         if frame.remote then return end
-        local number, data, direction = pinfo.number, tvb:raw(), pinfo.p2p_dir
-        buses[direction] = buses[direction] or streams.reassembler()
-        local bus, slot = buses[direction], M.slot(number, call)
+        if not buses[source] then
+            buses[source] = streams.reassembler()
+            buses[#buses + 1] = buses[source]
+        end
+        local number, data, bus, named = pinfo.number, tvb:raw(), buses[source], type(source) == "table"
         if not pinfo.visited then
             local events, group = streams.segment(bus, frame.id, frame.extended, data, number)
-            learn(events, number, dialogue_of("can"))
+            learn(events, number, asked)
             segment_at[slot] = {events = events, group = group, age = bus.age}
         end
         local view, known = show.open(tvb, pinfo, tree, pinfo.visited, SEGMENTS, 0), segment_at[slot] or {events = {}}
@@ -186,6 +192,17 @@ return function(show)
             show.events(view, {streams.unfinished(group)})
         end
         show.close(view, 0)
+    end
+
+    function M.bus_segment(tvb, pinfo, tree, call, frame)
+        local name = "can " .. frame.bus
+        segment(tvb, pinfo, tree, M.slot(pinfo.number, call), frame, name .. " " .. pinfo.p2p_dir, dialogue_of(name))
+    end
+
+    --- For a frame that was found in the stream that is being shown.
+    function M.inner_segment(tvb, pinfo, tree, frame)
+        segment_count = segment_count + 1
+        segment(tvb, pinfo, tree, present_slot .. "/" .. segment_count, frame, present, present.asked)
     end
 
     return M

@@ -196,11 +196,11 @@ return function(canproof, hand)
 
     local work, batching = {}, false
 
-    --- Runs the work that was left for it. Wireshark forgets the layers under a dissector that returns 0,
-    --- and keeps their tree items.
-    function frames.dissector(tvb)
+    --- Runs the work that was left for it, or `otherwise`. Wireshark forgets the layers under a dissector that
+    --- returns 0, and keeps their tree items.
+    function frames.dissector(tvb, pinfo, tree)
         local jobs, result = work, (batching or not work[1]) and 0 or nil
-        if jobs[1] then work, batching = {}, false end
+        if jobs[1] then work, batching = {}, false else M.otherwise(tvb, pinfo, tree) end
         for n, job in ipairs(jobs) do job(tvb, n) end
         return result
     end

@@ -223,3 +223,25 @@ def test_a_display_filter_on_a_log_on_segments_and_on_tcp(log):
         == FRAMES[1:3]
     )
     assert canproof("decode", log, "-Y", "no.such.field").returncode == 2
+
+
+def test_a_display_filter_keeps_two_buses_apart(log):
+    require_tool("tshark")
+    pieces = segment(b"\x03\x14" + bytes(20), False)
+    log.write_text(candump_log([Frame(7, data) for data in pieces for _ in "ab"], channels=("can0", "can1")))
+    done = canproof("decode", log, "--framing", "modbus-segments", "-Y", "modbus", "-f", "candump")
+    assert frames_of(done) == [str(Frame(7, pieces[-1]))] * 2
+
+
+@pytest.mark.parametrize(
+    ("expression", "frame"),
+    [
+        ("j1939.pgn == 65265", "18FEF100#1122334455667788"),
+        ("canopen.node_id == 5", "705#05"),
+        ("iso15765 && uds.sid == 0x22", "7E0#0322F190"),
+    ],
+)
+def test_a_display_filter_names_a_protocol_above_can(log, expression, frame):
+    require_tool("tshark")
+    log.write_text(candump_log([Frame.parse("001#00"), Frame.parse(frame)]))
+    assert frames_of(canproof("decode", log, "-Y", expression, "-f", "candump")) == [frame]

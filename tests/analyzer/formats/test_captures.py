@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 from scapy.layers.inet import IP, TCP, UDP, fragment
-from scapy.layers.inet6 import IPv6
+from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment, fragment6
 from scapy.layers.l2 import ARP, Dot1Q, Ether
 
 from analyzer.errors import InputError
@@ -91,11 +91,12 @@ def test_each_conversation_has_its_own_framing_and_services_are_left_out():
     assert set(Result(capture, unit="50000").column("sent")) == {True}
 
 
-def test_a_new_connection_between_the_same_ports():
+@pytest.mark.parametrize("again", [10, 9000])
+def test_a_new_connection_between_the_same_ports(again):
     def connection(seq):
         return [tcp(seq, ends=(HOST, UNIT), flags="S"), tcp(seq + 1, STREAM[:26], (HOST, UNIT))]
 
-    result = Result(pcap(1, connection(9000) + connection(10)))
+    result = Result(pcap(1, connection(9000) + connection(again)))
     assert (result.frames, result.faults) == (NAMES[:2] * 2, [])
 
 
@@ -103,8 +104,14 @@ def test_vlan_ipv6_ethernet_padding_and_fragments():
     datagram = UDP(sport=8234, dport=50000) / STREAM
     tagged = LINK / Dot1Q(vlan=5) / IPv6(src="2001:db8::7", dst="2001:db8::1") / datagram
     pieces = [LINK / piece for piece in fragment(IP(src=UNIT[0], dst=HOST[0]) / datagram, 96)]
+    pieces += [
+        LINK / piece
+        for piece in fragment6(
+            IPv6(src="2001:db8::8", dst="2001:db8::1") / IPv6ExtHdrFragment() / datagram, 144
+        )
+    ]
     padded = [bytes(tcp(1 + at, STREAM[at : at + 2])).ljust(60, b"\0") for at in range(0, 26, 2)]
-    assert Result(pcap(1, [tagged, *reversed(pieces), *padded])).frames == NAMES * 2 + NAMES[:2]
+    assert Result(pcap(1, [tagged, *reversed(pieces), *padded])).frames == NAMES * 3 + NAMES[:2]
 
 
 def test_ftdi_status_bytes_are_taken_off():
