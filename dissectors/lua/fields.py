@@ -1,7 +1,7 @@
 """Turns the fields of a Scapy layer into Wireshark field declarations and the Lua that shows them.
 
-The generated function walks a frame that the runtime has already found and checked, with the cursor that
-canproof_cursor.lua describes.
+The generated function walks a frame that the runtime has already found and checked; canproof_fields.lua describes
+its arguments. It calls Wireshark directly, as a helper between the two costs a twentieth of the plugin's speed.
 """
 
 import re
@@ -56,7 +56,9 @@ def layer_body(layer: type[Packet], protocol: Protocol) -> list[str]:
     """The statements of the function that shows `layer`."""
     first = _Body(layer, protocol, wanted=set())
     first.statements()  # finds out which values later fields depend on
-    return _Body(layer, protocol, wanted=first.wanted).statements()
+    lines = _Body(layer, protocol, wanted=first.wanted).statements()
+    counts = any(line.lstrip().startswith("count = ") for line in lines)
+    return [f"local at, size{', count' * counts} = 0, #raw", *lines, "return at"]
 
 
 def _unwrapped(definition: Any) -> tuple[Any, Any]:
@@ -88,6 +90,21 @@ def _indented(lines: list[str]) -> list[str]:
     return ["    " + line for line in lines]
 
 
+def _step(count: str, add: str, *fields: str) -> list[str]:
+    """Shows the next `count` bytes as `fields`, if there are any and the frame has them, and moves past them."""
+    start = [] if count.isdigit() else [f"count = {count}"]
+    test, count = ("count > 0 and ", "count") if start else ("", count)
+    here = f"range(tvb, origin + at, {count})"
+    shown = [f"{add}(item, {fields[0]}, {here})"]
+    if len(fields) > 1:
+        shown = [f"local here = {here}", *(f"{add}(item, {name}, here)" for name in fields)]
+    return [*start, f"if {test}at + {count} <= size then", *_indented([*shown, f"at = at + {count}"]), "end"]
+
+
+def _peek(count: str, little: bool = False) -> str:
+    return "(byte(raw, at + 1) or 0)" if count == "1" else f"peek(raw, at, {count}, {literal(little)})"
+
+
 class _Body:
     def __init__(self, layer: type[Packet], protocol: Protocol, wanted: set[str]) -> None:
         self.layer = layer
@@ -108,7 +125,7 @@ class _Body:
 
     def length(self, name: str) -> Expression:
         """For bytes, text and lists, the variable holds the length."""
-        return Expression("left()") if name == "original" else self.attribute(name)
+        return Expression("(size - at)") if name == "original" else self.attribute(name)
 
     def table(self, name: str, entries: Mapping[int, object]) -> str:
         self.protocol.tables[name] = literal(entries, " " * 8)
@@ -161,29 +178,26 @@ class _Body:
         total = left = sum(definition.size for definition in run)
         if total > 32 or any(not _is_bits(definition) or definition.rev for definition in run):
             raise UntranslatableError("bit fields must be big-endian and end on a byte within 32 bits")
-        lines, declared = [], []
+        lines, declared, count = [], [], str(total // 8)
         for definition in run:
             left -= definition.size
             values = 1 << definition.size
             declared.append(self._integer(definition, total, values - 1 << left))
-            shifted = f"floor(peek({total // 8}) / {1 << left})" if left else f"peek({total // 8})"
+            shifted = f"floor({_peek(count)} / {1 << left})" if left else _peek(count)
             lines += self._keep(definition.name, f"{shifted} % {values}")
-        return [*lines, f"put_bits({total // 8}, {', '.join(declared)})"]
+        return [*lines, *_step(count, "add", *declared)]
 
     def _number(self, definition: Any, size: str, bits: int) -> list[str]:
         little = definition.fmt[0] == "<" or type(definition).__name__.lstrip("X").startswith("LE")
-        size += ', "little"' * little
-        return [
-            *self._keep(definition.name, f"peek({size})"),
-            f"put({self._integer(definition, bits)}, {size})",
-        ]
+        shown = _step(size, "add_le" if little else "add", self._integer(definition, bits))
+        return [*self._keep(definition.name, _peek(size, little)), *shown]
 
     def _span(self, name: str, kind: str, size: str) -> list[str]:
-        shown = f"put({self.protocol.declare(name, kind)}, {size})"
-        return self._keep(name, shown) or [shown]
+        shown = _step(size, "add", self.protocol.declare(name, kind))
+        return [*shown, *self._keep(name, "count > 0 and count or 0")]
 
     def _field(self, definition: Any, later: int) -> list[str]:
-        name, rest = definition.name, f"left() - {later}" if later else "left()"
+        name, rest = definition.name, f"size - at - {later}" if later else "size - at"
         if bits := _fixed_bits(definition):
             return self._number(definition, str(bits // 8), bits)
         if isinstance(definition, SizedIdField):
@@ -203,7 +217,7 @@ class _Body:
             each = _Body(self.layer, self.protocol, wanted=set())._field(item, later)
             return [*self._keep(name, count), f"for _ = 1, {count} do", *_indented(each), "end"]
         if isinstance(definition, TextField):
-            size = f"matched({literal(lua_patterns(definition.pattern), ' ' * 12)})"
+            size = f"matched(raw, at, {literal(lua_patterns(definition.pattern), ' ' * 12)})"
             if definition.when:
                 size = f"{translate(definition.when, self).test} and {size} or 0"
             return self._span(name, "string", size)

@@ -22,10 +22,10 @@ from dissectors.streams import (
 from dissectors.streams.information import information_fault
 
 _HEADING = "-- Written by `canproof wireshark generate` from {}. Do not edit.\n"
-_LAYERS_START = """local floor, min = math.floor, math.min
+_LAYERS_START = """local byte, floor, min = string.byte, math.floor, math.min
 
 --- Makes the protocols and their fields. Returns them by name, and the layers by class name.
-return function(declare, put, put_bits, peek, left, matched)
+return function(declare, peek, matched)
     local protocols, layers = {}, {}
 """
 
@@ -100,10 +100,9 @@ def _protocol(name: str, title: str, members: list[type[Packet]]) -> str:
     functions = []
     for layer in members:
         body = layer_body(layer, protocol)
-        unit = "unit" if any("unit." in line for line in body) else ""
         functions += [
             f"layers.{layer.__name__} = {{title = {quoted(str(layer._name))}, protocol = protocol}}",
-            f"function layers.{layer.__name__}.show({unit})",
+            f"function layers.{layer.__name__}.show(raw, unit, add, add_le, range, item, tvb, origin)",
             *(f"    {line}" for line in body),
             "end",
         ]

@@ -1,8 +1,8 @@
 -- Written by `canproof wireshark generate` from the Scapy layers. Do not edit.
-local floor, min = math.floor, math.min
+local byte, floor, min = string.byte, math.floor, math.min
 
 --- Makes the protocols and their fields. Returns them by name, and the layers by class name.
-return function(declare, put, put_bits, peek, left, matched)
+return function(declare, peek, matched)
     local protocols, layers = {}, {}
 
     do
@@ -33,35 +33,99 @@ return function(declare, put, put_bits, peek, left, matched)
         local protocol = {proto = Proto("canproof.usbcan", "USB-CAN adapter frame"), fields = f}
         protocols.usbcan = protocol
         layers.UsbCanVariable = {title = "USB-CAN variable", protocol = protocol}
-        function layers.UsbCanVariable.show()
-            put(f["start"], 1)
-            local the_extended = floor(peek(1) / 32) % 2
-            local the_remote = floor(peek(1) / 16) % 2
-            local the_dlc = peek(1) % 16
-            put_bits(1, f["marker"], f["extended"], f["remote"], f["dlc"])
-            if (the_extended ~= 0) then
-                put(f["identifier"], 4, "little")
-            else
-                put(f["identifier'"], 2, "little")
+        function layers.UsbCanVariable.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size, count = 0, #raw
+            if at + 1 <= size then
+                add(item, f["start"], range(tvb, origin + at, 1))
+                at = at + 1
             end
-            put(f["data"], min(((the_remote ~= 0) and 0 or the_dlc), left() - 1))
-            put(f["filler"], min(((the_remote ~= 0) and ((the_dlc ~= 0) and the_dlc or 0) or 0), left() - 1))
-            put(f["end"], 1)
+            local the_extended = floor((byte(raw, at + 1) or 0) / 32) % 2
+            local the_remote = floor((byte(raw, at + 1) or 0) / 16) % 2
+            local the_dlc = (byte(raw, at + 1) or 0) % 16
+            if at + 1 <= size then
+                local here = range(tvb, origin + at, 1)
+                add(item, f["marker"], here)
+                add(item, f["extended"], here)
+                add(item, f["remote"], here)
+                add(item, f["dlc"], here)
+                at = at + 1
+            end
+            if (the_extended ~= 0) then
+                if at + 4 <= size then
+                    add_le(item, f["identifier"], range(tvb, origin + at, 4))
+                    at = at + 4
+                end
+            else
+                if at + 2 <= size then
+                    add_le(item, f["identifier'"], range(tvb, origin + at, 2))
+                    at = at + 2
+                end
+            end
+            count = min(((the_remote ~= 0) and 0 or the_dlc), size - at - 1)
+            if count > 0 and at + count <= size then
+                add(item, f["data"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            count = min(((the_remote ~= 0) and ((the_dlc ~= 0) and the_dlc or 0) or 0), size - at - 1)
+            if count > 0 and at + count <= size then
+                add(item, f["filler"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            if at + 1 <= size then
+                add(item, f["end"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            return at
         end
         layers.UsbCanFixed = {title = "USB-CAN fixed", protocol = protocol}
-        function layers.UsbCanFixed.show()
-            put(f["start'"], 2)
-            put(f["code"], 1)
-            put(f["frame_type"], 1)
-            local the_frame_format = peek(1)
-            put(f["frame_format"], 1)
-            put(f["identifier"], 4, "little")
-            local the_dlc = peek(1)
-            put(f["dlc'"], 1)
-            local the_data = put(f["data"], min(((the_frame_format == 2) and 0 or min(the_dlc, 8)), left() - 2))
-            put(f["filler"], min((8 - the_data), left() - 2))
-            put(f["reserved"], 1)
-            put(f["check"], 1)
+        function layers.UsbCanFixed.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size, count = 0, #raw
+            if at + 2 <= size then
+                add(item, f["start'"], range(tvb, origin + at, 2))
+                at = at + 2
+            end
+            if at + 1 <= size then
+                add(item, f["code"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 1 <= size then
+                add(item, f["frame_type"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            local the_frame_format = (byte(raw, at + 1) or 0)
+            if at + 1 <= size then
+                add(item, f["frame_format"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 4 <= size then
+                add_le(item, f["identifier"], range(tvb, origin + at, 4))
+                at = at + 4
+            end
+            local the_dlc = (byte(raw, at + 1) or 0)
+            if at + 1 <= size then
+                add(item, f["dlc'"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            count = min(((the_frame_format == 2) and 0 or min(the_dlc, 8)), size - at - 2)
+            if count > 0 and at + count <= size then
+                add(item, f["data"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            local the_data = count > 0 and count or 0
+            count = min((8 - the_data), size - at - 2)
+            if count > 0 and at + count <= size then
+                add(item, f["filler"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            if at + 1 <= size then
+                add(item, f["reserved"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 1 <= size then
+                add(item, f["check"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            return at
         end
     end
 
@@ -111,79 +175,245 @@ return function(declare, put, put_bits, peek, left, matched)
         local protocol = {proto = Proto("canproof.command", "USB-CAN adapter command"), fields = f}
         protocols.command = protocol
         layers.UsbCanCommand = {title = "USB-CAN command", protocol = protocol}
-        function layers.UsbCanCommand.show()
-            put(f["start"], 2)
-            put(f["code"], 1)
-            put(f["body"], min(16, left() - 1))
-            put(f["check"], 1)
+        function layers.UsbCanCommand.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size, count = 0, #raw
+            if at + 2 <= size then
+                add(item, f["start"], range(tvb, origin + at, 2))
+                at = at + 2
+            end
+            if at + 1 <= size then
+                add(item, f["code"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            count = min(16, size - at - 1)
+            if count > 0 and at + count <= size then
+                add(item, f["body"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            if at + 1 <= size then
+                add(item, f["check"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            return at
         end
         layers.UsbCanSettings = {title = "USB-CAN settings", protocol = protocol}
-        function layers.UsbCanSettings.show()
-            put(f["start"], 2)
-            put(f["code"], 1)
-            put(f["rate"], 1)
-            put(f["frame_type"], 1)
-            put(f["filter"], 4, "little")
-            put(f["mask"], 4, "little")
-            put(f["mode"], 1)
-            put(f["once"], 1)
-            put(f["reserved"], min(4, left() - 1))
-            put(f["check"], 1)
+        function layers.UsbCanSettings.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size, count = 0, #raw
+            if at + 2 <= size then
+                add(item, f["start"], range(tvb, origin + at, 2))
+                at = at + 2
+            end
+            if at + 1 <= size then
+                add(item, f["code"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 1 <= size then
+                add(item, f["rate"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 1 <= size then
+                add(item, f["frame_type"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 4 <= size then
+                add_le(item, f["filter"], range(tvb, origin + at, 4))
+                at = at + 4
+            end
+            if at + 4 <= size then
+                add_le(item, f["mask"], range(tvb, origin + at, 4))
+                at = at + 4
+            end
+            if at + 1 <= size then
+                add(item, f["mode"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 1 <= size then
+                add(item, f["once"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            count = min(4, size - at - 1)
+            if count > 0 and at + count <= size then
+                add(item, f["reserved"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            if at + 1 <= size then
+                add(item, f["check"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            return at
         end
         layers.UsbCanManualTiming = {title = "USB-CAN manual timing", protocol = protocol}
-        function layers.UsbCanManualTiming.show()
-            put(f["start"], 2)
-            put(f["code"], 1)
-            put(f["manual"], 1)
-            put(f["frame_type"], 1)
-            put(f["filter"], 4, "little")
-            put(f["mask"], 4, "little")
-            put(f["sjw"], 1)
-            put(f["bs1"], 1)
-            put(f["bs2"], 1)
-            put(f["prescaler"], 2, "little")
-            put(f["unknown"], 1)
-            put(f["check"], 1)
+        function layers.UsbCanManualTiming.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size = 0, #raw
+            if at + 2 <= size then
+                add(item, f["start"], range(tvb, origin + at, 2))
+                at = at + 2
+            end
+            if at + 1 <= size then
+                add(item, f["code"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 1 <= size then
+                add(item, f["manual"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 1 <= size then
+                add(item, f["frame_type"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 4 <= size then
+                add_le(item, f["filter"], range(tvb, origin + at, 4))
+                at = at + 4
+            end
+            if at + 4 <= size then
+                add_le(item, f["mask"], range(tvb, origin + at, 4))
+                at = at + 4
+            end
+            if at + 1 <= size then
+                add(item, f["sjw"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 1 <= size then
+                add(item, f["bs1"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 1 <= size then
+                add(item, f["bs2"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 2 <= size then
+                add_le(item, f["prescaler"], range(tvb, origin + at, 2))
+                at = at + 2
+            end
+            if at + 1 <= size then
+                add(item, f["unknown"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 1 <= size then
+                add(item, f["check"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            return at
         end
         layers.UsbCanStatus = {title = "USB-CAN status", protocol = protocol}
-        function layers.UsbCanStatus.show()
-            put(f["start"], 2)
-            put(f["code"], 1)
-            put(f["receive_errors"], 1)
-            put(f["transmit_errors"], 1)
-            put(f["flags"], 2)
-            put(f["reserved"], min(12, left() - 1))
-            put(f["check"], 1)
+        function layers.UsbCanStatus.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size, count = 0, #raw
+            if at + 2 <= size then
+                add(item, f["start"], range(tvb, origin + at, 2))
+                at = at + 2
+            end
+            if at + 1 <= size then
+                add(item, f["code"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 1 <= size then
+                add(item, f["receive_errors"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 1 <= size then
+                add(item, f["transmit_errors"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 2 <= size then
+                add(item, f["flags"], range(tvb, origin + at, 2))
+                at = at + 2
+            end
+            count = min(12, size - at - 1)
+            if count > 0 and at + count <= size then
+                add(item, f["reserved"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            if at + 1 <= size then
+                add(item, f["check"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            return at
         end
         layers.UsbCanBaud = {title = "USB-CAN serial baud", protocol = protocol}
-        function layers.UsbCanBaud.show()
-            put(f["start"], 2)
-            put(f["code"], 1)
-            put(f["baud"], 1)
-            put(f["reserved"], min(15, left() - 1))
-            put(f["check"], 1)
+        function layers.UsbCanBaud.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size, count = 0, #raw
+            if at + 2 <= size then
+                add(item, f["start"], range(tvb, origin + at, 2))
+                at = at + 2
+            end
+            if at + 1 <= size then
+                add(item, f["code"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 1 <= size then
+                add(item, f["baud"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            count = min(15, size - at - 1)
+            if count > 0 and at + count <= size then
+                add(item, f["reserved"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            if at + 1 <= size then
+                add(item, f["check"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            return at
         end
         layers.UsbCanIdList = {title = "USB-CAN ID list", protocol = protocol}
-        function layers.UsbCanIdList.show()
-            put(f["start"], 2)
-            put(f["code"], 1)
-            local the_id_count = peek(1)
-            put(f["id_count"], 1)
-            for _ = 1, the_id_count do
-                put(f["ids"], 4, "little")
+        function layers.UsbCanIdList.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size = 0, #raw
+            if at + 2 <= size then
+                add(item, f["start"], range(tvb, origin + at, 2))
+                at = at + 2
             end
-            put(f["check"], 1)
+            if at + 1 <= size then
+                add(item, f["code"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            local the_id_count = (byte(raw, at + 1) or 0)
+            if at + 1 <= size then
+                add(item, f["id_count"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            for _ = 1, the_id_count do
+                if at + 4 <= size then
+                    add_le(item, f["ids"], range(tvb, origin + at, 4))
+                    at = at + 4
+                end
+            end
+            if at + 1 <= size then
+                add(item, f["check"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            return at
         end
         layers.UsbCanTable = {title = "USB-CAN table", protocol = protocol}
-        function layers.UsbCanTable.show()
-            put(f["start"], 2)
-            local the_code = peek(1)
-            put(f["code"], 1)
-            local the_entry_count = peek(1)
-            put(f["entry_count"], 1)
-            put(f["unknown"], 1)
-            put(f["entries"], min((the_entry_count * (rawget(ENTRY_SIZES, the_code) or 1)), left() - 1))
-            put(f["check"], 1)
+        function layers.UsbCanTable.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size, count = 0, #raw
+            if at + 2 <= size then
+                add(item, f["start"], range(tvb, origin + at, 2))
+                at = at + 2
+            end
+            local the_code = (byte(raw, at + 1) or 0)
+            if at + 1 <= size then
+                add(item, f["code"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            local the_entry_count = (byte(raw, at + 1) or 0)
+            if at + 1 <= size then
+                add(item, f["entry_count"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 1 <= size then
+                add(item, f["unknown"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            count = min((the_entry_count * (rawget(ENTRY_SIZES, the_code) or 1)), size - at - 1)
+            if count > 0 and at + count <= size then
+                add(item, f["entries"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            if at + 1 <= size then
+                add(item, f["check"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            return at
         end
     end
 
@@ -205,14 +435,36 @@ return function(declare, put, put_bits, peek, left, matched)
         local protocol = {proto = Proto("canproof.standard", "CAN converter standard record"), fields = f}
         protocols.standard = protocol
         layers.Standard = {title = "Standard record", protocol = protocol}
-        function layers.Standard.show()
-            local the_remote = floor(peek(1) / 64) % 2
-            local the_edl = floor(peek(1) / 32) % 2
-            local the_dlc = peek(1) % 16
-            put_bits(1, f["extended"], f["remote"], f["edl"], f["brs"], f["dlc"])
-            put(f["identifier"], 4)
-            local the_data = put(f["data"], min(min(((the_remote ~= 0) and 0 or ((the_edl ~= 0) and rawget(FD_LENGTHS, the_dlc) or min(the_dlc, 8))), 8), left()))
-            put(f["filler"], min((8 - the_data), left()))
+        function layers.Standard.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size, count = 0, #raw
+            local the_remote = floor((byte(raw, at + 1) or 0) / 64) % 2
+            local the_edl = floor((byte(raw, at + 1) or 0) / 32) % 2
+            local the_dlc = (byte(raw, at + 1) or 0) % 16
+            if at + 1 <= size then
+                local here = range(tvb, origin + at, 1)
+                add(item, f["extended"], here)
+                add(item, f["remote"], here)
+                add(item, f["edl"], here)
+                add(item, f["brs"], here)
+                add(item, f["dlc"], here)
+                at = at + 1
+            end
+            if at + 4 <= size then
+                add(item, f["identifier"], range(tvb, origin + at, 4))
+                at = at + 4
+            end
+            count = min(min(((the_remote ~= 0) and 0 or ((the_edl ~= 0) and rawget(FD_LENGTHS, the_dlc) or min(the_dlc, 8))), 8), size - at)
+            if count > 0 and at + count <= size then
+                add(item, f["data"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            local the_data = count > 0 and count or 0
+            count = min((8 - the_data), size - at)
+            if count > 0 and at + count <= size then
+                add(item, f["filler"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            return at
         end
     end
 
@@ -234,14 +486,36 @@ return function(declare, put, put_bits, peek, left, matched)
         local protocol = {proto = Proto("canproof.standard_fd", "CAN converter standard FD record"), fields = f}
         protocols.standard_fd = protocol
         layers.StandardFd = {title = "Standard FD record", protocol = protocol}
-        function layers.StandardFd.show()
-            local the_remote = floor(peek(1) / 64) % 2
-            local the_edl = floor(peek(1) / 32) % 2
-            local the_dlc = peek(1) % 16
-            put_bits(1, f["extended"], f["remote"], f["edl"], f["brs"], f["dlc"])
-            put(f["identifier"], 4)
-            local the_data = put(f["data"], min(min(((the_remote ~= 0) and 0 or ((the_edl ~= 0) and rawget(FD_LENGTHS, the_dlc) or min(the_dlc, 8))), 64), left()))
-            put(f["filler"], min((64 - the_data), left()))
+        function layers.StandardFd.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size, count = 0, #raw
+            local the_remote = floor((byte(raw, at + 1) or 0) / 64) % 2
+            local the_edl = floor((byte(raw, at + 1) or 0) / 32) % 2
+            local the_dlc = (byte(raw, at + 1) or 0) % 16
+            if at + 1 <= size then
+                local here = range(tvb, origin + at, 1)
+                add(item, f["extended"], here)
+                add(item, f["remote"], here)
+                add(item, f["edl"], here)
+                add(item, f["brs"], here)
+                add(item, f["dlc"], here)
+                at = at + 1
+            end
+            if at + 4 <= size then
+                add(item, f["identifier"], range(tvb, origin + at, 4))
+                at = at + 4
+            end
+            count = min(min(((the_remote ~= 0) and 0 or ((the_edl ~= 0) and rawget(FD_LENGTHS, the_dlc) or min(the_dlc, 8))), 64), size - at)
+            if count > 0 and at + count <= size then
+                add(item, f["data"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            local the_data = count > 0 and count or 0
+            count = min((64 - the_data), size - at)
+            if count > 0 and at + count <= size then
+                add(item, f["filler"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            return at
         end
     end
 
@@ -262,22 +536,40 @@ return function(declare, put, put_bits, peek, left, matched)
         local protocol = {proto = Proto("canproof.transparent", "CAN converter transparent data"), fields = f}
         protocols.transparent = protocol
         layers.Transparent = {title = "Transparent", protocol = protocol}
-        function layers.Transparent.show(unit)
+        function layers.Transparent.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size, count = 0, #raw
             local the_extended = 0
             local the_remote = 0
             local the_edl = 0
             local the_dlc = 0
             if unit.with_info then
-                the_extended = floor(peek(1) / 128) % 2
-                the_remote = floor(peek(1) / 64) % 2
-                the_edl = floor(peek(1) / 32) % 2
-                the_dlc = peek(1) % 16
-                put_bits(1, f["extended"], f["remote"], f["edl"], f["brs"], f["dlc"])
+                the_extended = floor((byte(raw, at + 1) or 0) / 128) % 2
+                the_remote = floor((byte(raw, at + 1) or 0) / 64) % 2
+                the_edl = floor((byte(raw, at + 1) or 0) / 32) % 2
+                the_dlc = (byte(raw, at + 1) or 0) % 16
+                if at + 1 <= size then
+                    local here = range(tvb, origin + at, 1)
+                    add(item, f["extended"], here)
+                    add(item, f["remote"], here)
+                    add(item, f["edl"], here)
+                    add(item, f["brs"], here)
+                    add(item, f["dlc"], here)
+                    at = at + 1
+                end
             end
             if unit.with_id then
-                put(f["identifier"], (((unit.with_info and the_extended or (unit.extended and 1 or 0)) ~= 0) and 4 or 2))
+                count = (((unit.with_info and the_extended or (unit.extended and 1 or 0)) ~= 0) and 4 or 2)
+                if count > 0 and at + count <= size then
+                    add(item, f["identifier"], range(tvb, origin + at, count))
+                    at = at + count
+                end
             end
-            put(f["data"], min((unit.with_info and ((the_remote ~= 0) and 0 or ((the_edl ~= 0) and rawget(FD_LENGTHS, the_dlc) or min(the_dlc, 8))) or left()), left()))
+            count = min((unit.with_info and ((the_remote ~= 0) and 0 or ((the_edl ~= 0) and rawget(FD_LENGTHS, the_dlc) or min(the_dlc, 8))) or (size - at)), size - at)
+            if count > 0 and at + count <= size then
+                add(item, f["data"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            return at
         end
     end
 
@@ -290,10 +582,24 @@ return function(declare, put, put_bits, peek, left, matched)
         local protocol = {proto = Proto("canproof.transparent_id", "CAN converter transparent data with ID"), fields = f}
         protocols.transparent_id = protocol
         layers.TransparentId = {title = "Transparent with ID", protocol = protocol}
-        function layers.TransparentId.show(unit)
-            put(f["before"], min(unit.id_offset, left()))
-            put(f["identifier"], unit.id_length)
-            put(f["after"], left())
+        function layers.TransparentId.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size, count = 0, #raw
+            count = min(unit.id_offset, size - at)
+            if count > 0 and at + count <= size then
+                add(item, f["before"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            count = unit.id_length
+            if count > 0 and at + count <= size then
+                add(item, f["identifier"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            count = size - at
+            if count > 0 and at + count <= size then
+                add(item, f["after"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            return at
         end
     end
 
@@ -307,12 +613,27 @@ return function(declare, put, put_bits, peek, left, matched)
         local protocol = {proto = Proto("canproof.header_tail", "CAN converter header/tail packet"), fields = f}
         protocols.header_tail = protocol
         layers.HeaderTail = {title = "Header/tail", protocol = protocol}
-        function layers.HeaderTail.show()
-            put(f["header"], 1)
-            local the_length = peek(1)
-            put(f["length"], 1)
-            put(f["data"], min(the_length, left() - 1))
-            put(f["tail"], 1)
+        function layers.HeaderTail.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size, count = 0, #raw
+            if at + 1 <= size then
+                add(item, f["header"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            local the_length = (byte(raw, at + 1) or 0)
+            if at + 1 <= size then
+                add(item, f["length"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            count = min(the_length, size - at - 1)
+            if count > 0 and at + count <= size then
+                add(item, f["data"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            if at + 1 <= size then
+                add(item, f["tail"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            return at
         end
     end
 
@@ -334,11 +655,26 @@ return function(declare, put, put_bits, peek, left, matched)
         local protocol = {proto = Proto("canproof.modbus_rtu", "CAN converter Modbus RTU message"), fields = f}
         protocols.modbus_rtu = protocol
         layers.ModbusRtu = {title = "Modbus RTU", protocol = protocol}
-        function layers.ModbusRtu.show()
-            put(f["address"], 1)
-            put(f["function"], 1)
-            put(f["data"], left() - 2)
-            put(f["crc"], 2, "little")
+        function layers.ModbusRtu.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size, count = 0, #raw
+            if at + 1 <= size then
+                add(item, f["address"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            if at + 1 <= size then
+                add(item, f["function"], range(tvb, origin + at, 1))
+                at = at + 1
+            end
+            count = size - at - 2
+            if count > 0 and at + count <= size then
+                add(item, f["data"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            if at + 2 <= size then
+                add_le(item, f["crc"], range(tvb, origin + at, 2))
+                at = at + 2
+            end
+            return at
         end
     end
 
@@ -352,9 +688,21 @@ return function(declare, put, put_bits, peek, left, matched)
         local protocol = {proto = Proto("canproof.modbus_segments", "CAN converter Modbus segment"), fields = f}
         protocols.modbus_segments = protocol
         layers.ModbusSegment = {title = "Modbus segment", protocol = protocol}
-        function layers.ModbusSegment.show()
-            put_bits(1, f["segmented"], f["segment_type"], f["counter"])
-            put(f["data"], left())
+        function layers.ModbusSegment.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size, count = 0, #raw
+            if at + 1 <= size then
+                local here = range(tvb, origin + at, 1)
+                add(item, f["segmented"], here)
+                add(item, f["segment_type"], here)
+                add(item, f["counter"], here)
+                at = at + 1
+            end
+            count = size - at
+            if count > 0 and at + count <= size then
+                add(item, f["data"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            return at
         end
     end
 
@@ -373,21 +721,70 @@ return function(declare, put, put_bits, peek, left, matched)
         local protocol = {proto = Proto("canproof.at", "CAN converter AT text"), fields = f}
         protocols.at = protocol
         layers.AtRequest = {title = "AT request", protocol = protocol}
-        function layers.AtRequest.show()
-            put(f["prefix"], matched({{"^at%+?"}}))
-            put(f["verb"], matched({{"^[0-9a-z_]*"}}))
-            put(f["operator"], matched({{"^=%?"}, {"^[=%?]"}}))
-            put(f["arguments"], matched({{"^[^\013\010]*"}}))
-            put(f["end"], matched({{"^\013\010?"}, {"^\010"}}))
+        function layers.AtRequest.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size, count = 0, #raw
+            count = matched(raw, at, {{"^at%+?"}})
+            if count > 0 and at + count <= size then
+                add(item, f["prefix"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            count = matched(raw, at, {{"^[0-9a-z_]*"}})
+            if count > 0 and at + count <= size then
+                add(item, f["verb"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            count = matched(raw, at, {{"^=%?"}, {"^[=%?]"}})
+            if count > 0 and at + count <= size then
+                add(item, f["operator"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            count = matched(raw, at, {{"^[^\013\010]*"}})
+            if count > 0 and at + count <= size then
+                add(item, f["arguments"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            count = matched(raw, at, {{"^\013\010?"}, {"^\010"}})
+            if count > 0 and at + count <= size then
+                add(item, f["end"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            return at
         end
         layers.AtReply = {title = "AT reply", protocol = protocol}
-        function layers.AtReply.show()
-            put(f["lead"], matched({{"^[\013\010]*"}}))
-            local the_label = put(f["label"], matched({{"^%+[0-9a-z_]+:", "^%+error"}}))
-            put(f["arguments"], (the_label ~= 0) and matched({{"^[^\013\010]*"}}) or 0)
-            put(f["gap"], (the_label ~= 0) and matched({{"^[\013\010]*"}}) or 0)
-            put(f["status"], matched({{"^%+?ok"}, {"^%+?error:%-?[0-9]+"}, {"^%+?error"}}))
-            put(f["end"], matched({{"^\013\010?"}, {"^\010"}}))
+        function layers.AtReply.show(raw, unit, add, add_le, range, item, tvb, origin)
+            local at, size, count = 0, #raw
+            count = matched(raw, at, {{"^[\013\010]*"}})
+            if count > 0 and at + count <= size then
+                add(item, f["lead"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            count = matched(raw, at, {{"^%+[0-9a-z_]+:", "^%+error"}})
+            if count > 0 and at + count <= size then
+                add(item, f["label"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            local the_label = count > 0 and count or 0
+            count = (the_label ~= 0) and matched(raw, at, {{"^[^\013\010]*"}}) or 0
+            if count > 0 and at + count <= size then
+                add(item, f["arguments"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            count = (the_label ~= 0) and matched(raw, at, {{"^[\013\010]*"}}) or 0
+            if count > 0 and at + count <= size then
+                add(item, f["gap"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            count = matched(raw, at, {{"^%+?ok"}, {"^%+?error:%-?[0-9]+"}, {"^%+?error"}})
+            if count > 0 and at + count <= size then
+                add(item, f["status"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            count = matched(raw, at, {{"^\013\010?"}, {"^\010"}})
+            if count > 0 and at + count <= size then
+                add(item, f["end"], range(tvb, origin + at, count))
+                at = at + count
+            end
+            return at
         end
     end
 

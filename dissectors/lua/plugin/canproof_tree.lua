@@ -1,6 +1,6 @@
 -- Shows events in the packet tree and the Info column. A `view` is the packet that is being shown.
 local codes = require("canproof_codes")
-local make_cursor = require("canproof_cursor")
+local make_layers = require("canproof_fields")
 
 --- Wireshark allows 500 protocol layers in a packet and each frame adds a few, so frames go in batches.
 local BATCH = 50
@@ -19,9 +19,9 @@ end
 
 return function(canproof, hand)
     local M = {}
-    local add, referenced, range, hex = TreeItem.add, TreeItem.referenced, Tvb.range, Struct.tohex
-    local protocols, layers, show_fields, describe = make_cursor()
-    local hand_to_can = hand.can
+    local add, add_le, referenced, range = TreeItem.add, TreeItem.add_le, TreeItem.referenced, Tvb.range
+    local protocols, layers, describe = make_layers()
+    local hand_to_can, hex = hand.can, Struct.tohex
 
     local faults = Proto("canproof.fault", "CAN converter fault")
     local frames = Proto("canproof.frames", "CAN converter frames")
@@ -170,7 +170,7 @@ return function(canproof, hand)
         local raw, tvb, offset = event.raw, locate(view, event)
         local item = add(view.tree, protocol.proto, range(tvb, offset, #raw))
         if event.kind then show_line(item, event, tvb, offset) end
-        if layer then show_fields(layer, view.unit, raw, item, tvb, offset) end
+        if layer then layer.show(raw, view.unit, add, add_le, range, item, tvb, offset) end
         if event.packets or event.remark then show_origin(item, event, view) end
         return item
     end
@@ -264,7 +264,9 @@ return function(canproof, hand)
         if asked[layer.protocol] ~= false and wanted(asked, tree, layer.protocol) then
             local whole = range(tvb, 0, #raw)
             if asked.own then add(tree, canproof, whole) end
-            if asked.frame_fields then show_fields(layer, unit, raw, add(tree, layer.protocol.proto, whole), tvb, 0) end
+            if asked.frame_fields then
+                layer.show(raw, unit, add, add_le, range, add(tree, layer.protocol.proto, whole), tvb, 0)
+            end
         end
         local columns = asked.columns and pinfo.cols
         local text, upper = hand_to_can(frame, pinfo, tree, columns)
