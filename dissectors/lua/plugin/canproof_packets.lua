@@ -11,7 +11,7 @@ local SEGMENTS = {framing = "modbus-segments"}
 local type = type  -- locals are faster
 
 --- Each packet leaves Wireshark's objects as garbage. While little else is kept, collecting early lets the
---- next ones reuse memory that is still in the processor's cache. The figures are for Lua 5.2's collector.
+--- next ones reuse memory that is still in the processor's cache.
 local function pace_collector()
     local small = collectgarbage("count") < 4096
     collectgarbage("setpause", small and 120 or 200)
@@ -34,7 +34,7 @@ return function(show)
 
     function M.forget()
         state_at, messages_at, segment_at, decoded_in, dialogues, buses = {}, {}, {}, {}, {count = 0}, {}
-        newest, flushes, next_pacing = 0, 0, _VERSION == "Lua 5.2" and 0 or math.huge
+        newest, flushes, next_pacing = 0, 0, 0
     end
 
     function M.slot(number, call)
