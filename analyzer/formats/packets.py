@@ -45,7 +45,7 @@ _TYPED = {_ETHERNET: (12, 14), LINKTYPE_COOKED: (14, 16), LINKTYPE_COOKED_2: (0,
 _BARE_IP = {0: 4, 108: 4, 12: 0, 14: 0, 101: 0, 228: 0, 229: 0}
 _USER = range(147, 163)
 _VLAN, _IP = (0x8100, 0x88A8, 0x9100), (0x0800, 0x86DD)
-_TAG_DISSECTOR, _TAG_DIRECTION = 12, 35
+_TAG_DISSECTOR = 12
 
 
 def parse_unit(text: str) -> tuple[bytes | None, int | None]:
@@ -149,8 +149,6 @@ class PacketReader:
         if dissector != HOST_DISSECTOR:
             self._skipped["exported for other dissectors"] += 1
             return ()
-        if chunk.sent is None:
-            chunk.sent = {bytes(4): True, b"\0\0\0\1": False}.get(tags.get(_TAG_DIRECTION, b""))
         chunk.data = data[at:]
         return [chunk]
 

@@ -26,9 +26,9 @@ def test_segments_on_top_of_any_can_capture(tmp_path, passes, link_type):
     frames = [Frame(n, data, extended=n > 1) for data in [H("00 03 0063 000A"), *REPLY] for n in (1, 0x1234)]
     with (tmp_path / "can.pcap").open("wb") as file:
         file.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, link_type))
-        for frame in frames:
+        for junk, frame in enumerate(frames):  # old kernels leave the reserved bytes as they were
             cooked = struct.pack(">HHH8xH", 0, 280, 0, 12) if link_type == 113 else b""
-            head = struct.pack("<IB3x" if cooked else ">IB3x", frame.socketcan_id, frame.length)
+            head = struct.pack("<IBxBx" if cooked else ">IBxBx", frame.socketcan_id, frame.length, junk)
             packet = cooked + head + frame.data.ljust(8, b"\0")
             file.write(struct.pack("<4I", 0, 0, len(packet), len(packet)) + packet)
     options = "-d", "can.subdissector,canproof.modbus_segments", *passes

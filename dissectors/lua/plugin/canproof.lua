@@ -66,7 +66,8 @@ end
 
 --- Takes the CAN frames of a recording while its unit is in Modbus mode.
 local function claim_segment(tvb, pinfo, tree)
-    return not hand.frame and stretch_of(pinfo.number).segments and carriers.segment(tvb, pinfo, tree) > 0 or false
+    if hand.frame or not stretch_of(pinfo.number).segments then return false end
+    return carriers.segment(tvb, pinfo, tree, true) > 0
 end
 
 local claiming = false

@@ -46,14 +46,15 @@ local function usb_bulk(bytes, tvb)
 end
 
 --- The frame that a SocketCAN header describes: big-endian if it starts the packet, else in the host's order.
---- Its `bus` is a cooked header's interface, or else what `canproof decode -Y` puts in the reserved byte.
-local function can_header(bytes, tvb)
+--- Its `bus` is a cooked header's interface, or in a `recording` what `canproof decode -Y` puts in the reserved byte,
+--- where other programs may leave anything.
+local function can_header(bytes, tvb, recording)
     local at = place(bytes, tvb)
     if not at or at < SOCKETCAN then return {id = 0, bus = 0} end
     local word = number_at(at == SOCKETCAN and bytes or bytes:sub(at - 7, at - 4):reverse(), 0)
     local extended, remote = word >= 0x80000000, word % 0x80000000 >= 0x40000000
     return {id = word % (extended and 0x20000000 or 0x800), extended = extended, remote = remote,
-            bus = at == COOKED_2 and number_at(bytes, 4) or at == SOCKETCAN and bytes:byte(7) or 0}
+            bus = at == COOKED_2 and number_at(bytes, 4) or recording and bytes:byte(7) or 0}
 end
 
 local function gap(length)
@@ -171,12 +172,12 @@ return function(prefs, unit_of, show, packets, hand)
         return math.max(tvb:len(), 1)
     end
 
-    function M.segment(tvb, pinfo, tree)
+    function M.segment(tvb, pinfo, tree, recording)
         if hand.frame then
             packets.inner_segment(tvb, pinfo, tree, hand.frame)
         else
             show.later(function(packet, call)
-                packets.bus_segment(tvb, pinfo, tree, call, can_header(packet:raw(), tvb))
+                packets.bus_segment(tvb, pinfo, tree, call, can_header(packet:raw(), tvb, recording))
             end)
         end
         return math.max(tvb:len(), 1)
