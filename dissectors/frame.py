@@ -18,6 +18,8 @@ MAX_EXTENDED_ID = 0x1FFFFFFF
 #: SocketCAN's flags in the top of the ID word, and in the byte after the length.
 EFF_FLAG, RTR_FLAG, ERR_FLAG = 0x80000000, 0x40000000, 0x20000000
 BRS_FLAG, ESI_FLAG, FDF_FLAG = 0x01, 0x02, 0x04
+#: The names of a frame's boolean attributes.
+FLAG_NAMES = ("extended", "remote", "fd", "brs", "esi", "error")
 
 _ID = re.compile(r"[0-9A-Fa-f]{3}|[0-9A-Fa-f]{8}")
 _BODY = re.compile(r"[Rr](?P<remote>\d?)|(?:#(?P<flags>[0-9A-Fa-f]))?(?P<data>[0-9A-Fa-f. ]*)")

@@ -10,6 +10,7 @@ from analyzer.formats.pasted_hex import hex_bytes
 from analyzer.formats.tables import CsvFormat, Row, checked, direction, integer, number, truth
 from analyzer.formats.terminals import direction_of
 from dissectors import Frame
+from dissectors.frame import FLAG_NAMES
 
 
 class SavvyCan(CsvFormat):
@@ -55,7 +56,7 @@ class CanproofCsv(CsvFormat):
         if kind != "frame":
             return [] if row["flags"] == "reassembled" else [Chunk(time, data, sent, channel)]
         flags, length = row["flags"].split(), integer(row["length"])
-        options = {name: name in flags for name in ("extended", "remote", "fd", "brs", "esi", "error")}
+        options = {name: name in flags for name in FLAG_NAMES}
         frame = Frame(integer(row["id"], 16), data, remote_length=length * options["remote"], **options)
         return [BusFrame(time, checked(frame, length), sent, channel or BUS)]
 

@@ -9,6 +9,7 @@ from analyzer.formats.lines import LineFormat, matching
 from analyzer.formats.pasted_hex import hex_bytes
 from analyzer.formats.tables import checked, direction, integer, number, truth
 from dissectors import Frame
+from dissectors.frame import FLAG_NAMES
 
 _OWN_KEYS = re.compile(r'\{(?=.*"kind"\s*:)(?=.*"direction"\s*:)(?=.*"framing"\s*:)')
 
@@ -21,7 +22,7 @@ class _Cells(dict[str, str]):
 
 
 def _frame(cells: _Cells) -> Frame:
-    flags = {name: truth(cells[name]) for name in ("extended", "remote", "fd", "brs", "esi", "error")}
+    flags = {name: truth(cells[name]) for name in FLAG_NAMES}
     length, data = integer(cells["length"]), hex_bytes(cells["data"])
     return checked(Frame(integer(cells["id"]), data, remote_length=length * flags["remote"], **flags), length)
 

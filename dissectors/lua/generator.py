@@ -101,7 +101,7 @@ def _protocol(name: str, title: str, members: list[type[Packet]]) -> str:
     for layer in members:
         body = layer_body(layer, protocol)
         functions += [
-            f"layers.{layer.__name__} = {{title = {quoted(str(layer._name))}, protocol = protocol}}",
+            f"layers.{layer.__name__} = {{protocol = protocol}}",
             f"function layers.{layer.__name__}.show(raw, unit, add, add_le, range, item, tvb, origin)",
             *(f"    {line}" for line in body),
             "end",

@@ -7,6 +7,7 @@ import numpy as np
 
 from analyzer.errors import InputError
 from analyzer.formats.entries import FrameBatch
+from dissectors.frame import FLAG_NAMES
 
 try:
     import pyarrow as pa
@@ -16,14 +17,13 @@ except ImportError:
 
 FORMAT_VERSION = 1
 _ROW_GROUP = 1 << 18
-_FLAGS = ("extended", "remote", "fd", "brs", "esi", "error")
 SCHEMA = pa.schema(
     [
         ("time", pa.float64()),
         ("channel", pa.string()),
         ("direction", pa.string()),
         ("id", pa.int32()),  # signed, as Spark has no other kind; an ID has 29 bits
-        *((name, pa.bool_()) for name in _FLAGS),
+        *((name, pa.bool_()) for name in FLAG_NAMES),
         ("length", pa.int8()),
         ("data", pa.binary()),
     ],
@@ -40,7 +40,7 @@ def _columns(batch: FrameBatch) -> Any:
         pa.array(batch.channels, pa.string()).take(np.ascontiguousarray(batch.channel)),
         pa.array(["rx", "tx", None], pa.string()).take(batch.sent % 3),
         pa.array(batch.id.astype(np.int32)),
-        *(pa.array(getattr(batch, name)) for name in _FLAGS),
+        *(pa.array(getattr(batch, name)) for name in FLAG_NAMES),
         pa.array(batch.length.astype(np.int8)),
         pa.Array.from_buffers(pa.binary(), len(batch), [None, pa.py_buffer(ends), pa.py_buffer(octets)]),
     ]

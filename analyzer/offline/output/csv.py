@@ -9,6 +9,7 @@ from analyzer.offline.output.printer import DIRECTIONS, Printer
 from analyzer.offline.records import Block, Record
 from analyzer.text import printable
 from dissectors import Frame
+from dissectors.frame import FLAG_NAMES
 from dissectors.streams import Fault, Payload
 from dissectors.streams.bulk.arrays import Array
 
@@ -31,9 +32,7 @@ def _place(channel: str, sent: bool | None) -> str:
 
 
 def _flags(frame: Frame) -> str:
-    return " ".join(
-        name for name in ("extended", "remote", "fd", "brs", "esi", "error") if getattr(frame, name)
-    )
+    return " ".join(name for name in FLAG_NAMES if getattr(frame, name))
 
 
 def _id(frame: Frame) -> str:

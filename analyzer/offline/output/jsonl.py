@@ -13,6 +13,7 @@ from analyzer.offline.output.printer import DIRECTIONS, Printer
 from analyzer.offline.records import Record
 from dissectors import Frame
 from dissectors.codes import ADAPTER_COMMANDS
+from dissectors.frame import FLAG_NAMES
 from dissectors.streams import AtLine, Command, Fault, ModbusMessage, Payload
 from dissectors.streams.bulk.arrays import Array
 
@@ -29,9 +30,7 @@ def _place(channel: str, sent: bool | None, kind: str, framing: str) -> str:
 
 
 def _flags(frame: Frame) -> dict[str, Any]:
-    return {
-        name: getattr(frame, name) for name in ("extended", "remote", "fd", "brs", "esi", "error", "length")
-    }
+    return {name: getattr(frame, name) for name in (*FLAG_NAMES, "length")}
 
 
 def _hex(data: bytes) -> str:

@@ -3,6 +3,7 @@
 -- What the dissector under a payload does not pass on to Lua is read from the packet's bytes. Field extractors
 -- would not do: the first pass of `tshark -2` lacks them, and they slow every capture down.
 local AT_PORT = require("canproof_codes").AT_PORT
+local big_endian = require("canproof_framings").big_endian
 
 local NO_PORT, TCP, UDP, SENT = 0, 2, 3, 0
 --- A TCP segment further off than this starts a new connection between the same ports, whose SYN was not captured.
@@ -15,11 +16,6 @@ local NO_TROUBLE = {}
 --- A datagram of the AT port is whole: a keyword has no line end, and can be any word.
 local WHOLE = {ending = true}
 local floor = math.floor
-
-local function number_at(bytes, at)
-    local a, b, c, d = bytes:byte(at + 1, at + 4)
-    return ((a * 256 + b) * 256 + c) * 256 + d
-end
 
 --- Where the payload `tvb` starts in the `bytes` of its packet, unless it was put together from several.
 local function place(bytes, tvb)
@@ -35,7 +31,8 @@ local function tcp_header(bytes, from, to, payload)
         if not at or at + 19 > #bytes then return end
         local size, flags = bytes:byte(at + 12, at + 13)
         if size >= 0x50 and size % 16 < 2 and (not payload or at - 1 + floor(size / 16) * 4 == payload) then
-            return {seq = number_at(bytes, at + 3), fin = flags % 2 == 1, syn = flags % 4 >= 2, rst = flags % 8 >= 4}
+            local seq = big_endian(bytes, at + 3, 4)
+            return {seq = seq, fin = flags % 2 == 1, syn = flags % 4 >= 2, rst = flags % 8 >= 4}
         end
     end
 end
@@ -51,10 +48,10 @@ end
 local function can_header(bytes, tvb, recording)
     local at = place(bytes, tvb)
     if not at or at < SOCKETCAN then return {id = 0, bus = 0} end
-    local word = number_at(at == SOCKETCAN and bytes or bytes:sub(at - 7, at - 4):reverse(), 0)
+    local word = big_endian(at == SOCKETCAN and bytes or bytes:sub(at - 7, at - 4):reverse(), 0, 4)
     local extended, remote = word >= 0x80000000, word % 0x80000000 >= 0x40000000
     return {id = word % (extended and 0x20000000 or 0x800), extended = extended, remote = remote,
-            bus = at == COOKED_2 and number_at(bytes, 4) or recording and bytes:byte(7) or 0}
+            bus = at == COOKED_2 and big_endian(bytes, 4, 4) or recording and bytes:byte(7) or 0}
 end
 
 local function gap(length)

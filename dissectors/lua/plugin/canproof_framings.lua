@@ -124,7 +124,7 @@ local function standard(data, at, final, in_step, unit, item)
     if at + size > #data then return (in_step or not final) and MORE or nil, size end
     local cause, zeros, info, id = record(data, at, size)
     if cause or not (zeros or in_step) then return in_step and BAD or nil, size, cause end
-    local confirmed = at + size == #data or followed(data, at, size)
+    local confirmed = followed(data, at, size)
     if not confirmed or info.extended and not in_step then
         if not final and #data < at + 3 * size then return MORE, size end
         if not (in_step and zeros and clean(data, at + 2 * size, size)) then
@@ -297,6 +297,7 @@ local function at_text(data, at, final, in_step)
 end
 
 return {
+    big_endian = big_endian,
     shaped_lengths = shaped_lengths,
     judges = {
         ["usbcan"] = usbcan, ["usbcan-variable"] = usbcan, ["usbcan-fixed"] = usbcan,

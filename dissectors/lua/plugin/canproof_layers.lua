@@ -32,7 +32,7 @@ return function(declare, peek, matched)
         }
         local protocol = {proto = Proto("canproof.usbcan", "USB-CAN adapter frame"), fields = f}
         protocols.usbcan = protocol
-        layers.UsbCanVariable = {title = "USB-CAN variable", protocol = protocol}
+        layers.UsbCanVariable = {protocol = protocol}
         function layers.UsbCanVariable.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size, count = 0, #raw
             if at + 1 <= size then
@@ -77,7 +77,7 @@ return function(declare, peek, matched)
             end
             return at
         end
-        layers.UsbCanFixed = {title = "USB-CAN fixed", protocol = protocol}
+        layers.UsbCanFixed = {protocol = protocol}
         function layers.UsbCanFixed.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size, count = 0, #raw
             if at + 2 <= size then
@@ -174,7 +174,7 @@ return function(declare, peek, matched)
         }
         local protocol = {proto = Proto("canproof.command", "USB-CAN adapter command"), fields = f}
         protocols.command = protocol
-        layers.UsbCanCommand = {title = "USB-CAN command", protocol = protocol}
+        layers.UsbCanCommand = {protocol = protocol}
         function layers.UsbCanCommand.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size, count = 0, #raw
             if at + 2 <= size then
@@ -196,7 +196,7 @@ return function(declare, peek, matched)
             end
             return at
         end
-        layers.UsbCanSettings = {title = "USB-CAN settings", protocol = protocol}
+        layers.UsbCanSettings = {protocol = protocol}
         function layers.UsbCanSettings.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size, count = 0, #raw
             if at + 2 <= size then
@@ -242,7 +242,7 @@ return function(declare, peek, matched)
             end
             return at
         end
-        layers.UsbCanManualTiming = {title = "USB-CAN manual timing", protocol = protocol}
+        layers.UsbCanManualTiming = {protocol = protocol}
         function layers.UsbCanManualTiming.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size = 0, #raw
             if at + 2 <= size then
@@ -295,7 +295,7 @@ return function(declare, peek, matched)
             end
             return at
         end
-        layers.UsbCanStatus = {title = "USB-CAN status", protocol = protocol}
+        layers.UsbCanStatus = {protocol = protocol}
         function layers.UsbCanStatus.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size, count = 0, #raw
             if at + 2 <= size then
@@ -329,7 +329,7 @@ return function(declare, peek, matched)
             end
             return at
         end
-        layers.UsbCanBaud = {title = "USB-CAN serial baud", protocol = protocol}
+        layers.UsbCanBaud = {protocol = protocol}
         function layers.UsbCanBaud.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size, count = 0, #raw
             if at + 2 <= size then
@@ -355,7 +355,7 @@ return function(declare, peek, matched)
             end
             return at
         end
-        layers.UsbCanIdList = {title = "USB-CAN ID list", protocol = protocol}
+        layers.UsbCanIdList = {protocol = protocol}
         function layers.UsbCanIdList.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size = 0, #raw
             if at + 2 <= size then
@@ -383,7 +383,7 @@ return function(declare, peek, matched)
             end
             return at
         end
-        layers.UsbCanTable = {title = "USB-CAN table", protocol = protocol}
+        layers.UsbCanTable = {protocol = protocol}
         function layers.UsbCanTable.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size, count = 0, #raw
             if at + 2 <= size then
@@ -434,7 +434,7 @@ return function(declare, peek, matched)
         }
         local protocol = {proto = Proto("canproof.standard", "CAN converter standard record"), fields = f}
         protocols.standard = protocol
-        layers.Standard = {title = "Standard record", protocol = protocol}
+        layers.Standard = {protocol = protocol}
         function layers.Standard.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size, count = 0, #raw
             local the_remote = floor((byte(raw, at + 1) or 0) / 64) % 2
@@ -485,7 +485,7 @@ return function(declare, peek, matched)
         }
         local protocol = {proto = Proto("canproof.standard_fd", "CAN converter standard FD record"), fields = f}
         protocols.standard_fd = protocol
-        layers.StandardFd = {title = "Standard FD record", protocol = protocol}
+        layers.StandardFd = {protocol = protocol}
         function layers.StandardFd.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size, count = 0, #raw
             local the_remote = floor((byte(raw, at + 1) or 0) / 64) % 2
@@ -535,7 +535,7 @@ return function(declare, peek, matched)
         }
         local protocol = {proto = Proto("canproof.transparent", "CAN converter transparent data"), fields = f}
         protocols.transparent = protocol
-        layers.Transparent = {title = "Transparent", protocol = protocol}
+        layers.Transparent = {protocol = protocol}
         function layers.Transparent.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size, count = 0, #raw
             local the_extended = 0
@@ -581,7 +581,7 @@ return function(declare, peek, matched)
         }
         local protocol = {proto = Proto("canproof.transparent_id", "CAN converter transparent data with ID"), fields = f}
         protocols.transparent_id = protocol
-        layers.TransparentId = {title = "Transparent with ID", protocol = protocol}
+        layers.TransparentId = {protocol = protocol}
         function layers.TransparentId.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size, count = 0, #raw
             count = min(unit.id_offset, size - at)
@@ -612,7 +612,7 @@ return function(declare, peek, matched)
         }
         local protocol = {proto = Proto("canproof.header_tail", "CAN converter header/tail packet"), fields = f}
         protocols.header_tail = protocol
-        layers.HeaderTail = {title = "Header/tail", protocol = protocol}
+        layers.HeaderTail = {protocol = protocol}
         function layers.HeaderTail.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size, count = 0, #raw
             if at + 1 <= size then
@@ -654,7 +654,7 @@ return function(declare, peek, matched)
         }
         local protocol = {proto = Proto("canproof.modbus_rtu", "CAN converter Modbus RTU message"), fields = f}
         protocols.modbus_rtu = protocol
-        layers.ModbusRtu = {title = "Modbus RTU", protocol = protocol}
+        layers.ModbusRtu = {protocol = protocol}
         function layers.ModbusRtu.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size, count = 0, #raw
             if at + 1 <= size then
@@ -687,7 +687,7 @@ return function(declare, peek, matched)
         }
         local protocol = {proto = Proto("canproof.modbus_segments", "CAN converter Modbus segment"), fields = f}
         protocols.modbus_segments = protocol
-        layers.ModbusSegment = {title = "Modbus segment", protocol = protocol}
+        layers.ModbusSegment = {protocol = protocol}
         function layers.ModbusSegment.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size, count = 0, #raw
             if at + 1 <= size then
@@ -720,7 +720,7 @@ return function(declare, peek, matched)
         }
         local protocol = {proto = Proto("canproof.at", "CAN converter AT text"), fields = f}
         protocols.at = protocol
-        layers.AtRequest = {title = "AT request", protocol = protocol}
+        layers.AtRequest = {protocol = protocol}
         function layers.AtRequest.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size, count = 0, #raw
             count = matched(raw, at, {{"^at%+?"}})
@@ -750,7 +750,7 @@ return function(declare, peek, matched)
             end
             return at
         end
-        layers.AtReply = {title = "AT reply", protocol = protocol}
+        layers.AtReply = {protocol = protocol}
         function layers.AtReply.show(raw, unit, add, add_le, range, item, tvb, origin)
             local at, size, count = 0, #raw
             count = matched(raw, at, {{"^[\013\010]*"}})

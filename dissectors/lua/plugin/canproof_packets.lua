@@ -23,6 +23,11 @@ local function ended(pinfo)
     return pinfo.visited and not (gui_enabled() and math.abs(os.time() - pinfo.abs_ts) < 5)
 end
 
+--- The judge that can tell by itself whether a packet is exactly one CAN frame, if there is one.
+local function lone_judge(unit)
+    return not unit.extras and judges[unit.framing]
+end
+
 return function(show)
     local M = {}
     local raw, reported_len, show_lone_frame = Tvb.raw, Tvb.reported_len, show.lone_frame
@@ -51,7 +56,7 @@ return function(show)
     end
 
     function M.stream(dialogue, unit)
-        return {unit = unit, state = 0, asked = dialogue_of(dialogue), judge = not unit.extras and judges[unit.framing]}
+        return {unit = unit, state = 0, asked = dialogue_of(dialogue), judge = lone_judge(unit)}
     end
 
     --- Links earlier packets to this one and pairs Modbus messages. Returns whether there are messages, and faults.
@@ -102,7 +107,7 @@ return function(show)
         if framing then
             stream.undetected, stream.detected_in = stream.unit, number
             stream.unit = setmetatable({framing = framing}, {__index = stream.unit})
-            stream.judge = not stream.unit.extras and judges[framing]
+            stream.judge = lone_judge(stream.unit)
         end
     end
 

@@ -16,7 +16,7 @@ local function bytes_setting(text)
     if type(text) ~= "string" then return end
     local digits = text:gsub("0[xX]", ""):gsub("[%s:,-]", "")
     if #digits % 2 == 1 or digits:find("%X") then return text:match("^text:(.*)") end
-    return (digits:gsub("..", function(pair) return string.char(tonumber(pair, 16)) end))
+    return Struct.fromhex(digits)
 end
 
 --- What a CAN315 sends between frames, longest first, or nil. It does so only as a client.
