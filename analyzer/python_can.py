@@ -15,11 +15,10 @@ from analyzer.errors import BenchError, CanproofError
 from analyzer.links import open_host
 from analyzer.live.target import Framer, Target
 from dissectors import Frame
-from dissectors.codes import ADAPTER_COUNTED_COMMANDS
+from dissectors.framings.standard import StandardDecoder
+from dissectors.framings.usbcan import ADAPTER_COUNTED_COMMANDS, UsbCanDecoder
+from dissectors.scanner import Edge, Scanner, Verdict
 from dissectors.streams import Event, Item
-from dissectors.streams.scanner import Edge, Scanner, Verdict
-from dissectors.streams.standard import StandardDecoder
-from dissectors.streams.usbcan import UsbCanDecoder
 
 __all__ = ["CanproofBus"]
 

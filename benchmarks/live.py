@@ -30,8 +30,8 @@ from analyzer.emulator.quirks import FAULTS, VARIANTS
 from analyzer.formats.recording import RecordingWriter
 from analyzer.offline import Chunk, Log
 from dissectors import Frame
-from dissectors.streams.standard import encode_record
-from dissectors.streams.usbcan import encode_variable
+from dissectors.framings.standard import encode_record
+from dissectors.framings.usbcan import encode_variable
 
 CANPROOF = [sys.executable, "-m", "analyzer"]
 CAPTURE_RATE = 2_000_000

@@ -25,8 +25,8 @@ from typing import NamedTuple
 import analyzer
 import dissectors
 from dissectors import Frame
-from dissectors.streams.standard import encode_record
-from dissectors.streams.usbcan import encode_fixed, encode_variable
+from dissectors.framings.standard import encode_record
+from dissectors.framings.usbcan import encode_fixed, encode_variable
 
 CANPROOF = [sys.executable, "-m", "analyzer"]
 MILLION = 10**6

@@ -23,8 +23,8 @@ from scapy.utils import wrpcap
 from analyzer.formats.recording import RecordingWriter
 from analyzer.wireshark.install import generate
 from dissectors import Frame
-from dissectors.streams.standard import encode_record
-from dissectors.streams.usbcan import encode_fixed, encode_variable
+from dissectors.framings.standard import encode_record
+from dissectors.framings.usbcan import encode_fixed, encode_variable
 
 TARGET = 0.3
 ENCODERS = {

@@ -13,8 +13,8 @@ from analyzer.devices.settings import AdapterSettings, Can315Settings
 from analyzer.devices.sockets import Transmit
 from analyzer.formats.recording import RecordingWriter
 from dissectors import Frame
+from dissectors.framings.modbus_rtu import encode_rtu
 from dissectors.layers import UsbCanBaud, UsbCanIdList, UsbCanManualTiming, UsbCanStatus
-from dissectors.streams.modbus_rtu import encode_rtu
 
 H, F = bytes.fromhex, Frame.parse
 START, STEP, LATENCY = 1_700_000_000.0, 0.1, 0.001

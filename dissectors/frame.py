@@ -172,20 +172,10 @@ class Frame:
     def from_scapy(cls, packet: CAN) -> Frame:
         from scapy.layers.can import CANFD
 
-        word = int(packet.flags) << 29
-        remote, fd = bool(word & RTR_FLAG), isinstance(packet, CANFD)
-        fd_flags = int(packet.fd_flags) if fd else 0
-        return cls(
-            packet.identifier,
-            b"" if remote else bytes(packet.data),
-            extended=bool(word & EFF_FLAG),
-            remote=remote,
-            remote_length=(packet.length or len(packet.data)) if remote else 0,
-            fd=fd,
-            brs=bool(fd_flags & BRS_FLAG),
-            esi=bool(fd_flags & ESI_FLAG),
-            error=bool(word & ERR_FLAG),
-        )
+        word = int(packet.flags) << 29 | packet.identifier
+        flags = int(packet.fd_flags) | FDF_FLAG if isinstance(packet, CANFD) else 0
+        length = packet.length if word & RTR_FLAG and packet.length else len(packet.data)
+        return socketcan_frame(word, length, flags, bytes(packet.data))
 
     @property
     def socketcan_id(self) -> int:
@@ -205,3 +195,19 @@ class Frame:
         packet.length = self.length
         packet.data = self.data
         return packet
+
+
+def socketcan_frame(word: int, length: int, flags: int, data: bytes) -> Frame:
+    """The frame that SocketCAN's fields stand for. `data` may be longer than `length`."""
+    remote = bool(word & RTR_FLAG)
+    return Frame(
+        word & MAX_EXTENDED_ID,
+        b"" if remote else data[:length],
+        extended=bool(word & EFF_FLAG),
+        remote=remote,
+        remote_length=length if remote else 0,
+        fd=bool(flags & FDF_FLAG),
+        brs=bool(flags & BRS_FLAG),
+        esi=bool(flags & ESI_FLAG),
+        error=bool(word & ERR_FLAG),
+    )

@@ -10,8 +10,8 @@ from analyzer.analysis.per_id import IdRow, PerId
 from analyzer.analysis.timeline import Timeline, bits_of_runs
 from analyzer.formats.entries import FrameBatch, Note, Problem, single_value
 from analyzer.offline.records import Block, Record
-from dissectors.codes import ADAPTER_BITRATES
 from dissectors.frame import format_id
+from dissectors.framings.usbcan import ADAPTER_BITRATES
 from dissectors.streams import Command, Fault
 from dissectors.streams.bulk.arrays import Array
 

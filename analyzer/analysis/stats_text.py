@@ -8,7 +8,7 @@ from typing import Any
 from analyzer.formats.entries import FILE_CUT, GAP, LINE_ERROR, UNREADABLE
 from analyzer.offline.selection import EPOCH_FROM
 from analyzer.text import printable
-from dissectors.streams.events import EXPLANATIONS
+from dissectors.events import EXPLANATIONS
 
 Report = dict[str, Any]
 #: The text and the page list this many IDs, the busiest; the JSON report has all.

@@ -8,9 +8,8 @@ from typing import Protocol
 
 from analyzer.clock import AwakeClock
 from analyzer.errors import BenchError, InputError
-from dissectors.codes import AT_ERRORS
+from dissectors.framings.at import AT_ERRORS, AtDecoder
 from dissectors.streams import AtKind, AtLine, Item
-from dissectors.streams.at import AtDecoder
 
 #: Seconds of silence before ``+++``, for each try in turn. No manual gives the figure.
 GUARD_TIMES = (0.05, 0.3, 1.1)

@@ -5,8 +5,8 @@ import socket
 import time
 
 from analyzer.errors import BenchError, reason
+from dissectors.framings.at import classify
 from dissectors.streams import AtKind
-from dissectors.streams.at import classify
 
 
 def search(host: str, port: int, keyword: str, seconds: float) -> dict[tuple[str, int], str]:

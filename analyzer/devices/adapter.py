@@ -5,11 +5,17 @@ from typing import Any
 from analyzer.devices.settings import AdapterSettings
 from analyzer.devices.unit import Unit
 from dissectors import Frame
-from dissectors.codes import ADAPTER_BAUDS, ADAPTER_BITRATES, ADAPTER_MODES
 from dissectors.frame import MAX_EXTENDED_ID
+from dissectors.framings.usbcan import (
+    ADAPTER_BAUDS,
+    ADAPTER_BITRATES,
+    ADAPTER_MODES,
+    UsbCanDecoder,
+    encode_fixed,
+    encode_variable,
+)
 from dissectors.layers import UsbCanCommand, UsbCanSettings, UsbCanStatus
 from dissectors.streams import Command, Event, Item
-from dissectors.streams.usbcan import UsbCanDecoder, encode_fixed, encode_variable
 
 #: Seconds of silence after which half a frame is given up.
 PATIENCE = 1.0

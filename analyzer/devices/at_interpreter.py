@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 from analyzer.devices.at_map import FACTORY_RESET, AtMap
 from analyzer.errors import InputError
+from dissectors.framings.at import MAX_LINE, classify
 from dissectors.streams import AtKind
-from dissectors.streams.at import MAX_LINE, classify
 
 if TYPE_CHECKING:
     from analyzer.devices.converter import Converter

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 
-from dissectors.codes import ADAPTER_CLOCK
+from dissectors.framings.usbcan import ADAPTER_CLOCK
 
 CONVERTER_CLOCK = 60_000_000
 #: Per cent. The rows of the vendor's calculator are exactly the choices in this span.

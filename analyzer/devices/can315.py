@@ -10,7 +10,7 @@ from analyzer.devices.gateway import Master
 from analyzer.devices.settings import Can315Settings
 from analyzer.devices.sockets import AT, Address, Datagram, Dial, HangUp, Rebind, SocketSettings, Transmit
 from dissectors import Frame
-from dissectors.streams.standard import record_size
+from dissectors.framings.standard import record_size
 
 CACHE_FRAMES = 200
 AT_IDLE_TIME = 30.0

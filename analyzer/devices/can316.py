@@ -4,8 +4,8 @@ from analyzer.devices.converter import Converter
 from analyzer.devices.gateway import Master
 from analyzer.devices.settings import Can316Settings
 from dissectors import Frame
-from dissectors.streams.modbus_rtu import encode_rtu
-from dissectors.streams.standard import record_size
+from dissectors.framings.modbus_rtu import encode_rtu
+from dissectors.framings.standard import record_size
 
 #: Seconds of silence that end a packet, and that make the unit give up half a frame. No manual gives them.
 IDLE_GAP, FRAMED_IDLE_GAP = 0.0009, 0.01

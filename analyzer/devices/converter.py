@@ -9,12 +9,13 @@ from analyzer.devices.unit import Unit
 from dissectors import Frame
 from dissectors.checks import modbus_crc
 from dissectors.frame import max_id, split_data
+from dissectors.framings.header_tail import HeaderTailDecoder, encode_header_tail
+from dissectors.framings.modbus_rtu import MAX_FRAME, encode_rtu
+from dissectors.framings.modbus_segments import segment
+from dissectors.framings.standard import encode_record, record_fault, record_frame, record_size
+from dissectors.framings.transparent import encode_transparent
+from dissectors.framings.transparent_id import encode_transparent_id
 from dissectors.streams import Event, Item, ModbusMessage, Payload, Reassembler
-from dissectors.streams.header_tail import HeaderTailDecoder, encode_header_tail
-from dissectors.streams.modbus_rtu import MAX_FRAME, encode_rtu
-from dissectors.streams.modbus_segments import segment
-from dissectors.streams.standard import encode_record, record_fault, record_frame, record_size
-from dissectors.streams.transparent import encode_transparent, encode_transparent_id
 
 C = TypeVar("C", bound=ConverterSettings)
 

@@ -12,8 +12,9 @@ from analyzer.devices.values import Byte, HexBytes, HostName, Identifier, IdList
 from analyzer.errors import InputError
 from analyzer.formats.document import explain
 from dissectors import Frame
-from dissectors.codes import ADAPTER_BAUDS, ADAPTER_BITRATES, AT_KEYWORD, AT_PORT
 from dissectors.frame import max_id
+from dissectors.framings.at import AT_KEYWORD, AT_PORT
+from dissectors.framings.usbcan import ADAPTER_BAUDS, ADAPTER_BITRATES
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, object]:

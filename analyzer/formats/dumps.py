@@ -8,7 +8,7 @@ from analyzer.errors import InputError
 from analyzer.formats.entries import GAP, Chunk, Entries, Entry, Notify, Problem
 from analyzer.formats.lines import LineFormat, Text, matching
 from analyzer.formats.source import BLOCK
-from dissectors.streams.scanner import Edge
+from dissectors.scanner import Edge
 
 #: The most that one `*` line may stand for.
 MAX_REPEAT = 1 << 30

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from dissectors import Frame
+from dissectors.scanner import Edge
 from dissectors.streams.bulk import FrameColumns
 from dissectors.streams.bulk.arrays import Array
-from dissectors.streams.scanner import Edge
 
 #: The channels of files that name none.
 SERIAL, BUS = "serial", "can0"

@@ -8,8 +8,8 @@ from ipaddress import ip_address
 
 from analyzer.formats.entries import GAP, Chunk, Entry, Notify, Problem
 from analyzer.formats.tcp import TcpStream
-from dissectors.codes import AT_PORT
-from dissectors.streams.scanner import Edge
+from dissectors.framings.at import AT_PORT
+from dissectors.scanner import Edge
 
 #: How many conversations are followed at once; the one that has been silent longest gives way.
 MAX_CONVERSATIONS = 1024

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from analyzer.formats.entries import Chunk, Entry, Notify
 from analyzer.formats.lines import MAX_TITLE, LineFormat, Text, looks_like_data
-from dissectors.streams.scanner import Edge
+from dissectors.scanner import Edge
 
 NOT_HEX = "not whole bytes in hex"
 _REMARK = re.compile(r"/\*[^*]*\*/|(?://|\s#|\s<-|←).*|^[\w \[\]*]+=\s*(?=[{\[])")

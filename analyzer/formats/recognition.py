@@ -8,7 +8,7 @@ from analyzer.formats.entries import Chunk, Entries, Notify
 from analyzer.formats.lines import LineFormat, Text
 from analyzer.formats.source import Source
 from analyzer.text import choices
-from dissectors.streams.scanner import Edge
+from dissectors.scanner import Edge
 
 RAW, TEXT, RECORDING = "raw", "text", "recording"
 _PCAP = (b"\xd4\xc3\xb2\xa1", b"\x4d\x3c\xb2\xa1", b"\x34\xcd\xb2\xa1")

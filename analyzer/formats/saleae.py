@@ -8,7 +8,7 @@ from analyzer.formats.entries import LINE_ERROR, Chunk, Entry, Notify, Problem
 from analyzer.formats.lines import Text
 from analyzer.formats.tables import CsvFormat, Row, number
 from analyzer.formats.terminals import Ports
-from dissectors.streams.scanner import Edge
+from dissectors.scanner import Edge
 
 #: Silence of this many byte times ends a packet, as in Modbus RTU.
 IDLE = 3.5

@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Iterator
 
 from analyzer.formats.entries import GAP, Chunk, Entry, Problem
-from dissectors.streams.scanner import Edge
+from dissectors.scanner import Edge
 
 #: How much may wait for a missing segment before it counts as lost.
 MAX_WAITING_BYTES, MAX_WAITING_SEGMENTS = 4 << 20, 4096

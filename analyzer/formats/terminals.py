@@ -10,7 +10,7 @@ from analyzer.formats.entries import FILE_CUT, GAP, SERIAL, Chunk, Entry, Notify
 from analyzer.formats.lines import LineFormat, Text, looks_like_data, matching
 from analyzer.formats.pasted_hex import NOT_HEX, hex_bytes, whole_bytes
 from analyzer.formats.source import BLOCK
-from dissectors.streams.scanner import Edge
+from dissectors.scanner import Edge
 
 _SENT = r"tx|send|sent|out|write|host|master|pc|request|to-device|发送?|>+|->|→"
 _RECEIVED = r"rx|recv|receive|received|in|read|device|slave|unit|reply|response|to-host|接?收|<+|<-|←"

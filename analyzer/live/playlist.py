@@ -19,8 +19,8 @@ from analyzer.offline.decoding import Decoding
 from analyzer.offline.records import Block, Record
 from analyzer.offline.selection import Selection
 from dissectors import Frame
+from dissectors.framings.modbus_segments import segment
 from dissectors.streams import ModbusMessage, Payload
-from dissectors.streams.modbus_segments import segment
 
 
 def is_two_sided(entries: Sequence[Entry]) -> bool:

@@ -11,12 +11,12 @@ from analyzer.errors import InputError
 from analyzer.formats.entries import Note
 from analyzer.offline.framing import framing_name
 from dissectors import Frame
+from dissectors.framings.header_tail import encode_header_tail
+from dissectors.framings.modbus_rtu import encode_rtu
+from dissectors.framings.standard import encode_record
+from dissectors.framings.transparent_id import encode_transparent_id
+from dissectors.framings.usbcan import encode_fixed, encode_variable
 from dissectors.streams import Item, ModbusMessage, Reassembler
-from dissectors.streams.header_tail import encode_header_tail
-from dissectors.streams.modbus_rtu import encode_rtu
-from dissectors.streams.standard import encode_record
-from dissectors.streams.transparent import encode_transparent_id
-from dissectors.streams.usbcan import encode_fixed, encode_variable
 
 #: Seconds of silence left after a packet that only silence ends.
 PACKET_GAP = 0.005

@@ -23,7 +23,7 @@ from analyzer.offline.detection import detect, header_and_tail
 from analyzer.offline.framing import FRAMINGS, SEGMENTS, Framing
 from analyzer.offline.records import Block, Record
 from analyzer.offline.stream import Numbered, Stream
-from dissectors.streams.scanner import Edge
+from dissectors.scanner import Edge
 
 #: How far detection reads ahead.
 _AHEAD_ENTRIES, _AHEAD_BYTES = 20_000, 1 << 20

@@ -10,13 +10,13 @@ from itertools import accumulate
 
 from analyzer.formats.entries import Chunk
 from analyzer.offline.framing import Framing
-from analyzer.offline.modbus import shapes
 from analyzer.offline.stream import at_edge
 from dissectors import Frame
+from dissectors.framings.modbus_rtu import UNUSUAL_LENGTH
+from dissectors.framings.standard import DIRTY_PADDING
+from dissectors.modbus import shapes
+from dissectors.scanner import Edge
 from dissectors.streams import AtKind, AtLine, Cause, Event, Fault, Item, ModbusMessage
-from dissectors.streams.modbus_rtu import UNUSUAL_LENGTH
-from dissectors.streams.scanner import Edge
-from dissectors.streams.standard import DIRTY_PADDING
 
 #: The size of a sample, and how many are tried, spread over what has been read ahead.
 SAMPLE, _TRIES = 2048, 6

@@ -1,7 +1,7 @@
 """Pairs Modbus and AT replies with their requests."""
 
-from analyzer.offline.modbus import shapes
 from analyzer.offline.records import Record
+from dissectors.modbus import shapes
 from dissectors.streams import AtKind, AtLine, ModbusMessage
 
 ECHO = "echo"

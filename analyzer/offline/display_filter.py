@@ -22,8 +22,8 @@ from analyzer.offline.log import Log, is_filler
 from analyzer.offline.records import Block, Record
 from analyzer.wireshark.display_filter import first_named, matching_packets, upper_protocol
 from dissectors import Frame
+from dissectors.framings.modbus_rtu import encode_rtu
 from dissectors.streams import Fault, ModbusMessage
-from dissectors.streams.modbus_rtu import encode_rtu
 
 _ORIGINAL_LENGTH = 24  # its place in a pcapng packet block
 _CARRIERS = r"eth|vlan|ip|ipv6|tcp|udp|usb|mbtcp"

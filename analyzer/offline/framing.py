@@ -11,8 +11,8 @@ from analyzer.errors import InputError
 from analyzer.text import choices
 from dissectors import Frame, streams
 from dissectors.frame import MAX_EXTENDED_ID, MAX_STANDARD_ID, split_data
+from dissectors.framings.modbus_tcp import ModbusTcpDecoder
 from dissectors.streams.bulk import bulk_decoder
-from dissectors.streams.modbus_tcp import ModbusTcpDecoder
 
 SEGMENTS = "modbus-segments"
 FRAMINGS = tuple(dict.fromkeys([*streams.FRAMINGS, "modbus-tcp"]))

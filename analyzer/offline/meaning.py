@@ -5,11 +5,11 @@ from functools import lru_cache
 from typing import Any
 
 from analyzer.formats.entries import Note, Problem
-from analyzer.offline import modbus
 from analyzer.offline.dialogue import ECHO
 from analyzer.offline.records import Record
-from dissectors import Frame
-from dissectors.codes import ADAPTER_COMMANDS, AT_ERRORS
+from dissectors import Frame, modbus
+from dissectors.framings.at import AT_ERRORS
+from dissectors.framings.usbcan import ADAPTER_COMMANDS
 from dissectors.streams import AtKind, AtLine, Command, Fault, ModbusMessage, Payload
 
 #: How many bytes of a fault a line shows.

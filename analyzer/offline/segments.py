@@ -5,9 +5,9 @@ from itertools import islice
 
 from analyzer.formats.entries import Note, Notify
 from analyzer.offline.framing import SEGMENTS, Framing
-from analyzer.offline.modbus import shapes
 from analyzer.offline.records import Block, Record
 from dissectors import Frame
+from dissectors.modbus import shapes
 from dissectors.streams import Event, Item, ModbusMessage, Reassembler
 
 _SAMPLE = 400

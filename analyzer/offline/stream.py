@@ -10,11 +10,11 @@ import numpy as np
 from analyzer.formats.entries import Chunk, FrameBatch, Note, direction_code, repeated
 from analyzer.offline.framing import Framing
 from analyzer.offline.records import Block, Record
+from dissectors.events import EXPLANATIONS, FAULT_SAMPLE
+from dissectors.scanner import Edge
 from dissectors.streams import Cause, Decoder, Event, Fault, Item
 from dissectors.streams.bulk import BulkDecoder
 from dissectors.streams.bulk.engine import MIN_BULK
-from dissectors.streams.events import EXPLANATIONS, FAULT_SAMPLE
-from dissectors.streams.scanner import Edge
 
 #: Where every byte is kept, a long fault is handed on in pieces of this size.
 MAX_FAULT_PIECE = 60_000

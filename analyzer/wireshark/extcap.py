@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, NamedTuple
 from analyzer import __version__
 from analyzer.errors import CanproofError, InputError, reason
 from analyzer.text import choices, printable
-from dissectors.codes import ADAPTER_BAUDS, ADAPTER_BITRATES
+from dissectors.framings.usbcan import ADAPTER_BAUDS, ADAPTER_BITRATES
 
 AUTO = "auto"
 CH340 = 0x1A86, 0x7523

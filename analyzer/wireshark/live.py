@@ -12,7 +12,7 @@ from analyzer.formats.recording import RecordingWriter
 from analyzer.live.ports import Event, Ports, now, record
 from analyzer.offline.framing import checked_settings
 from analyzer.wireshark.extcap import AUTO
-from dissectors.streams.transparent import MAX_PACKET
+from dissectors.scanner import MAX_PACKET
 
 #: Windows delivers Ctrl-C only between waits.
 POLL = 0.2

@@ -5,12 +5,12 @@ from typing import Self
 
 from scapy.fields import ByteEnumField, ByteField
 
-from dissectors.codes import MODBUS_FUNCTIONS
 from dissectors.frame import Frame
+from dissectors.framings.modbus_segments import segment
 from dissectors.layers.base import Layer
 from dissectors.layers.fields import ModbusCrcField, RestField
+from dissectors.modbus import MODBUS_FUNCTIONS
 from dissectors.streams import Fault, ModbusMessage, Reassembler
-from dissectors.streams.modbus_segments import segment
 
 
 class ModbusRtu(Layer):

@@ -4,8 +4,8 @@ from typing import Any
 
 from scapy.fields import BitEnumField, BitField
 
-from dissectors.codes import SEGMENT_TYPES
 from dissectors.frame import Frame
+from dissectors.framings.modbus_segments import SEGMENT_TYPES
 from dissectors.layers.base import FrameLayer, carrying
 from dissectors.layers.fields import RestField
 

@@ -16,8 +16,8 @@ from scapy.fields import (
 )
 from scapy.packet import Packet
 
-from dissectors.codes import ADAPTER_COMMANDS
 from dissectors.frame import Frame
+from dissectors.framings.usbcan import ADAPTER_COMMANDS
 from dissectors.layers.base import FrameLayer
 from dissectors.layers.fields import DlcField, FillerField, Sum8Field
 

@@ -16,7 +16,7 @@ from scapy.fields import (
 )
 from scapy.packet import Packet
 
-from dissectors.codes import (
+from dissectors.framings.usbcan import (
     ADAPTER_BAUDS,
     ADAPTER_BITRATES,
     ADAPTER_CLOCK,

@@ -4,22 +4,14 @@ from importlib.resources import files
 
 from scapy.packet import Packet
 
-from dissectors import codes, frame, layers
+from dissectors import events, frame, layers, modbus, scanner
 from dissectors.checks import modbus_crc
+from dissectors.framings import at, modbus_rtu, modbus_segments, standard, transparent, usbcan
+from dissectors.framings.standard import information_fault
 from dissectors.layers.usbcan_commands import COMMAND_LAYERS
 from dissectors.lua.fields import Protocol, layer_body
 from dissectors.lua.syntax import literal, quoted
-from dissectors.streams import (
-    FRAMINGS,
-    at,
-    events,
-    modbus_rtu,
-    modbus_segments,
-    standard,
-    transparent,
-    usbcan,
-)
-from dissectors.streams.information import information_fault
+from dissectors.streams import FRAMINGS
 
 _HEADING = "-- Written by `canproof wireshark generate` from {}. Do not edit.\n"
 _LAYERS_START = """local byte, floor, min = string.byte, math.floor, math.min
@@ -64,20 +56,20 @@ def _codes() -> str:
         "INFORMATION_FAULTS": {
             info: cause.value for info in range(128) if (cause := information_fault(info, fd_allowed=True))
         },
-        "MAX_PACKET": transparent.MAX_PACKET,
-        "COMMANDS": codes.ADAPTER_COMMANDS,
-        "COUNTED_COMMANDS": codes.ADAPTER_COUNTED_COMMANDS,
+        "MAX_PACKET": scanner.MAX_PACKET,
+        "COMMANDS": usbcan.ADAPTER_COMMANDS,
+        "COUNTED_COMMANDS": usbcan.ADAPTER_COUNTED_COMMANDS,
         "COMMAND_LAYERS": {code: layer.__name__ for code, layer in COMMAND_LAYERS.items()},
-        "MODBUS_FUNCTIONS": codes.MODBUS_FUNCTIONS,
-        "MODBUS_SHAPES": modbus_rtu.SHAPES,
+        "MODBUS_FUNCTIONS": modbus.MODBUS_FUNCTIONS,
+        "MODBUS_SHAPES": modbus.SHAPES,
         "MODBUS_MAX_FRAME": modbus_rtu.MAX_FRAME,
-        "MODBUS_MAX_PDU": codes.MODBUS_MAX_PDU,
+        "MODBUS_MAX_PDU": modbus.MODBUS_MAX_PDU,
         "MODBUS_CRC": [modbus_crc(bytes([byte]), 0) for byte in range(256)],
-        "SEGMENT_TYPES": codes.SEGMENT_TYPES,
+        "SEGMENT_TYPES": modbus_segments.SEGMENT_TYPES,
         "MAX_OPEN": modbus_segments.MAX_OPEN,
-        "AT_ERRORS": codes.AT_ERRORS,
-        "AT_KEYWORD": codes.AT_KEYWORD,
-        "AT_PORT": codes.AT_PORT,
+        "AT_ERRORS": at.AT_ERRORS,
+        "AT_KEYWORD": at.AT_KEYWORD,
+        "AT_PORT": at.AT_PORT,
         "AT_MAX_LINE": at.MAX_LINE,
         "UNPADDED_REMOTE": usbcan.UNPADDED_REMOTE,
         "DIRTY_PADDING": standard.DIRTY_PADDING,

@@ -2,25 +2,15 @@
 
 from collections.abc import Callable
 
-from dissectors.streams.at import AtDecoder
-from dissectors.streams.events import (
-    AtKind,
-    AtLine,
-    Cause,
-    Command,
-    Event,
-    Fault,
-    Item,
-    ModbusMessage,
-    Payload,
-)
-from dissectors.streams.header_tail import HeaderTailDecoder
-from dissectors.streams.modbus_rtu import ModbusRtuDecoder
-from dissectors.streams.modbus_segments import Reassembler
-from dissectors.streams.scanner import Decoder
-from dissectors.streams.standard import StandardDecoder
-from dissectors.streams.transparent import InformedDecoder, PacketDecoder, id_size
-from dissectors.streams.usbcan import UsbCanDecoder
+from dissectors.events import AtKind, AtLine, Cause, Command, Event, Fault, Item, ModbusMessage, Payload
+from dissectors.framings.at import AtDecoder
+from dissectors.framings.header_tail import HeaderTailDecoder
+from dissectors.framings.modbus_rtu import ModbusRtuDecoder
+from dissectors.framings.modbus_segments import Reassembler
+from dissectors.framings.standard import StandardDecoder
+from dissectors.framings.transparent import InformedDecoder, PacketDecoder, id_size
+from dissectors.framings.usbcan import UsbCanDecoder
+from dissectors.scanner import Decoder
 
 __all__ = [
     "FRAMINGS",

@@ -13,8 +13,8 @@ import pytest
 from analyzer.emulator import Emulator
 from analyzer.links import open_can
 from dissectors import Frame
-from dissectors.streams.standard import encode_record
-from dissectors.streams.usbcan import encode_fixed, encode_variable
+from dissectors.framings.standard import encode_record
+from dissectors.framings.usbcan import encode_fixed, encode_variable
 from tests.live_support import Pty, needs_ptys
 
 CLASSIC = list(

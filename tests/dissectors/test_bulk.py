@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dissectors import Frame, layers
+from dissectors.framings.modbus_tcp import ModbusTcpDecoder
+from dissectors.framings.standard import encode_record
+from dissectors.framings.usbcan import encode_command, encode_fixed, encode_variable
 from dissectors.streams import Fault, Item, ModbusMessage, decoder
 from dissectors.streams.bulk import FrameColumns, bulk_decoder
-from dissectors.streams.modbus_tcp import ModbusTcpDecoder
-from dissectors.streams.standard import encode_record
-from dissectors.streams.usbcan import encode_command, encode_fixed, encode_variable
 from tests.strategies import awkward_bytes, frames
 
 #: framing -> (frames that it carries, their bytes, their layer)

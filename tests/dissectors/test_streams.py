@@ -5,14 +5,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dissectors import Frame, layers
+from dissectors.framings.at import classify
+from dissectors.framings.header_tail import encode_header_tail
+from dissectors.framings.modbus_rtu import encode_rtu
+from dissectors.framings.modbus_segments import segment
+from dissectors.framings.standard import encode_record
+from dissectors.framings.transparent import encode_transparent
+from dissectors.framings.usbcan import encode_fixed, encode_variable
 from dissectors.streams import FRAMINGS, Cause, Fault, Item, ModbusMessage, Payload, Reassembler, decoder
-from dissectors.streams.at import classify
-from dissectors.streams.header_tail import encode_header_tail
-from dissectors.streams.modbus_rtu import encode_rtu
-from dissectors.streams.modbus_segments import segment
-from dissectors.streams.standard import encode_record
-from dissectors.streams.transparent import encode_transparent
-from dissectors.streams.usbcan import encode_fixed, encode_variable
 from tests.strategies import awkward_bytes, frames
 
 H = bytes.fromhex

@@ -12,9 +12,9 @@ from analyzer.formats.entries import Chunk, Note
 from analyzer.offline.framing import Framing
 from analyzer.offline.stream import Stream
 from dissectors import Frame, layers
+from dissectors.events import FAULT_SAMPLE
+from dissectors.scanner import Edge
 from dissectors.streams import AtLine, Cause, Command, Fault, ModbusMessage, Payload, Reassembler
-from dissectors.streams.events import FAULT_SAMPLE
-from dissectors.streams.scanner import Edge
 
 TEXT_FIELDS = {"kind", "command", "remark", "cause"}
 BYTES_FIELDS = {"data", "filler", "body", "entries", "before", "after", "bytes", "text", "prefix", "verb"}

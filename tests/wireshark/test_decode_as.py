@@ -9,9 +9,9 @@ from scapy.layers.inet import TCP
 
 from analyzer.offline import read_records
 from dissectors import Frame
-from dissectors.streams.modbus_segments import segment
-from dissectors.streams.standard import encode_record
-from dissectors.streams.usbcan import encode_variable
+from dissectors.framings.modbus_segments import segment
+from dissectors.framings.standard import encode_record
+from dissectors.framings.usbcan import encode_variable
 from tests.offline_support import pcap
 from tests.wireshark import traffic
 from tests.wireshark.peers import PASSES, column, fields, infos

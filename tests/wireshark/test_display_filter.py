@@ -7,7 +7,7 @@ from analyzer.errors import InputError
 from analyzer.wireshark.display_filter import matching_packets
 from analyzer.wireshark.install import install, personal_places
 from dissectors import Frame
-from dissectors.streams.usbcan import encode_variable
+from dissectors.framings.usbcan import encode_variable
 from tests.support import canproof
 from tests.wireshark.peers import ROOT
 from tests.wireshark.traffic import write_recording

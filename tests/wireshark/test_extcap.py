@@ -12,7 +12,7 @@ from analyzer.emulator import Emulator
 from analyzer.links import open_can
 from analyzer.wireshark.install import install, personal_places
 from dissectors import Frame
-from dissectors.streams.standard import encode_record
+from dissectors.framings.standard import encode_record
 from tests.support import require_tool
 from tests.wireshark.peers import column, tshark
 

@@ -5,13 +5,13 @@ import pytest
 from scapy import fields as scapy
 
 from analyzer.wireshark.install import generate
-from dissectors import codes, layers
+from dissectors import layers
+from dissectors.framings.usbcan import ADAPTER_COMMANDS, encode_command
 from dissectors.layers.base import Layer
 from dissectors.lua.fields import Protocol, layer_body
 from dissectors.lua.generator import plugin_files, protocol_layers
 from dissectors.lua.patterns import lua_patterns
 from dissectors.lua.syntax import UntranslatableError, literal
-from dissectors.streams.usbcan import encode_command
 from tests.support import canproof, require_tool
 from tests.wireshark.peers import PLUGIN, ROOT, fields, tshark
 from tests.wireshark.traffic import write_recording
@@ -73,7 +73,7 @@ def test_new_fields_and_values_reach_wireshark_with_no_lua_edit(tmp_path, monkey
         scapy.XStrLenField("rest", b"", length_from=_tail_size),
     ]
     monkeypatch.setattr(layers.UsbCanStatus, "fields_desc", [start, code, *added, check])
-    monkeypatch.setitem(codes.ADAPTER_COMMANDS, 0x40, "self-test")
+    monkeypatch.setitem(ADAPTER_COMMANDS, 0x40, "self-test")
     for layer in protocol_layers()["command"][1]:
         monkeypatch.setitem(layer.fields_desc[1].i2s, 0x40, "self-test")
     load = ["-X", f"lua_script:{generate(tmp_path)[0]}"]

@@ -9,10 +9,10 @@ import pytest
 from analyzer.formats.recording import RecordingWriter
 from analyzer.wireshark.install import generate, personal_places
 from dissectors import Frame
-from dissectors.streams.modbus_rtu import encode_rtu
-from dissectors.streams.modbus_segments import segment
-from dissectors.streams.standard import encode_record
-from dissectors.streams.usbcan import encode_variable
+from dissectors.framings.modbus_rtu import encode_rtu
+from dissectors.framings.modbus_segments import segment
+from dissectors.framings.standard import encode_record
+from dissectors.framings.usbcan import encode_variable
 from tests.offline_support import pcap
 from tests.support import canproof, require_tool
 from tests.wireshark import traffic

@@ -8,14 +8,19 @@ from scapy.utils import wrpcap
 
 from analyzer.formats.recording import RecordingWriter
 from dissectors import Frame
-from dissectors.codes import ADAPTER_COMMANDS, ADAPTER_COUNTED_COMMANDS
 from dissectors.frame import FD_LENGTHS, max_id
-from dissectors.streams.header_tail import encode_header_tail
-from dissectors.streams.modbus_rtu import encode_rtu
-from dissectors.streams.modbus_segments import segment
-from dissectors.streams.standard import encode_record
-from dissectors.streams.transparent import encode_transparent
-from dissectors.streams.usbcan import encode_command, encode_fixed, encode_variable
+from dissectors.framings.header_tail import encode_header_tail
+from dissectors.framings.modbus_rtu import encode_rtu
+from dissectors.framings.modbus_segments import segment
+from dissectors.framings.standard import encode_record
+from dissectors.framings.transparent import encode_transparent
+from dissectors.framings.usbcan import (
+    ADAPTER_COMMANDS,
+    ADAPTER_COUNTED_COMMANDS,
+    encode_command,
+    encode_fixed,
+    encode_variable,
+)
 
 #: A CAN315's own packets. One starts like a frame of several framings, and one is the start of the other.
 EXTRAS = {

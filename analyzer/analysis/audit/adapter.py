@@ -14,10 +14,10 @@ from analyzer.devices.timing import bus_time
 from dissectors import Frame
 from dissectors.checks import sum8
 from dissectors.frame import max_id
+from dissectors.framings.usbcan import UsbCanDecoder, encode_command, encode_fixed, encode_variable
 from dissectors.layers import UsbCanCommand
+from dissectors.scanner import Bad, Edge, Good, More
 from dissectors.streams import Cause, Command
-from dissectors.streams.scanner import Bad, Edge, Good, More
-from dissectors.streams.usbcan import UsbCanDecoder, encode_command, encode_fixed, encode_variable
 
 SETTLING = "the settings were changing"
 STATUS_REQUEST = 0x04

@@ -10,10 +10,9 @@ from analyzer.devices.settings import ConverterSettings
 from dissectors import Frame
 from dissectors.checks import modbus_crc
 from dissectors.frame import FD_LENGTHS, dlc_code, max_id
-from dissectors.streams.information import BRS, EDL, FF, RTR
-from dissectors.streams.modbus_rtu import MAX_FRAME
-from dissectors.streams.modbus_segments import COUNTER_MASK, FIRST, LAST, MIDDLE, segment
-from dissectors.streams.standard import record_fault, record_frame, record_size
+from dissectors.framings.modbus_rtu import MAX_FRAME
+from dissectors.framings.modbus_segments import COUNTER_MASK, FIRST, LAST, MIDDLE, segment
+from dissectors.framings.standard import BRS, EDL, FF, RTR, record_fault, record_frame, record_size
 
 CUT_BY_LENGTH = "cut by the packet length"
 #: Modbus reserves the addresses above this one.

@@ -7,12 +7,11 @@ from analyzer.analysis.audit.model import Due, Form, Heard, Rules, with_filler
 from analyzer.conformance.patterns import Pattern
 from analyzer.devices.settings import ConverterSettings
 from dissectors import Frame
-from dissectors.codes import MODBUS_MAX_PDU
+from dissectors.framings.modbus_rtu import encode_rtu
+from dissectors.framings.modbus_segments import COUNTER_MASK, FIRST, LAST, SEGMENTED, TYPE_MASK
+from dissectors.framings.standard import BRS, EDL, encode_record, information_byte
+from dissectors.modbus import MODBUS_MAX_PDU
 from dissectors.streams import Item, ModbusMessage, Reassembler
-from dissectors.streams.information import BRS, EDL, information_byte
-from dissectors.streams.modbus_rtu import encode_rtu
-from dissectors.streams.modbus_segments import COUNTER_MASK, FIRST, LAST, SEGMENTED, TYPE_MASK
-from dissectors.streams.standard import encode_record
 
 _CLASSIC = "a classic frame into a unit set to CAN FD"
 _REMOTE = "a remote frame"

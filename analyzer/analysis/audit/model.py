@@ -9,8 +9,7 @@ from typing import NamedTuple
 from analyzer.conformance.patterns import Pattern
 from analyzer.devices.settings import Settings
 from dissectors import Frame
-from dissectors.frame import ESI_FLAG
-from dissectors.streams.bulk.columns import socketcan_frame
+from dissectors.frame import ESI_FLAG, socketcan_frame
 
 #: Output as it may look. A frame is compared as the bytes that `packed` makes of it.
 Form = bytes | Pattern

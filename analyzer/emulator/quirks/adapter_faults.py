@@ -20,8 +20,8 @@ from analyzer.emulator.quirks.quirk import (
     written,
 )
 from dissectors.checks import sum8
+from dissectors.framings.usbcan import UsbCanDecoder
 from dissectors.streams import Cause, Event, Fault
-from dissectors.streams.usbcan import UsbCanDecoder
 
 VARIABLE, FIXED = {"format": "variable"}, {"format": "fixed"}
 

@@ -20,8 +20,8 @@ from analyzer.emulator.quirks.quirk import (
 )
 from dissectors import Frame
 from dissectors.frame import FD_LENGTHS, dlc_code
+from dissectors.framings.standard import record_size
 from dissectors.streams import Event, Item, ModbusMessage
-from dissectors.streams.standard import record_size
 
 TRANSPARENT, WITH_ID, STANDARD, MODBUS, HEADER_TAIL = (
     {"mode": mode} for mode in ("transparent", "transparent-id", "standard", "modbus", "header-tail")

@@ -17,9 +17,9 @@ from analyzer.emulator.quirks.converter_faults import (
 )
 from analyzer.emulator.quirks.quirk import Quirk, argument, around, later, misread, poke, received, result
 from dissectors import Frame
+from dissectors.framings.standard import record_fault, record_size
+from dissectors.framings.usbcan import UNPADDED_REMOTE
 from dissectors.streams import Event, Item
-from dissectors.streams.standard import record_fault, record_size
-from dissectors.streams.usbcan import UNPADDED_REMOTE
 
 
 def _counting_parser(filler: bool) -> Callable[..., None]:

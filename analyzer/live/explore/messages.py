@@ -14,11 +14,11 @@ from analyzer.live.damage import Damage, kinds, layout
 from analyzer.live.scenario_writer import Stimulus
 from analyzer.live.target import Framer
 from dissectors import Frame
-from dissectors.codes import MODBUS_MAX_PDU
 from dissectors.frame import FD_LENGTHS, format_id, max_id, parse_id
-from dissectors.streams.header_tail import encode_header_tail
-from dissectors.streams.modbus_rtu import encode_rtu
-from dissectors.streams.modbus_segments import segment
+from dissectors.framings.header_tail import encode_header_tail
+from dissectors.framings.modbus_rtu import encode_rtu
+from dissectors.framings.modbus_segments import segment
+from dissectors.modbus import MODBUS_MAX_PDU
 
 T = TypeVar("T")
 #: Bytes that parsers, terminals and C strings treat specially.

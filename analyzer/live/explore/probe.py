@@ -20,7 +20,7 @@ from analyzer.live.explore.messages import Message, is_risky, stimuli
 from analyzer.live.ports import now
 from analyzer.live.simulation import Simulation
 from dissectors import Frame
-from dissectors.streams.modbus_segments import segment
+from dissectors.framings.modbus_segments import segment
 
 #: Read file record: a request that changes nothing and is too long for one classic frame.
 _READ_REQUEST = bytes.fromhex("14 07 06 0001 0000 0001")

@@ -6,9 +6,8 @@ import numpy as np
 
 from analyzer.formats.entries import FrameBatch, single_value
 from dissectors import Frame
-from dissectors.frame import EFF_FLAG, ERR_FLAG, MAX_EXTENDED_ID
+from dissectors.frame import EFF_FLAG, ERR_FLAG, MAX_EXTENDED_ID, socketcan_frame
 from dissectors.streams.bulk.arrays import BYTE_MASKS, Array, field
-from dissectors.streams.bulk.columns import socketcan_frame
 
 #: A matrix, or the same text on every line.
 Cell = Array | bytes

@@ -8,7 +8,6 @@ from typing import Any
 from scapy.packet import Packet
 
 from analyzer.formats.entries import Problem
-from analyzer.offline import modbus
 from analyzer.offline.framing import Framing
 from analyzer.offline.meaning import latency, listed, meaning, modbus_fields, remarks, spaced
 from analyzer.offline.output.printer import DIRECTIONS, Printer
@@ -16,7 +15,7 @@ from analyzer.offline.output.times import Times
 from analyzer.offline.records import Block, Record
 from analyzer.offline.selection import first_time
 from analyzer.text import printable
-from dissectors import Frame, layers
+from dissectors import Frame, layers, modbus
 from dissectors.streams import AtLine, Command, Fault, ModbusMessage
 
 _BYTES_WIDTH = 24

@@ -5,15 +5,14 @@ from math import isfinite
 from typing import Any
 
 from analyzer.formats.entries import SENT, FrameBatch, Note, Problem
-from analyzer.offline import modbus
 from analyzer.offline.meaning import command_fields, latency, meaning, modbus_fields
 from analyzer.offline.output import cells
 from analyzer.offline.output.cells import Cell
 from analyzer.offline.output.printer import DIRECTIONS, Printer
 from analyzer.offline.records import Record
-from dissectors import Frame
-from dissectors.codes import ADAPTER_COMMANDS
+from dissectors import Frame, modbus
 from dissectors.frame import FLAG_NAMES
+from dissectors.framings.usbcan import ADAPTER_COMMANDS
 from dissectors.streams import AtLine, Command, Fault, ModbusMessage, Payload
 from dissectors.streams.bulk.arrays import Array
 

@@ -17,24 +17,9 @@ from dissectors.frame import (
     MAX_EXTENDED_ID,
     RTR_FLAG,
     Frame,
+    socketcan_frame,
 )
 from dissectors.streams.bulk.arrays import Array
-
-
-def socketcan_frame(word: int, length: int, flags: int, data: bytes) -> Frame:
-    """The frame that SocketCAN's fields stand for. `data` may be longer than `length`."""
-    remote = bool(word & RTR_FLAG)
-    return Frame(
-        word & MAX_EXTENDED_ID,
-        b"" if remote else data[:length],
-        extended=bool(word & EFF_FLAG),
-        remote=remote,
-        remote_length=length if remote else 0,
-        fd=bool(flags & FDF_FLAG),
-        brs=bool(flags & BRS_FLAG),
-        esi=bool(flags & ESI_FLAG),
-        error=bool(word & ERR_FLAG),
-    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dissectors.events import Event
+from dissectors.scanner import Scanner
 from dissectors.streams.bulk.arrays import Array
 from dissectors.streams.bulk.columns import FrameColumns
-from dissectors.streams.events import Event
-from dissectors.streams.scanner import Scanner
 
 #: Below this many bytes NumPy's overhead outweighs its speed.
 MIN_BULK = 1024

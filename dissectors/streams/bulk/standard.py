@@ -3,11 +3,10 @@
 import numpy as np
 
 from dissectors.frame import BRS_FLAG, FD_LENGTHS, FDF_FLAG, MAX_EXTENDED_ID, MAX_STANDARD_ID
+from dissectors.framings.standard import BRS, EDL, FF, RTR, StandardDecoder, information_fault
 from dissectors.streams.bulk.arrays import Array, any_in_row, columns_of, field, keep_first, rows_at
 from dissectors.streams.bulk.columns import FrameColumns
 from dissectors.streams.bulk.engine import BulkDecoder, Found, found_where, records_from
-from dissectors.streams.information import BRS, EDL, FF, RTR, information_fault
-from dissectors.streams.standard import StandardDecoder
 
 _LENGTHS = np.array(FD_LENGTHS, np.uint8)
 _VALID_FD = np.array([information_fault(info, fd_allowed=True) is None for info in range(256)])

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from dissectors.codes import ADAPTER_COMMANDS
 from dissectors.frame import MAX_EXTENDED_ID, MAX_STANDARD_ID
+from dissectors.framings.usbcan import ADAPTER_COMMANDS, UsbCanDecoder
 from dissectors.streams.bulk.arrays import WORD_MASKS, Array, field, keep_first, positions, rows_at
 from dissectors.streams.bulk.columns import FrameColumns
 from dissectors.streams.bulk.engine import BulkDecoder, Found, found_where, records_from
-from dissectors.streams.usbcan import UsbCanDecoder
 
 FIXED_SIZE = 20
 _VARIABLE = -1  # the families from 0 up are the alignments of fixed frames

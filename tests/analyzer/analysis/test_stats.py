@@ -14,7 +14,7 @@ from analyzer.analysis.stats_text import as_text
 from analyzer.analysis.timeline import frame_bits
 from analyzer.offline import Log
 from dissectors import Frame
-from dissectors.streams.usbcan import encode_command, encode_variable
+from dissectors.framings.usbcan import encode_command, encode_variable
 from tests.offline_support import candump_log, random_frames
 
 

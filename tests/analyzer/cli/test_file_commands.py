@@ -10,8 +10,8 @@ import pytest
 
 from analyzer.cli.progress import FileProgress
 from dissectors import Frame
-from dissectors.streams.modbus_segments import segment
-from dissectors.streams.usbcan import encode_command, encode_variable
+from dissectors.framings.modbus_segments import segment
+from dissectors.framings.usbcan import encode_command, encode_variable
 from tests.offline_support import FILES, FRAMES, Result, candump_log, random_frames
 from tests.support import CANPROOF, canproof, require_tool
 

@@ -12,8 +12,8 @@ from analyzer.errors import InputError
 from analyzer.formats.recording import RecordingWriter
 from analyzer.offline import BusFrame, Chunk, Log, Note
 from dissectors import Frame
-from dissectors.streams.standard import encode_record
-from dissectors.streams.usbcan import encode_variable
+from dissectors.framings.standard import encode_record
+from dissectors.framings.usbcan import encode_variable
 from tests.offline_support import FILES, Result, pcap, random_frames
 from tests.support import require_tool
 

@@ -13,8 +13,8 @@ from analyzer.emulator import Emulator
 from analyzer.links import open_can
 from analyzer.offline import BusFrame, Note, read_frames
 from dissectors import Frame
-from dissectors.streams.standard import encode_record
-from dissectors.streams.usbcan import encode_variable
+from dissectors.framings.standard import encode_record
+from dissectors.framings.usbcan import encode_variable
 from tests.live_support import Pty, capturing, entries, host_bytes, needs_ptys, until
 from tests.support import canproof, require_tool
 

@@ -13,8 +13,8 @@ from analyzer.live.playlist import Choice, Playlist, retimed, within
 from analyzer.live.target import Target
 from analyzer.offline import BusFrame, Chunk
 from dissectors import Frame
-from dissectors.streams.standard import encode_record
-from dissectors.streams.usbcan import encode_fixed, encode_variable
+from dissectors.framings.standard import encode_record
+from dissectors.framings.usbcan import encode_fixed, encode_variable
 from tests.live_support import START, Pty, entries, needs_ptys, saved, simulate
 from tests.support import canproof
 

@@ -9,12 +9,12 @@ from analyzer.errors import InputError
 from analyzer.offline import Log, read_batches, read_frames, read_records
 from analyzer.offline.meaning import meaning
 from dissectors import Frame
-from dissectors.streams.header_tail import encode_header_tail
-from dissectors.streams.modbus_rtu import encode_rtu
-from dissectors.streams.modbus_segments import segment
-from dissectors.streams.standard import encode_record
-from dissectors.streams.transparent import encode_transparent
-from dissectors.streams.usbcan import encode_fixed, encode_variable
+from dissectors.framings.header_tail import encode_header_tail
+from dissectors.framings.modbus_rtu import encode_rtu
+from dissectors.framings.modbus_segments import segment
+from dissectors.framings.standard import encode_record
+from dissectors.framings.transparent import encode_transparent
+from dissectors.framings.usbcan import encode_fixed, encode_variable
 from tests.offline_support import FILES, FRAMES, Result, candump_log, random_frames
 
 H = bytes.fromhex

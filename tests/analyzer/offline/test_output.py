@@ -14,7 +14,7 @@ from analyzer.offline.records import Block
 from analyzer.offline.selection import Selection
 from analyzer.offline.signals import Signals
 from dissectors import Frame
-from dissectors.streams.usbcan import encode_variable
+from dissectors.framings.usbcan import encode_variable
 from tests.offline_support import FILES, candump_log, random_frames
 
 PRINTERS = {

@@ -11,7 +11,7 @@ from analyzer.analysis.audit.sources import TwoLogs
 from analyzer.errors import InputError
 from analyzer.offline import BusFrame, Chunk
 from dissectors import Frame
-from dissectors.streams.standard import encode_record
+from dissectors.framings.standard import encode_record
 from tests.live_support import audited, saved, simulate
 from tests.support import canproof
 

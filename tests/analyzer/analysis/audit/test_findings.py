@@ -12,7 +12,7 @@ from analyzer.devices.settings import AdapterSettings
 from analyzer.live.target import Framer
 from analyzer.offline import BusFrame, Chunk, Note
 from dissectors import Frame
-from dissectors.streams.usbcan import encode_fixed, encode_variable
+from dissectors.framings.usbcan import encode_fixed, encode_variable
 from tests.live_support import LATENCY, START, audited, simulate
 
 UNITS = {

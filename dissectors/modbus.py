@@ -2,9 +2,42 @@
 
 import struct
 
-from dissectors.codes import MODBUS_FUNCTIONS
-from dissectors.streams.modbus_rtu import SHAPES
-
+MODBUS_FUNCTIONS = {
+    1: "read coils",
+    2: "read discrete inputs",
+    3: "read holding registers",
+    4: "read input registers",
+    5: "write single coil",
+    6: "write single register",
+    7: "read exception status",
+    8: "diagnostics",
+    11: "get event counter",
+    12: "get event log",
+    15: "write multiple coils",
+    16: "write multiple registers",
+    17: "report server ID",
+    20: "read file record",
+    21: "write file record",
+    22: "mask write register",
+    23: "read/write multiple registers",
+    24: "read FIFO queue",
+    43: "encapsulated interface",
+}
+MODBUS_MAX_PDU = 253
+#: Function -> the shapes of its request and response: (fixed bytes, offset of a byte count or 0).
+SHAPES: dict[int, tuple[tuple[int, int], ...]] = {
+    **dict.fromkeys((1, 2, 3, 4), ((8, 0), (5, 2))),
+    **dict.fromkeys((5, 6, 8), ((8, 0),)),
+    7: ((4, 0), (5, 0)),
+    11: ((4, 0), (8, 0)),
+    **dict.fromkeys((12, 17), ((4, 0), (5, 2))),
+    **dict.fromkeys((15, 16), ((8, 0), (9, 6))),
+    **dict.fromkeys((20, 21), ((5, 2),)),
+    22: ((10, 0),),
+    23: ((5, 2), (13, 10)),
+    24: ((6, 0), (6, 3)),
+    **dict.fromkeys(range(0x81, 0x100), ((5, 0),)),
+}
 EXCEPTIONS = {
     1: "illegal function",
     2: "illegal data address",

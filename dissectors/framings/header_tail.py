@@ -1,7 +1,7 @@
 """Header, length, data, tail."""
 
-from dissectors.streams.events import Cause, Payload
-from dissectors.streams.scanner import Bad, Edge, Good, More, Scanner, Verdict
+from dissectors.events import Cause, Payload
+from dissectors.scanner import Bad, Edge, Good, More, Scanner, Verdict
 
 
 class HeaderTailDecoder(Scanner):

@@ -1,24 +1,11 @@
 """Modbus RTU without timing: the function code gives the possible lengths and the CRC chooses among them."""
 
 from dissectors.checks import modbus_crc
-from dissectors.streams.events import Cause, ModbusMessage
-from dissectors.streams.scanner import Bad, Edge, Good, More, Scanner, Verdict
+from dissectors.events import Cause, ModbusMessage
+from dissectors.modbus import SHAPES
+from dissectors.scanner import Bad, Edge, Good, More, Scanner, Verdict
 
 MAX_FRAME = 256
-#: Function -> the shapes of its request and response: (fixed bytes, offset of a byte count or 0).
-SHAPES: dict[int, tuple[tuple[int, int], ...]] = {
-    **dict.fromkeys((1, 2, 3, 4), ((8, 0), (5, 2))),
-    **dict.fromkeys((5, 6, 8), ((8, 0),)),
-    7: ((4, 0), (5, 0)),
-    11: ((4, 0), (8, 0)),
-    **dict.fromkeys((12, 17), ((4, 0), (5, 2))),
-    **dict.fromkeys((15, 16), ((8, 0), (9, 6))),
-    **dict.fromkeys((20, 21), ((5, 2),)),
-    22: ((10, 0),),
-    23: ((5, 2), (13, 10)),
-    24: ((6, 0), (6, 3)),
-    **dict.fromkeys(range(0x81, 0x100), ((5, 0),)),
-}
 UNUSUAL_LENGTH = "length found from the CRC alone"
 
 

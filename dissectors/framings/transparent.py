@@ -1,18 +1,10 @@
 """The two transparent modes. Only the information byte makes one of them self-delimiting."""
 
+from dissectors.events import EXPLANATIONS, Cause, Event, Fault, Item, Payload
 from dissectors.frame import Frame, max_id
-from dissectors.streams.events import EXPLANATIONS, Cause, Event, Fault, Item, Payload
-from dissectors.streams.information import (
-    FF,
-    data_length,
-    information_byte,
-    information_fault,
-    informed_frame,
-)
-from dissectors.streams.scanner import Bad, Decoder, Edge, Good, More, Scanner, Verdict
+from dissectors.framings.standard import FF, data_length, information_byte, information_fault, informed_frame
+from dissectors.scanner import MAX_PACKET, Bad, Decoder, Edge, Good, More, Scanner, Verdict
 
-#: The largest packet length that a converter can be set to.
-MAX_PACKET = 1024
 NO_ID = "the ID is not in the stream"
 
 
@@ -88,8 +80,3 @@ class PacketDecoder(Decoder):
 def encode_transparent(frame: Frame, *, with_info: bool, with_id: bool) -> bytes:
     info = bytes([information_byte(frame)]) if with_info else b""
     return info + (frame.id.to_bytes(id_size(frame.extended), "big") if with_id else b"") + frame.data
-
-
-def encode_transparent_id(frame: Frame, *, id_offset: int, id_length: int) -> bytes:
-    """Data shorter than the offset is simply followed by the ID."""
-    return frame.data[:id_offset] + frame.id.to_bytes(4, "big")[-id_length:] + frame.data[id_offset:]

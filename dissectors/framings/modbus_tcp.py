@@ -1,8 +1,8 @@
 """Modbus TCP: transaction, protocol 0, length, unit, PDU. The CAN315's gateway speaks it."""
 
-from dissectors.codes import MODBUS_MAX_PDU
-from dissectors.streams.events import ModbusMessage
-from dissectors.streams.scanner import Edge, Good, More, Scanner, Verdict
+from dissectors.events import ModbusMessage
+from dissectors.modbus import MODBUS_MAX_PDU
+from dissectors.scanner import Edge, Good, More, Scanner, Verdict
 
 HEADER = 7
 

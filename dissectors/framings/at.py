@@ -2,10 +2,12 @@
 
 import re
 
-from dissectors.codes import AT_KEYWORD
-from dissectors.streams.events import AtKind, AtLine, Cause
-from dissectors.streams.scanner import Bad, Edge, Good, More, Scanner, Verdict
+from dissectors.events import AtKind, AtLine, Cause
+from dissectors.scanner import Bad, Edge, Good, More, Scanner, Verdict
 
+AT_ERRORS = {1: "format", 2: "unknown command", 3: "wrong operator", 4: "bad value"}
+AT_KEYWORD = b"www.usr.cn"
+AT_PORT = 48899
 MAX_LINE = 256
 _TEXT = re.compile(rb"[\t\x20-\x7e]{0,%d}" % MAX_LINE)
 _WORDS = {b"+++": AtKind.ESCAPE, AT_KEYWORD: AtKind.KEYWORD}

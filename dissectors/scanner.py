@@ -10,7 +10,10 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import ClassVar, NamedTuple
 
-from dissectors.streams.events import EXPLANATIONS, FAULT_SAMPLE, Cause, Event, Fault, Item, Value
+from dissectors.events import EXPLANATIONS, FAULT_SAMPLE, Cause, Event, Fault, Item, Value
+
+#: The largest packet length that a converter can be set to.
+MAX_PACKET = 1024
 
 
 class Decoder(ABC):

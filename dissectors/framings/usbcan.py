@@ -1,11 +1,34 @@
 """The adapter's serial stream: both data formats and the commands."""
 
 from dissectors.checks import sum8
-from dissectors.codes import ADAPTER_COMMANDS, ADAPTER_COUNTED_COMMANDS
+from dissectors.events import Cause, Command
 from dissectors.frame import Frame, max_id
-from dissectors.streams.events import Cause, Command
-from dissectors.streams.scanner import Bad, Edge, Good, More, Scanner, Verdict
+from dissectors.scanner import Bad, Edge, Good, More, Scanner, Verdict
 
+ADAPTER_COMMANDS = {
+    0x01: "data",
+    0x02: "settings-fixed",
+    0x03: "manual-timing-fixed",
+    0x04: "status",
+    0x06: "serial-baud",
+    0x07: "transparent-mode",
+    0x10: "allow-list",
+    0x11: "block-list",
+    0x12: "settings-variable",
+    0x13: "manual-timing-variable",
+    0x30: "offline-send-table",
+    0x32: "offline-send",
+    0x33: "reply-table",
+    0x34: "offline-reply",
+}
+#: Commands whose length follows from their count byte: code -> (bytes besides entries, bytes an entry).
+ADAPTER_COUNTED_COMMANDS = {0x10: (5, 4), 0x11: (5, 4), 0x30: (6, 18), 0x33: (6, 20)}
+ADAPTER_BITRATES = dict(
+    enumerate((1000000, 800000, 500000, 400000, 250000, 200000, 125000, 100000, 50000, 20000, 10000, 5000), 1)
+)
+ADAPTER_BAUDS = dict(enumerate((2000000, 1228800, 115200, 38400, 19200, 9600)))
+ADAPTER_MODES = {0: "normal", 1: "loopback", 2: "silent", 3: "loopback-silent"}
+ADAPTER_CLOCK = 36_000_000
 UNPADDED_REMOTE = "remote frame without filler bytes"
 
 

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
-from dissectors.codes import MODBUS_MAX_PDU
+from dissectors.events import FAULT_SAMPLE, Cause, Event, Fault, Item, ModbusMessage
 from dissectors.frame import Frame, fitting_length
-from dissectors.streams.events import FAULT_SAMPLE, Cause, Event, Fault, Item, ModbusMessage
+from dissectors.modbus import MODBUS_MAX_PDU
 
+SEGMENT_TYPES = {0: "first", 1: "middle", 2: "last"}
 SEGMENTED, FIRST, MIDDLE, LAST = 0x80, 0x80, 0xA0, 0xC0
 TYPE_MASK, COUNTER_MASK = 0xE0, 0x1F
 #: How many IDs may have a message open at once; the oldest gives way.
