@@ -1,25 +1,31 @@
-"""Reads scenario files, built-in or a user's, and selects among their scenarios."""
+"""Reads scenario files, built-in or a user's, and selects among their scenarios.
 
-import re
-from collections.abc import Container, Iterable, Mapping, Sequence
+Each ``[[scenario]]`` is first written out as cases: one, or one for each row of its matrix. Each case then becomes a
+`Scenario` for each device that it names. Its steps are parsed here once, so that a mistake shows before anything runs.
+"""
+
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from analyzer.conformance.device_steps import AtAction
 from analyzer.conformance.scenario import Grade, Needs, Scenario, adapted, stores
+from analyzer.conformance.scenario_source import Block, Source
+from analyzer.conformance.scenario_tables import Row, Tables
 from analyzer.conformance.steps import Baud, Line, Pause, Send, Step, Way, Write, ways_used
 from analyzer.devices.catalog import DEVICES, Device, device_named
 from analyzer.devices.settings import GATEWAY_SOCKETS, AdapterSettings, Can315Settings
 from analyzer.devices.values import Word
 from analyzer.errors import InputError
-from analyzer.formats.document import explain, parse_toml, read_text
+from analyzer.formats.document import explain, parse_versioned_toml, read_text
 from analyzer.formats.point_table import with_points
 from analyzer.text import choices
 
-FORMAT_VERSION = 1
+#: Format 2 added `[[table]]` and `matrix`.
+FORMAT_VERSION = 2
 BUILT_IN = Path(__file__).with_name("scenarios")
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._+-]*$")]
 Names = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
@@ -50,31 +56,29 @@ class _Entry(_Shared):
     cleanup: str | list[str] = ""
 
 
-class _Source:
-    """Finds line numbers, which tomllib does not keep, by reading along in the text."""
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+    name: Name
+    rows: str
 
-    def __init__(self, name: str, text: str) -> None:
-        self.name = name
-        self._lines = text.split("\n")
-        header = re.compile(r"""\s*\[\[\s*["']?scenario["']?\s*\]\]""")
-        self._headers = [number for number, line in enumerate(self._lines, 1) if header.match(line)]
 
-    def header(self, index: int) -> Line:
-        return Line(self.name, self._headers[index] if index < len(self._headers) else 1, "")
+class _Case(NamedTuple):
+    """A scenario as it would be written without tables."""
 
-    def lines(self, index: int, key: str, steps: str | list[str]) -> tuple[Line, ...]:
-        end = self._headers[index + 1] if index + 1 < len(self._headers) else len(self._lines) + 1
-        numbers = range(self.header(index).number, end)
-        at = next((n for n in numbers if re.match(rf"\s*{key}\s*=", self._lines[n - 1])), numbers.start)
-        found: list[Line] = []
-        for text in filter(
-            None, map(str.strip, (steps if isinstance(steps, str) else "\n".join(steps)).split("\n"))
-        ):
-            same_line = bool(found) and not isinstance(steps, str) and f'"{text}"' in self._lines[at - 1]
-            later = range(at + (bool(found) and not same_line), end)
-            at = next((n for n in later if text in self._lines[n - 1]), at)
-            found.append(Line(self.name, at, text))
-        return tuple(found)
+    header: Line
+    entry: _Entry
+    steps: tuple[Line, ...]
+    cleanup: tuple[Line, ...]
+
+
+_Model = TypeVar("_Model", bound=BaseModel)
+
+
+def _validated(model: type[_Model], values: object, header: Line, *other_keys: str) -> _Model:
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        raise header.error(explain(error.errors(), [*model.model_fields, *other_keys])) from None
 
 
 def _accepted(device: Device, given: dict[str, Any]) -> Needs:
@@ -108,14 +112,20 @@ def _implied(device: Device, steps: list[Step]) -> Needs:
     return needs
 
 
-def _scenario(source: _Source, index: int, entry: _Entry, device_name: str) -> Scenario:
-    header = source.header(index)
+def _case(header: Line, entry: _Entry, steps: Iterable[Line], cleanup: Iterable[Line] = ()) -> _Case:
+    """Reads the point table, if there is one, once for all the entry's devices."""
+    try:
+        entry.settings = with_points(entry.settings, Path(header.file).parent)
+    except InputError as error:
+        raise header.error(error) from None
+    return _Case(header, entry, tuple(steps), tuple(cleanup))
+
+
+def _scenario(case: _Case, device_name: str) -> Scenario:
+    header, entry = case.header, case.entry
     try:
         device = device_named(device_name)
-        needs, avoid = (
-            dict(_accepted(device, with_points(entry.settings, Path(source.name).parent))),
-            _accepted(device, entry.avoid),
-        )
+        needs, avoid = dict(_accepted(device, entry.settings)), _accepted(device, entry.avoid)
         if device.settings is Can315Settings and (role := needs.get("gateway", ["off"])[0]) != "off":
             needs.setdefault("socket_a", [GATEWAY_SOCKETS[role]])
         settings = adapted(device.settings.of({}), needs, avoid)
@@ -127,10 +137,10 @@ def _scenario(source: _Source, index: int, entry: _Entry, device_name: str) -> S
         grade=entry.grade,
         manual=entry.manual or (device.manual if entry.section else ""),
         section=entry.section if isinstance(entry.section, str) else entry.section.get(device.name, ""),
-        file=source.name,
+        file=header.file,
         line=header.number,
-        lines=source.lines(index, "steps", entry.steps),
-        cleanup=source.lines(index, "cleanup", entry.cleanup),
+        lines=case.steps,
+        cleanup=case.cleanup,
         needs=needs,
         avoid=avoid,
         stored=entry.stored,
@@ -156,36 +166,70 @@ def _scenario(source: _Source, index: int, entry: _Entry, device_name: str) -> S
 def inline_scenario(device: str, steps: str, settings: Mapping[str, object]) -> Scenario:
     """A scenario from steps that are in no file."""
     entry = _Entry(name="steps", steps=steps, settings=dict(settings))
-    return _scenario(_Source("steps", steps), 0, entry, device)
+    block = Source("steps", steps).whole
+    return _scenario(_case(block.header, entry, block.lines("steps", steps)), device)
+
+
+def _cases(
+    block: Block, values: dict[str, Any], tables: Tables, devices: Container[str] | None
+) -> Iterator[_Case]:
+    """The cases of one ``[[scenario]]`` for these devices. An unknown device stays, to be refused by name."""
+    rows, templates = [Row()], {}
+    if "matrix" in values:
+        rows = list(tables.matrix(block, values.pop("matrix")))
+        templates = {key: block.key(key) for key in values if key not in ("steps", "cleanup")}
+    written: dict[str, list[Line]] = {}
+    for row in rows:
+        header = row.at(block.header)
+        filled = {key: tables.fill(line, key, values[key], row) for key, line in templates.items()}
+        entry = _validated(_Entry, values | filled, header, "matrix")
+        if not entry.device:
+            raise header.error('device is missing; say, for example, device = "can316"')
+        entry.device = [d for d in entry.device if devices is None or d in devices or d not in DEVICES]
+        if not entry.device:
+            continue
+        entry.settings = {key: tables.setting(header, key, value) for key, value in entry.settings.items()}
+        entry.settings |= row.settings
+        written = written or {key: block.lines(key, getattr(entry, key)) for key in ("steps", "cleanup")}
+        yield _case(header, entry, *(tables.steps(key, lines, row) for key, lines in written.items()))
+
+
+def _is_array_of_tables(value: object) -> bool:
+    return isinstance(value, list) and all(isinstance(item, dict) for item in value)
 
 
 def _load_file(path: Path, name: str, devices: Container[str] | None) -> list[Scenario]:
     text = read_text(path)
-    table = parse_toml(path, text, FORMAT_VERSION)
-    source, entries = _Source(name, text), table.pop("scenario", None)
+    version, shared = parse_versioned_toml(path, text, FORMAT_VERSION)
+    source, entries, named = Source(name, text), shared.pop("scenario", None), shared.pop("table", [])
     try:
-        _Shared.model_validate(table)
+        _Shared.model_validate(shared)
     except ValidationError as error:
-        raise InputError(f"{name}: {explain(error.errors(), [*_Shared.model_fields, 'scenario'])}") from None
-    if not entries or not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
+        raise InputError(
+            f"{name}: {explain(error.errors(), [*_Shared.model_fields, 'scenario', 'table'])}"
+        ) from None
+    if not entries or not _is_array_of_tables(entries):
         raise InputError(f"{name} has no [[scenario]] table")
-    scenarios = []
+    if not _is_array_of_tables(named):
+        raise source.whole.key("table").error("table should be written [[table]], with a name and rows")
+    tables = Tables()
+    for index, table in enumerate(named):
+        block = source.block("table", index)
+        if version < 2:
+            raise block.header.error("[[table]] needs `format = 2` at the top of the file")
+        checked = _validated(_Table, table, block.header)
+        tables.define(block, checked.name, checked.rows)
+    # All cases are written out before any is parsed, so that a file that is too large is refused at once.
+    cases: list[_Case] = []
     for index, own in enumerate(entries):
-        merged = table | own
+        block = source.block("scenario", index)
+        if version < 2 and "matrix" in own:
+            raise block.key("matrix").error("matrix needs `format = 2` at the top of the file")
+        values = shared | own
         if isinstance(own.get("settings"), dict):
-            merged["settings"] = table.get("settings", {}) | own["settings"]
-        try:
-            entry = _Entry.model_validate(merged)
-        except ValidationError as error:
-            raise source.header(index).error(explain(error.errors(), _Entry.model_fields)) from None
-        if not entry.device:
-            raise source.header(index).error('device is missing; say, for example, device = "can316"')
-        scenarios += [
-            _scenario(source, index, entry, device)
-            for device in entry.device
-            if devices is None or device in devices or device not in DEVICES
-        ]
-    return scenarios
+            values["settings"] = shared.get("settings", {}) | own["settings"]
+        cases += _cases(block, values, tables, devices)
+    return [_scenario(case, device) for case in cases for device in case.entry.device]
 
 
 def load_scenarios(paths: Sequence[str | Path] = (), devices: Container[str] | None = None) -> list[Scenario]:
@@ -200,9 +244,10 @@ def load_scenarios(paths: Sequence[str | Path] = (), devices: Container[str] | N
     for file, name in dict.fromkeys(files):
         for scenario in _load_file(file, name, devices):
             if (first := by_id.setdefault(scenario.id, scenario)) is not scenario:
-                raise InputError(
-                    f"{name}:{scenario.line}: {scenario.id} is also at {first.file}:{first.line}"
-                )
+                again = f"is also at {first.file}:{first.line}"
+                if (first.file, first.line) == (name, scenario.line):
+                    again = "is made twice; each device and each row of a matrix needs its own name"
+                raise InputError(f"{name}:{scenario.line}: {scenario.id} {again}")
     return list(by_id.values())
 
 

@@ -63,7 +63,12 @@ def _without_comments(path: Path, data: bytes, error: UnicodeDecodeError) -> str
 
 
 def parse_toml(path: Path, text: str, newest_format: int) -> dict[str, Any]:
-    """The file's table without its `format` key, which is 1 if left out."""
+    """The file's table without its `format` key."""
+    return parse_versioned_toml(path, text, newest_format)[1]
+
+
+def parse_versioned_toml(path: Path, text: str, newest_format: int) -> tuple[int, dict[str, Any]]:
+    """The file's `format`, which is 1 if left out, and the rest of its table."""
     try:
         table = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -72,7 +77,7 @@ def parse_toml(path: Path, text: str, newest_format: int) -> dict[str, Any]:
     version = int(version) if isinstance(version, str) and version.isdecimal() else version
     if type(version) is not int or not 1 <= version <= newest_format:
         raise InputError(f"{path} has format {version!r}; this canproof reads up to format {newest_format}")
-    return table
+    return version, table
 
 
 def explain(errors: Iterable[Mapping[str, Any]], keys: Iterable[str]) -> str:

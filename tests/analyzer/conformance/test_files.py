@@ -69,7 +69,7 @@ def test_any_encoding_and_line_end_gives_the_same_scenario(tmp_path, encoding, l
         ("repeat 2", "repeat 999999", r":14: this makes more than"),
         ('name = "ping"', 'nam = "ping"', r":7: unknown key nam; did you mean name\?"),
         ('"0x7E"', "256", r":7: setting header = 256"),
-        ("format = 1", "format = 2", "reads up to format 1"),
+        ("format = 1", "format = 3", "reads up to format 2"),
         ('device = "can316"', "", "device is missing"),
         ("[[scenario]]", "[scenario]", r"no \[\[scenario\]\]"),
         ("group =", "group", "not valid TOML"),
@@ -113,7 +113,9 @@ def test_built_in_scenarios_cite_a_clause_and_know_their_lines():
     }
     for scenario in SCENARIOS:
         assert scenario.manual and scenario.section and scenario.title != scenario.id
-        assert all(texts[line.file][line.number - 1].strip() == line.text for line in scenario.lines)
+        for line in scenario.lines + scenario.cleanup:
+            written = texts[line.file][line.number - 1].strip()
+            assert re.fullmatch(re.sub(r"(\\ )*<\w+>", ".*", re.escape(written)), line.text)
 
 
 def test_ids_are_stable():
