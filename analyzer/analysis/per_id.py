@@ -1,4 +1,7 @@
-"""Count, period, jitter and changing bytes of every ID, a batch at a time."""
+"""Keeps the count, period, jitter and changing bytes of every ID.
+
+Each ID of each channel gets a slot number, and each figure is an array by slot, so a batch needs no Python loop.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,6 +14,7 @@ from dissectors.streams.bulk.arrays import BYTE_MASKS, Array
 
 #: How many IDs are followed. Slot 0 gathers error frames and any further IDs.
 MAX_IDS = 65_535
+#: 2**64 over the golden ratio, which spreads neighbouring IDs over the whole table (Fibonacci hashing).
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _EMPTY = np.uint64(2**64 - 1)
 _WORD_MASKS = BYTE_MASKS.view("<u8")
@@ -102,9 +106,8 @@ class PerId:
 
     def add(self, batch: FrameBatch, timed: bool) -> None:
         """`timed` says that every frame has a time."""
-        numbers = np.array(
-            [self._channels.setdefault(name, len(self._channels)) for name in batch.channels], np.uint64
-        )
+        known = self._channels
+        numbers = np.array([known.setdefault(name, len(known)) for name in batch.channels], np.uint64)
         only = single_value(batch.channel)
         keys = (batch.socketcan_id & ~np.uint32(RTR_FLAG)).astype(np.uint64)
         keys |= (numbers.take(batch.channel) if only is None else numbers[only]) << np.uint64(32)
@@ -123,10 +126,8 @@ class PerId:
         lengths, words = batch.data_length, batch.data.view("<u8")
         for column in range(words.shape[1]):
             ones = words[:, column]
-            for seen, bits in (
-                (self._ones, ones),
-                (self._zeros, ones ^ _WORD_MASKS[:, column].take(lengths)),
-            ):
+            zeros = ones ^ _WORD_MASKS[:, column].take(lengths)
+            for seen, bits in ((self._ones, ones), (self._zeros, zeros)):
                 known = seen[column].take(slots)
                 rows = (known | bits != known).nonzero()[0]
                 np.bitwise_or.at(seen[column], slots.take(rows), bits.take(rows))
@@ -144,15 +145,14 @@ class PerId:
         earlier, count = self._gaps.take(present), counts - ~seen
         for table, reduce, neutral in ((self._least, np.minimum, np.inf), (self._most, np.maximum, -np.inf)):
             gaps[starts] = np.where(seen, across, neutral)
-            table[present] = reduce(
-                reduce.reduceat(gaps, starts), np.where(earlier, table.take(present), neutral)
-            )
-        gaps[starts] = across * seen
+            so_far = np.where(earlier, table.take(present), neutral)
+            table[present] = reduce(reduce.reduceat(gaps, starts), so_far)
+        gaps[starts] = np.where(seen, across, 0)
         mean = np.add.reduceat(gaps, starts) / np.maximum(count, 1)
         gaps -= mean.repeat(counts)
-        gaps[starts] *= seen
+        gaps[starts[~seen]] = 0
         # Means and sums of squared deviations are merged, as sums of squares would lose a small jitter.
-        total, shift = np.maximum(earlier + count, 1), (mean - self._mean.take(present)) * (count > 0)
+        total, shift = np.maximum(earlier + count, 1), np.where(count > 0, mean - self._mean.take(present), 0)
         self._spread[present] += np.add.reduceat(gaps * gaps, starts) + shift**2 * earlier * count / total
         self._mean[present] += shift * count / total
         self._gaps[present] += count
@@ -169,13 +169,11 @@ class PerId:
         order = order[keys.take(order).argsort()]
         changing = np.ascontiguousarray((self._ones[:, order] & self._zeros[:, order]).T).tobytes()
         jitter = np.sqrt(self._spread.take(order) / np.maximum(self._gaps.take(order), 1))
-        periods = np.stack(
-            [self._mean.take(order), jitter, self._least.take(order), self._most.take(order)], 1
-        )
+        mean, least, greatest = (table.take(order) for table in (self._mean, self._least, self._most))
+        periods = np.stack([mean, jitter, least, greatest], 1)
         columns = keys, self._count, ~self._shortfall, self._longest, self._gaps
-        for row, (key, count, shortest, longest, gaps, timing) in enumerate(
-            zip(*(column.take(order).tolist() for column in columns), periods.round(7).tolist(), strict=True)
-        ):
+        rows = zip(*(each.take(order).tolist() for each in columns), periods.round(7).tolist(), strict=True)
+        for row, (key, count, shortest, longest, gaps, timing) in enumerate(rows):
             bits = changing[64 * row : 64 * row + longest]
             identity = names[key >> 32], key & MAX_EXTENDED_ID, bool(key & EFF_FLAG)
             yield IdRow(*identity, count, shortest, longest, bits, *(timing if gaps else [None] * 4))

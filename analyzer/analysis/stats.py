@@ -1,4 +1,7 @@
-"""Statistics of a capture: totals, IDs, bus load and faults."""
+"""Works out a capture's totals, IDs, bus load and faults in one pass, with bounded memory.
+
+Frames come in NumPy batches. `per_id` keeps a row for each ID, and `timeline` keeps sums in bins of time.
+"""
 
 from collections import Counter
 from math import inf
@@ -21,8 +24,8 @@ MAX_CHANNELS = 16
 #: The peak load is that of the busiest window of at least this many seconds.
 PEAK_WINDOW = 0.1
 ASSUMED_BITRATE, ASSUMED_DATA_BITRATE = 500_000, 2_000_000
-_PLOT_BINS = 300
-_FIRST_WIDTH = 0.001
+#: The most bins in a plot, and the seconds in a bin until there are too many.
+_PLOT_BINS, _FIRST_WIDTH = 300, 0.001
 _FLAGS = ("extended", "remote", "fd", "brs", "error")
 _SETTINGS_COMMANDS = (0x02, 0x12)
 
@@ -107,9 +110,8 @@ class Statistics:
         for name in _FLAGS:
             totals[name] += int(np.count_nonzero(getattr(batch, name)))
         for name, code in (("tx", 1), ("rx", 0)):
-            totals[name] += (
-                int(np.count_nonzero(batch.sent == code)) if sent is None else len(batch) * (sent == code)
-            )
+            if sent is None or sent == code:
+                totals[name] += int(np.count_nonzero(batch.sent == code)) if sent is None else len(batch)
         self._ids.add(batch, timed)
         if timed:
             self._first, self._last = min(self._first, batch.time.min()), max(self._last, batch.time.max())
@@ -131,15 +133,12 @@ class Statistics:
     def _rate(self, key: str, assumed: int) -> tuple[int, str]:
         if given := self._given[key]:
             return given, "given"
-        return (
-            (next(iter(self._stated[key])), "file") if len(self._stated[key]) == 1 else (assumed, "assumed")
-        )
+        stated = self._stated[key]
+        return (next(iter(stated)), "file") if len(stated) == 1 else (assumed, "assumed")
 
     def _bus_load(self, channel: str, timeline: Timeline, duration: float) -> dict[str, Any]:
-        (bitrate, source), (data_bitrate, _) = (
-            self._rate("bitrate", ASSUMED_BITRATE),
-            self._rate("data_bitrate", ASSUMED_DATA_BITRATE),
-        )
+        bitrate, source = self._rate("bitrate", ASSUMED_BITRATE)
+        data_bitrate, _ = self._rate("data_bitrate", ASSUMED_DATA_BITRATE)
 
         def busy(first_row: int) -> Array:
             seconds: Array = timeline.sums[first_row] / bitrate + timeline.sums[first_row + 1] / data_bitrate
@@ -160,10 +159,7 @@ class Statistics:
         }
         _shorten(timeline)
         percent = (100 * busy(1) / timeline.width).round(3).tolist()
-        return {
-            **load,
-            "timeline": {"start": round(timeline.start, 6), "step": timeline.width, "percent": percent},
-        }
+        return load | {"timeline": _axis(timeline) | {"percent": percent}}
 
     def report(self, most_ids: int | None = None) -> dict[str, Any]:
         """What ``stats --json`` writes, but for the names of the file and its format. Call it once."""
@@ -187,21 +183,18 @@ class Statistics:
             "start": round(float(self._first), 6) if timed else None,
             "duration": duration,
             "frames_per_second": round(totals["frames"] / duration, 3) if duration else None,
-            "bus_load": [self._bus_load(*traffic, duration) for traffic in self._traffic.items()]
-            if duration
-            else [],
+            "bus_load": [self._bus_load(*each, duration) for each in self._traffic.items() if duration],
             "faults": {
                 cause: {"count": count, "bytes": self._fault_bytes[cause]}
                 for cause, count in self._faults.most_common()
             },
             "ids": [_id_report(row) for row in self._ids.rows(most_ids)],
-            "timeline": {
-                "axis": "time" if timed else "offset",
-                "start": round(timeline.start, 6),
-                "step": timeline.width,
-                **series,
-            },
+            "timeline": {"axis": "time" if timed else "offset", **_axis(timeline), **series},
         }
+
+
+def _axis(timeline: Timeline) -> dict[str, Any]:
+    return {"start": round(timeline.start, 6), "step": timeline.width}
 
 
 def _shorten(timeline: Timeline) -> None:

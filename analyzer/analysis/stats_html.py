@@ -1,4 +1,4 @@
-"""The statistics report as one HTML page that needs no script and no network."""
+"""Writes the statistics as one HTML page. Its plots are inline SVG, so it needs no script and no network."""
 
 from dataclasses import dataclass
 from importlib.resources import files
@@ -7,7 +7,7 @@ from math import floor, log10
 from jinja2 import Environment, StrictUndefined
 
 from analyzer import __version__
-from analyzer.analysis.stats_text import Report, fault_table, id_table, is_numeric, summary
+from analyzer.analysis.stats_text import StatsReport, fault_table, id_table, is_numeric, summary
 from analyzer.text import printable
 
 _WIDTH, _HEIGHT = 900, 150
@@ -38,46 +38,42 @@ def _label(value: float) -> str:
     return f"{value:.4g}"
 
 
-def _plot(report: Report, title: str, style: str, start: float, step: float, values: list[float]) -> Plot:
+def _plot(
+    report: StatsReport, title: str, style: str, start: float, step: float, values: list[float]
+) -> Plot:
     line = report["timeline"]
     timed = line["axis"] == "time"
     origin = report["start"] if timed else 0
     span = (report["duration"] if timed else 0) or line["start"] - origin + line["step"] * len(line["frames"])
-    y_step = max(_tick_step(max(values) or 1, 4), style == "fault")
+    y_step = max(_tick_step(max(values) or 1, 4), 1 if style == "fault" else 0)  # faults are whole
     top = y_step * -(-(max(values) or 1) // y_step)
     edges = [min(max(start - origin + step * n, 0), span) for n in range(len(values) + 1)]
     xs = [round(edge / span * _WIDTH, 1) for edge in edges]
-    steps = "".join(
-        f"V{_HEIGHT * (1 - value / top):.1f}H{x}" for value, x in zip(values, xs[1:], strict=True)
-    )
+    steps = "".join(f"V{_HEIGHT * (1 - v / top):.1f}H{x}" for v, x in zip(values, xs[1:], strict=True))
     x_step, unit = _tick_step(span, 10), "s" if timed else "bytes"
+    x_ticks = [n * x_step for n in range(int(span / x_step) + 1)]
+    y_ticks = [n * y_step for n in range(round(top / y_step) + 1)]
+    tips = [f"{value:.6g} at {edge:.6g} {unit}" for value, edge in zip(values, edges, strict=False)]
     return Plot(
         printable(title),
         style,
         "seconds from the start" if timed else "byte offset",
         f"M{xs[0]} {_HEIGHT}{steps}V{_HEIGHT}",
-        [(round(n * x_step / span * _WIDTH, 1), _label(n * x_step)) for n in range(int(span / x_step) + 1)],
-        [
-            (round(_HEIGHT * (1 - n * y_step / top), 1), _label(n * y_step))
-            for n in range(round(top / y_step) + 1)
-        ],
-        [
-            (xs[n], round(xs[n + 1] - xs[n], 1), f"{v:.6g} at {edges[n]:.6g} {unit}")
-            for n, v in enumerate(values)
-        ],
+        [(round(x / span * _WIDTH, 1), _label(x)) for x in x_ticks],
+        [(round(_HEIGHT * (1 - y / top), 1), _label(y)) for y in y_ticks],
+        [(xs[n], round(xs[n + 1] - xs[n], 1), tip) for n, tip in enumerate(tips)],
     )
 
 
-def _plots(report: Report) -> list[Plot]:
+def _plots(report: StatsReport) -> list[Plot]:
     line, plots = report["timeline"], []
     timed, step = line["axis"] == "time", line["step"]
     each = f"in each {step:g} s" if timed else f"in each {step:.0f} bytes"
     for key, name in (("frames", "Frames"), ("other", "Other messages")):
         if any(line[key]):
             values = [count / step if timed else count for count in line[key]]
-            plots.append(
-                _plot(report, f"{name} {'a second' if timed else each}", "", line["start"], step, values)
-            )
+            title = f"{name} {'a second' if timed else each}"
+            plots.append(_plot(report, title, "", line["start"], step, values))
     for load in report["bus_load"]:
         own = load["timeline"]
         title = f"Bus load of {load['channel']}, % of {load['bitrate'] / 1000:g} kbit/s"
@@ -87,13 +83,11 @@ def _plots(report: Report) -> list[Plot]:
     return plots
 
 
-def as_html(report: Report) -> str:
-    environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters["printable"] = printable
+def as_html(report: StatsReport) -> str:
+    jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    jinja.filters["printable"] = printable
     tables = {"Faults by cause": fault_table(report), "IDs": id_table(report)}
-    template = environment.from_string(files(__package__).joinpath("stats.html").read_text("utf-8"))
+    template = jinja.from_string(files(__package__).joinpath("stats.html").read_text("utf-8"))
     return template.render(
         name=report["file"],
         summary=summary(report),

@@ -1,4 +1,4 @@
-"""The statistics report in words and columns, for the terminal and the HTML page alike, and as JSON."""
+"""Puts the statistics into words and columns, for the terminal and the HTML page alike, and into JSON."""
 
 import json
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from analyzer.offline.selection import EPOCH_FROM
 from analyzer.text import printable
 from dissectors.events import EXPLANATIONS
 
-Report = dict[str, Any]
+StatsReport = dict[str, Any]
 #: The text and the page list this many IDs, the busiest; the JSON report has all.
 MAX_ROWS = 5000
 _CAUSES = {
@@ -37,7 +37,7 @@ _KINDS = {
 }
 
 
-def summary(report: Report) -> Iterator[tuple[str, str]]:
+def summary(report: StatsReport) -> Iterator[tuple[str, str]]:
     totals = report["totals"]
     yield "File", f"{report['file']} ({', '.join([report['input_format'], *report['framings']])})"
     parts = ", ".join(f"{totals[key]} {name}" for key, name in _FLAG_NAMES.items() if totals[key])
@@ -60,16 +60,14 @@ def summary(report: Report) -> Iterator[tuple[str, str]]:
         rates = "/".join(f"{load[key] / 1000:g}" for key in ("bitrate", "data_bitrate") if load[key])
         mean = f"{load['percent']:.1f} % ({load['percent_with_most_stuffing']:.1f} % with most stuff bits)"
         peak = f"peak {load['peak_percent']:.1f} % in {load['peak_window']:.3g} s"
-        if load["peak_percent"] > 110:
+        if load["peak_percent"] > 110:  # a full bus can read a little over 100, as frames straddle windows
             peak += " (so the times are coarse, or the bus is faster)"
-        yield (
-            f"Bus load {load['channel']}",
-            f"{mean}, {peak}, at {rates} kbit/s{_SOURCES[load['bitrate_source']]}",
-        )
+        source = _SOURCES[load["bitrate_source"]]
+        yield f"Bus load {load['channel']}", f"{mean}, {peak}, at {rates} kbit/s{source}"
     yield "Faults", str(totals["faults"])
 
 
-def fault_table(report: Report) -> list[list[str]]:
+def fault_table(report: StatsReport) -> list[list[str]]:
     """A heading and rows, or nothing."""
     rows = [
         [cause, str(fault["count"]), str(fault["bytes"]), _CAUSES.get(cause, "")]
@@ -78,40 +76,22 @@ def fault_table(report: Report) -> list[list[str]]:
     return [["cause", "count", "bytes", "meaning"], *rows] if rows else []
 
 
-def id_table(report: Report) -> list[list[str]]:
+def id_table(report: StatsReport) -> list[list[str]]:
     """A heading and rows, or nothing."""
     timed, named = report["duration"] is not None, any("name" in row for row in report["ids"])
     periods = {"period": "period ms", "jitter": "jitter ms", "min_period": "min ms", "max_period": "max ms"}
-    rows = [
-        [
-            "channel",
-            "ID",
-            "count",
-            *(periods.values() if timed else ()),
-            "length",
-            "changing bytes",
-            *["name"] * named,
-        ]
-    ]
+    headings = ["channel", "ID", "count", *(periods.values() if timed else ()), "length", "changing bytes"]
+    rows = [[*headings, "name"]]
     listed = report["ids"]
-    for row in (
-        listed if len(listed) <= MAX_ROWS else sorted(listed, key=lambda row: -row["count"])[:MAX_ROWS]
-    ):
+    if len(listed) > MAX_ROWS:
+        listed = sorted(listed, key=lambda row: -row["count"])[:MAX_ROWS]
+    for row in listed:
         times = ("" if row[key] is None else f"{row[key] * 1000:.3f}" for key in periods if timed)
         length = "-".join(map(str, dict.fromkeys((row["min_length"], row["max_length"]))))
         changing = " ".join(map(str, row["changing_bytes"])) or "-"
-        rows.append(
-            [
-                row["channel"],
-                row["id_text"],
-                str(row["count"]),
-                *times,
-                length,
-                changing,
-                *[row.get("name", "")] * named,
-            ]
-        )
-    return rows if len(rows) > 1 else []
+        cells = [row["channel"], row["id_text"], str(row["count"]), *times, length, changing]
+        rows.append([*cells, row.get("name", "")])
+    return [row if named else row[:-1] for row in rows] if listed else []
 
 
 def is_numeric(heading: str) -> bool:
@@ -120,13 +100,12 @@ def is_numeric(heading: str) -> bool:
 
 def _aligned(rows: list[list[str]]) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pattern = "  ".join(
-        f"{{:{'>' if is_numeric(h) else '<'}{w}}}" for h, w in zip(rows[0], widths, strict=True)
-    )
+    sides = (">" if is_numeric(heading) else "<" for heading in rows[0])
+    pattern = "  ".join(f"{{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
     return (pattern.format(*row).rstrip() for row in rows)
 
 
-def as_text(report: Report) -> str:
+def as_text(report: StatsReport) -> str:
     facts = list(summary(report))
     width = max(len(name) for name, _ in facts)
     lines = [f"{name:<{width}}  {value}" for name, value in facts]
@@ -135,7 +114,7 @@ def as_text(report: Report) -> str:
     return "".join(printable(line) + "\n" for line in lines)
 
 
-def as_json(report: Report) -> str:
+def as_json(report: StatsReport) -> str:
     """Each ID on a line of its own, so that two reports can be compared with diff."""
     ids = ",\n".join("    " + json.dumps(row) for row in report["ids"])
     members = {key: json.dumps(value) for key, value in report.items() if key != "ids"}

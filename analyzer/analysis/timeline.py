@@ -1,4 +1,4 @@
-"""Sums over time in a bounded number of bins, and how many bits a frame takes on the bus."""
+"""Keeps sums over time in a bounded number of bins, and counts the bits that frames take, for the bus load."""
 
 from functools import cache
 
@@ -80,14 +80,13 @@ def frame_bits(extended: bool, fd: bool, brs: bool, count: int) -> tuple[int, in
 
 @cache
 def _bit_table() -> Array:
+    """`frame_bits` of every frame, at 128 times its flags plus its length."""
     table = np.zeros((4, 16 * 128), np.int32)
     for flags in (0, FDF_FLAG, FDF_FLAG | BRS_FLAG):
         for extended in (0, 1):
             first = (extended * 8 + flags) * 128
             counts = range(65 if flags else 9)
-            bits = [
-                frame_bits(bool(extended), bool(flags), bool(flags & BRS_FLAG), count) for count in counts
-            ]
+            bits = [frame_bits(bool(extended), bool(flags), bool(flags & BRS_FLAG), n) for n in counts]
             table[:, first : first + len(bits)] = np.array(bits).T
     return table
 
@@ -95,9 +94,8 @@ def _bit_table() -> Array:
 def bits_of_runs(batch: FrameBatch, starts: Array) -> Array:
     """The sums of `frame_bits` over each run of frames. Error frames count for nothing."""
     kinds = batch.extended.view(np.uint8) * 8 + (batch.socketcan_flags & (FDF_FLAG | BRS_FLAG))
-    keys = ((kinds | batch.error.view(np.uint8) * 2).astype(np.uint16) * 128 + batch.data_length).astype(
-        np.intp
-    )
+    kinds |= batch.error.view(np.uint8) * 2  # no flags have this bit, so its part of the table is zero
+    keys = (kinds.astype(np.uint16) * 128 + batch.data_length).astype(np.intp)
     table, sums = _bit_table(), np.zeros((4, len(starts)))
     for row in range(4) if batch.brs.any() else (0, 2):
         sums[row] = np.add.reduceat(table[row].take(keys), starts)

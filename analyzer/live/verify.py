@@ -8,9 +8,10 @@ from itertools import accumulate
 from analyzer.analysis.audit.adapter import STATUS_REPLY, host_forms
 from analyzer.analysis.audit.alignment import Alignment
 from analyzer.analysis.audit.diagnosis import Diagnosis
-from analyzer.analysis.audit.judge import TO_CAN, TO_HOST, frame_sizes
-from analyzer.analysis.audit.model import Due, Form, Rules, Stretch, Tally, packed
-from analyzer.analysis.audit.stream import Stream
+from analyzer.analysis.audit.judge import frame_sizes
+from analyzer.analysis.audit.model import TO_CAN, TO_HOST, Form, Rules, Stretch, Tally, packed
+from analyzer.analysis.audit.model import ExpectedOutput as Due
+from analyzer.analysis.audit.timed_bytes import TimedBytes as Stream
 from analyzer.devices.settings import AdapterSettings
 from analyzer.formats.entries import BusFrame, Chunk, Entry, Note
 from analyzer.live.decoding import LiveDecoding

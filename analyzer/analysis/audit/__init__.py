@@ -1,5 +1,6 @@
-"""Conformance from a two-sided capture: what went into a unit, paired with what came out.
+"""Judges a unit from a capture of both its sides, by comparing what came out with what its input calls for.
 
-`stretches` cuts a capture where the settings change. For each way through the unit, `to_can` and `to_host`
-turn the input into dues, `alignment` finds them in the output, and `diagnosis` names what is left over.
+`run` is the way in. `sources` merges the logs, and `stretches` cuts them where the settings change. For each stretch
+and each way through the unit, `judge` has `prediction` list the expected output, `alignment` find it in the actual
+output, and `diagnosis` name what is left over on either side. `report` prints the result.
 """

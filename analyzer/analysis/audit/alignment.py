@@ -1,4 +1,10 @@
-"""Finds each due in the output, in order, and gets back in step after anything that is wrong."""
+"""Finds each expected item in the actual output, in order, much as `diff` matches the lines of two files.
+
+While the output is right, each item stands where the last one ended. An item that is optional or has several forms
+opens several readings, which are followed together until one is left. If none is left, something is wrong, and
+`_resynchronise` goes on from the match that skips the least. At the end, time stamps settle which of several equal
+items were the lost ones.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
@@ -6,205 +12,202 @@ from math import inf
 from statistics import median
 from typing import NamedTuple
 
-from analyzer.analysis.audit.model import Due, Form, Rules
-from analyzer.analysis.audit.stream import TRIES, WINDOW, Stream
+from analyzer.analysis.audit.model import ExpectedOutput, Form, Rules, by_time
+from analyzer.analysis.audit.timed_bytes import TRIES, WINDOW, TimedBytes
 
-#: How many readings of ambiguous output are followed at once.
-MAX_READINGS = 32
 #: Fewer matching bytes than this, in the middle of a read, may be chance.
-EVIDENCE = 5
-#: How many ways of getting back in step are compared, and over how many dues.
-RIVALS, LOOKAHEAD = 4, 300
-#: How many frames show the latency at the start and at the end.
-SAMPLE = 200
+MIN_MATCH = 5
+#: Bounds on the work: readings followed at once, ways of resynchronising compared, and items that each is tried on.
+MAX_READINGS, MAX_CANDIDATES, LOOKAHEAD = 32, 4, 300
+#: Resynchronising costs 1 for each required item and each frame that it skips. Candidates within 1 of the cheapest
+#: are compared further. Failing sooner than another costs 2, to outweigh that margin. A change of latency costs
+#: less than 1, so that it mainly breaks ties; a change of a millisecond, the grain of USB timing, costs half of that.
+MARGIN, FAILS_SOONER, LATENCY_WEIGHT, LATENCY_SCALE = 1, 2, 0.9, 0.001
+#: The latency at either end is the median of a tenth of the matches: enough to outvote outliers, and still local.
+MIN_SAMPLE, MAX_SAMPLE = 9, 200
 
 
-class _Path(NamedTuple):
+class _Match(NamedTuple):
+    """Expected item `number` at bytes `start` to `end`, and the match before it in the same reading."""
+
     number: int
     start: int
     end: int
-    before: "_Path | None"
+    before: "_Match | None" = None
 
 
 class Alignment:
-    """Due `n` is at `places[n]`, or that is None. `chatter` may come between any two dues."""
+    """Where each expected item is in `output`. `unsolicited` output, such as a heartbeat, may come between any two."""
 
     def __init__(
-        self, dues: Sequence[Due], output: Stream, rules: Rules, chatter: Sequence[Form] = ()
+        self,
+        expected: Sequence[ExpectedOutput],
+        output: TimedBytes,
+        rules: Rules,
+        unsolicited: Sequence[Form] = (),
     ) -> None:
-        self.dues, self.output, self.rules, self.chatter = dues, output, rules, chatter
-        self.places: list[tuple[int, int] | None] = [None] * len(dues)
-        #: The dues that had a place until a later copy of them proved the likelier cause.
-        self.vacated: set[int] = set()
+        self.expected, self.output, self.rules, self.unsolicited = expected, output, rules, unsolicited
+        #: For each item, the start and end of its bytes in the output, or None if it is missing.
+        self.spans: list[tuple[int, int] | None] = [None] * len(expected)
+        #: The items that had a span until a later, equal item proved the likelier cause of it.
+        self.displaced: set[int] = set()
         self._at, self._last_time, self._latency = 0, -inf, 0.0
-        self._usual_size = sum(len(due.forms[0]) for due in dues) / len(dues) if dues else 1.0
+        self._mean_size = sum(len(item.forms[0]) for item in expected) / len(expected) if expected else 1.0
         number = 0
-        while number < len(dues) and self._at < len(output.data):
-            due = dues[number]
-            form = due.forms[0]
-            plain = len(due.forms) == 1 and not due.excuse and not chatter
-            if plain and output.fits(form, self._at) and self._timely(due, self._at, self._last_time):
-                self._place(number, self._at, self._at + len(form))
-                number += 1
+        while number < len(expected) and self._at < len(output.data):
+            item, at = expected[number], self._at
+            plain = len(item.forms) == 1 and not item.why_optional and not unsolicited
+            if plain and output.fits(item.forms[0], at) and self._timely(item, at, self._last_time):
+                number = self._advance(number, at, at + len(item.forms[0]))
             else:
-                number = self._follow(number)
-        self._slide()
+                number = self._follow_readings(number)
+        self._reassign_repeats()
 
-    def _place(self, number: int, start: int, end: int) -> None:
-        self.places[number] = start, end
+    def _advance(self, number: int, start: int, end: int) -> int:
+        """Records a match and moves past it. Like the methods that call it, it returns the next item's number."""
+        self.spans[number] = start, end
         self._at, self._last_time = end, self.output.time_at(end - 1)
-        self._latency = self._last_time - self.dues[number].time
+        self._latency = self._last_time - self.expected[number].time
+        return number + 1
 
-    def _earliest(self, due: Due) -> float:
-        return due.time - due.early - self.rules.skew
+    def _accept(self, last: _Match) -> int:
+        match = last.before
+        while match:
+            self.spans[match.number], match = (match.start, match.end), match.before
+        return self._advance(last.number, last.start, last.end)
 
-    def _timely(self, due: Due, at: int, last_time: float) -> bool:
-        return self._earliest(due) <= self.output.time_at(at) <= max(due.time, last_time) + self.rules.timeout
+    def _earliest(self, item: ExpectedOutput) -> float:
+        return item.time - item.early - self.rules.skew
 
-    def past_chatter(self, at: int) -> Iterator[int]:
-        """`at`, and the end of each piece of chatter that follows it."""
+    def _timely(self, item: ExpectedOutput, at: int, last_time: float) -> bool:
+        latest = max(item.time, last_time) + self.rules.timeout
+        return self._earliest(item) <= self.output.time_at(at) <= latest
+
+    def past_unsolicited(self, at: int) -> Iterator[int]:
+        """`at`, and the end of each unsolicited message in a row that starts there."""
         yield at
-        while form := next((form for form in self.chatter if self.output.fits(form, at)), None):
-            at += len(form)
-            yield at
+        while size := self.output.fitting_size(self.unsolicited, at):
+            yield (at := at + size)
 
-    def _follow(self, first: int) -> int:
-        """Follow every reading of the output until one is left, or none. Returns the next due to place."""
+    def _follow_readings(self, first: int) -> int:
+        """Follows every reading of the output until one is left, or none. Each is kept under the offset it reached."""
         output, size = self.output, len(self.output.data)
-        paths: dict[int, _Path | None] = {self._at: None}
-        for number in range(first, len(self.dues)):
-            due = self.dues[number]
-            grown: dict[int, _Path | None] = {}
-            for at, path in paths.items():
-                last_time = output.time_at(at - 1) if path else self._last_time
-                start = at
-                for start in self.past_chatter(at):
-                    for form in due.forms:
-                        if output.fits(form, start) and self._timely(due, start, last_time):
-                            grown[start + len(form)] = _Path(number, start, start + len(form), path)
-                if due.excuse and (start == size or output.time_at(start) >= self._earliest(due)):
-                    grown.setdefault(at, path)
-            if not grown:
+        readings: dict[int, _Match | None] = {self._at: None}
+        for number in range(first, len(self.expected)):
+            item = self.expected[number]
+            longer: dict[int, _Match | None] = {}
+            for at, last in readings.items():
+                last_time = output.time_at(at - 1) if last else self._last_time
+                for start in self.past_unsolicited(at):
+                    for form in item.forms:
+                        if output.fits(form, start) and self._timely(item, start, last_time):
+                            longer[start + len(form)] = _Match(number, start, start + len(form), last)
+                if item.why_optional and (start == size or output.time_at(start) >= self._earliest(item)):
+                    longer.setdefault(at, last)
+            if not longer:
                 break
-            paths = dict(sorted(grown.items())[-MAX_READINGS:]) if len(grown) > 1 else grown
-            if len(paths) == 1 and (only := next(iter(paths.values()))) and only.number == number:
-                return self._take(only)
-        furthest = paths[max(paths, key=lambda at: (bool(paths[at]) and output.is_edge(at), at))]
-        return self._resynchronise(self._take(furthest) if furthest else first)
-
-    def _take(self, path: _Path) -> int:
-        step = path.before
-        while step:
-            self.places[step.number] = step.start, step.end
-            step = step.before
-        self._place(path.number, path.start, path.end)
-        return path.number + 1
+            readings = dict(sorted(longer.items())[-MAX_READINGS:]) if len(longer) > 1 else longer
+            if len(readings) == 1 and (only := next(iter(readings.values()))) and only.number == number:
+                return self._accept(only)
+        furthest = readings[max(readings, key=lambda at: (bool(readings[at]) and output.is_edge(at), at))]
+        return self._resynchronise(self._accept(furthest) if furthest else first)
 
     def _resynchronise(self, first: int) -> int:
-        """Place the due that leaves the least unexplained, counting dues and frames passed over."""
-        output = self.output
-        found: list[tuple[float, _Path]] = []
-        least, passed, stop = inf, 0, len(output.data)
-        for number in range(first, len(self.dues) if self._at < stop else first):
-            due = self.dues[number]
-            if found and (passed > least + 1 or self._earliest(due) > output.time_at(stop - 1)):
+        """Accepts the match, of item `first` or a later one, that leaves the least unexplained."""
+        found: list[tuple[float, _Match]] = []
+        least, skipped, stop = inf, 0, len(self.output.data)
+        for number in range(first, len(self.expected) if self._at < stop else first):
+            item = self.expected[number]
+            if found and (skipped > least + MARGIN or self._earliest(item) > self.output.time_at(stop - 1)):
                 break
-            for form in due.forms:
+            for form in item.forms:
                 if (start := self._search(number, form, stop)) >= 0:
-                    found.append(
-                        (passed + self._distance(start), _Path(number, start, start + len(form), None))
-                    )
-                    least, stop = min(least, found[-1][0]), min(stop, start + 1)
-            passed += not due.excuse
-        rivals = sorted((each for each in found if each[0] <= least + 1), key=lambda each: each[0])[:RIVALS]
-        if len(rivals) < 2:
-            return self._take(rivals[0][1]) if rivals else len(self.dues)
+                    cost = skipped + self._frames_before(start)
+                    found.append((cost, _Match(number, start, start + len(form))))
+                    least, stop = min(least, cost), min(stop, start + 1)
+            if not item.why_optional:
+                skipped += 1
+        best = sorted((c for c in found if c[0] <= least + MARGIN), key=lambda c: c[0])[:MAX_CANDIDATES]
+        if len(best) < 2:
+            return self._accept(best[0][1]) if best else len(self.expected)
         # Where traffic repeats itself several places fit, and only the right one still fits when the repeats end.
-        reaches = [self._reach(path, number + LOOKAHEAD) for _, path in rivals]
+        reaches = [self._reach(match, number + LOOKAHEAD) for _, match in best]
         costs = [
-            cost + self._oddness(self.dues[path.number], path.start) + 2 * (reach < max(reaches))
-            for (cost, path), reach in zip(rivals, reaches, strict=True)
+            cost + self._latency_cost(match) + (FAILS_SOONER if reach < max(reaches) else 0)
+            for (cost, match), reach in zip(best, reaches, strict=True)
         ]
-        return self._take(rivals[costs.index(min(costs))][1])
+        return self._accept(best[costs.index(min(costs))][1])
 
-    def _reach(self, path: _Path, limit: int) -> int:
-        """Up to which due, at most `limit`, the output follows from it without a hitch."""
-        at, limit = path.end, min(limit, len(self.dues))
-        for number in range(path.number + 1, limit):
-            due = self.dues[number]
-            at = max(self.past_chatter(at)) if self.chatter else at
-            form = next((form for form in due.forms if self.output.fits(form, at)), b"")
-            if not form and not due.excuse and at < len(self.output.data):
+    def _reach(self, match: _Match, limit: int) -> int:
+        """The first item, up to `limit`, that would be missing if `match` were accepted."""
+        at, limit = match.end, min(limit, len(self.expected))
+        for number in range(match.number + 1, limit):
+            at = max(self.past_unsolicited(at)) if self.unsolicited else at
+            size = self.output.fitting_size(self.expected[number].forms, at)
+            if not size and not self.expected[number].why_optional and at < len(self.output.data):
                 return number
-            at += len(form)
+            at += size
         return limit
 
-    def _oddness(self, due: Due, start: int) -> float:
-        """Under 1, so that it only decides between equals: how far the latency would be from the last one."""
-        change = abs(self.output.time_at(start) - due.time - self._latency)
-        return 0.9 * change / (change + 0.001)
+    def _latency_cost(self, match: _Match) -> float:
+        change = abs(self.output.time_at(match.start) - self.expected[match.number].time - self._latency)
+        return LATENCY_WEIGHT * change / (change + LATENCY_SCALE)
 
-    def _distance(self, start: int) -> float:
+    def _frames_before(self, start: int) -> float:
         if self.output.framed:
             return self.output.piece_at(start) - self.output.piece_at(self._at)
-        return (start - self._at) / self._usual_size
+        return (start - self._at) / self._mean_size
 
     def _search(self, number: int, form: Form, stop: int) -> int:
-        due, output = self.dues[number], self.output
-        stop = min(stop, output.offset_at(max(due.time, self._last_time) + self.rules.timeout))
-        start = max(self._at, output.offset_at(self._earliest(due)))
-        likely = max(start + WINDOW, output.offset_at(due.time) - WINDOW // 2)
-        for at in (start, likely) if due.early and likely < stop else (start,):
-            for _ in range(TRIES):
-                at = output.find(form, at, stop)
-                if at < 0:
-                    break
-                if self._convincing(number, at, at + len(form)):
-                    return at
-                at += 1
-        return -1
+        item, output = self.expected[number], self.output
+        stop = min(stop, output.offset_at(max(item.time, self._last_time) + self.rules.timeout))
+        start = max(self._at, output.offset_at(self._earliest(item)))
+        # An item that may come early can be more than a window past `start`, so look around its own time too.
+        likely = max(start + WINDOW, output.offset_at(item.time) - WINDOW // 2)
+        places = output.occurrences(form, (start, likely) if item.early and likely < stop else (start,), stop)
+        return next((at for at in places if self._convincing(number, at, at + len(form))), -1)
 
     def _convincing(self, number: int, start: int, end: int) -> bool:
+        """Whether a match, with the items that follow it, is too long to be chance or fills whole reads."""
         output = self.output
-        clean_start = output.is_edge(start) or start in self.past_chatter(self._at)
-        for due in self.dues[number + 1 : number + 1 + 2 * EVIDENCE]:
-            if end - start >= EVIDENCE or (clean_start and output.is_edge(end)):
+        clean_start = output.is_edge(start) or start in self.past_unsolicited(self._at)
+        for item in self.expected[number + 1 : number + 1 + 2 * MIN_MATCH]:  # half may be optional and absent
+            if end - start >= MIN_MATCH or (clean_start and output.is_edge(end)):
                 return True
-            form = next((form for form in due.forms if output.fits(form, end)), b"")
-            if not form and not due.excuse:
+            if not (size := output.fitting_size(item.forms, end)) and not item.why_optional:
                 return False
-            end += len(form)
-        return end - start >= EVIDENCE or end == len(output.data) or (clean_start and output.is_edge(end))
+            end += size
+        return end - start >= MIN_MATCH or end == len(output.data) or (clean_start and output.is_edge(end))
 
-    def _slide(self) -> None:
-        """Where input repeats itself, a loss shows only when the repeats end. Move it back to its time."""
-        dues, places, output = self.dues, self.places, self.output
-        placed = [(number, place) for number, place in enumerate(places) if place]
-        if not placed or len(placed) == len(dues):
+    def _reassign_repeats(self) -> None:
+        """Matching in order blames a loss on the last of equal items. Gives each span to the one nearest in time."""
+        expected, spans, output = self.expected, self.spans, self.output
+        matched = [(number, span) for number, span in enumerate(spans) if span]
+        if not matched or len(matched) == len(expected):
             return
-        count = min(max(9, len(placed) // 10), SAMPLE)
+        count = min(max(MIN_SAMPLE, len(matched) // 10), MAX_SAMPLE)
         typical, final = (
-            median(output.time_at(start) - dues[number].time for number, (start, _) in sample)
-            for sample in (placed[:count], placed[-count:])
+            median(output.time_at(start) - expected[number].time for number, (start, _) in sample)
+            for sample in (matched[:count], matched[-count:])
         )
-        # Dues that the end of the capture cut off are no losses: take only as many as latency has grown by.
-        last = placed[-1][0]
-        step = dues[last].time - dues[max(0, last - 1)].time
-        horizon = dues[last].time + final - typical + min(step / 2, max(0.0, final - typical))
-        following = max(last + 1, bisect_right(dues, horizon, key=lambda due: due.time))
-        for number, (start, end) in reversed(placed):
-            best, time = number, output.time_at(start)
+        # Items that the end of the capture cut off are no losses: take only as many as latency has grown by.
+        last = matched[-1][0]
+        step = expected[last].time - expected[max(0, last - 1)].time
+        horizon = expected[last].time + final - typical + min(step / 2, max(0.0, final - typical))
+        following = max(last + 1, bisect_right(expected, horizon, key=by_time))
+        for number, span in reversed(matched):
+            best, time = number, output.time_at(span[0])
             if following > number + 1:
-                ideal = bisect_left(dues, time - typical, number + 1, following, key=lambda due: due.time)
+                ideal = bisect_left(expected, time - typical, number + 1, following, key=by_time)
                 for other in range(max(number + 1, ideal - TRIES), min(following, ideal + TRIES)):
-                    due = dues[other]
+                    item = expected[other]
                     if (
-                        due.forms == dues[number].forms
-                        and self._earliest(due) <= time
-                        and (not due.excuse or due.excuse == dues[number].excuse or bool(dues[number].excuse))
-                        and abs(time - typical - due.time) < abs(time - typical - dues[best].time)
+                        item.forms == expected[number].forms
+                        and self._earliest(item) <= time
+                        and (not item.why_optional or expected[number].why_optional)
+                        and abs(time - typical - item.time) < abs(time - typical - expected[best].time)
                     ):
                         best = other
             if best != number:
-                self.vacated.add(number)
-            places[number], places[best], following = None, (start, end), best
+                self.displaced.add(number)
+            spans[number], spans[best], following = None, span, best

@@ -1,4 +1,4 @@
-"""The settings that a program gives a USR-CAN316 by AT commands in the course of a capture."""
+"""Follows the AT commands that a program gives a USR-CAN316 in a capture, to know the settings after them."""
 
 import re
 
@@ -9,7 +9,7 @@ _DEVICE = "can316"
 
 
 class AtChanges:
-    """They apply at the restart. `understood` turns False once one applies that the map of commands lacks."""
+    """Stored settings are `applied` at a restart. `understood` turns False if one came from an unknown command."""
 
     def __init__(self) -> None:
         self.applied: dict[str, object] = {}

@@ -1,24 +1,34 @@
-"""What the parts of the audit hand to each other."""
+"""The values that the parts of the audit hand to each other.
+
+A `Stretch` of a capture gives a list of `ExpectedOutput`. Comparing that with the actual output gives a `Tally` of
+`Finding`s. Frames are `packed` into bytes, so that the same code compares both sides of a unit.
+"""
 
 import struct
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from itertools import compress
+from math import ceil
+from operator import attrgetter
 from typing import NamedTuple
 
+from analyzer.analysis.audit.unit_facts import UnitFacts, facts_of
 from analyzer.conformance.patterns import Pattern
 from analyzer.devices.settings import Settings
-from dissectors import Frame
-from dissectors.frame import ESI_FLAG, socketcan_frame
+from dissectors.frame import ESI_FLAG, Frame, socketcan_frame
 
-#: Output as it may look. A frame is compared as the bytes that `packed` makes of it.
+TO_CAN, TO_HOST = "to-can", "to-host"
+#: One way in which output may look: exact bytes, or bytes with wildcards.
 Form = bytes | Pattern
+by_time = attrgetter("time")
 _HEAD = struct.Struct(">IBB")
 HEAD_SIZE = _HEAD.size
 
 
 def packed(frame: Frame) -> bytes:
-    """ESI is left out: it tells the sender's error state, not what the unit made."""
+    """ID, length, flags and data. ESI is left out: it tells the sender's error state, not what the unit made."""
     return _HEAD.pack(frame.socketcan_id, frame.length, frame.socketcan_flags & ~ESI_FLAG) + frame.data
 
 
@@ -28,16 +38,24 @@ def unpacked(data: bytes) -> Frame:
 
 
 def usual(form: Form) -> bytes:
+    """The likeliest bytes of a form, with its wildcards at their usual values."""
     return form if isinstance(form, bytes) else form.values
 
 
 def with_filler(head: bytes, count: int, tail: bytes = b"", *, summed: bool = False) -> Form:
     """`count` bytes of any value between `head` and `tail`."""
-    if not count:
-        return head + tail
-    return Pattern(
-        head + bytes(count) + tail, b"\xff" * len(head) + bytes(count) + b"\xff" * len(tail), summed
-    )
+    masks = b"\xff" * len(head) + bytes(count) + b"\xff" * len(tail)
+    return Pattern(head + bytes(count) + tail, masks, summed) if count else head + tail
+
+
+def reasons(conditions: Mapping[str, object]) -> str:
+    """The reasons whose condition is true, as one text."""
+    return ", ".join(compress(conditions, conditions.values()))
+
+
+def percentile(ordered: list[float], share: float) -> float:
+    """By nearest rank."""
+    return ordered[max(0, ceil(share * len(ordered)) - 1)]
 
 
 @dataclass(frozen=True)
@@ -58,8 +76,8 @@ class Rules:
     learn: bool = True
 
 
-class Heard(NamedTuple):
-    """A frame on the bus. `sent` is True toward the unit, False from it, None if nobody knows."""
+class TimedFrame(NamedTuple):
+    """A frame on the bus. `sent` is True toward the unit, False from it, and None if the capture does not say."""
 
     time: float
     frame: Frame
@@ -76,10 +94,11 @@ class Stretch:
     end: float
     #: Why it cannot be audited, if so.
     skipped: str = ""
+    #: The times and bytes of what the host wrote to the unit, and of what it read from it.
     writes: list[tuple[float, bytes]] = field(default_factory=list)
     reads: list[tuple[float, bytes]] = field(default_factory=list)
-    frames: list[Heard] = field(default_factory=list)
-    #: Whether it starts as an outage ends; and whether a part before that was audited.
+    frames: list[TimedFrame] = field(default_factory=list)
+    #: Whether it starts as an outage ends; and whether a part before that outage was audited.
     resumed: bool = False
     continued: bool = False
     #: Whether nothing can have been under way at the start, and at the end.
@@ -89,25 +108,43 @@ class Stretch:
     def __len__(self) -> int:
         return len(self.writes) + len(self.reads) + len(self.frames)
 
+    @property
+    def unit(self) -> UnitFacts:
+        return facts_of(self.settings)
+
 
 @dataclass(slots=True, eq=False)
-class Due:
-    """Output that one input calls for, in any of its `forms`."""
+class ExpectedOutput:
+    """One frame or message that the input `source` calls for at `time`. Any of its `forms` is right."""
 
     time: float
     source: bytes | Frame
     forms: tuple[Form, ...]
-    #: Why a lawful unit may leave it out; empty if none may.
-    excuse: str = ""
-    #: Whether the excuse is a trait of some units, and so lapses for one that is seen not to have it.
-    trait: bool = False
-    #: Seconds by which its output may seem to come first, if the input was overheard and not sent.
+    #: Why a lawful unit may leave it out. If this is empty, the output is required.
+    why_optional: str = ""
+    #: Whether a unit converts such input always or never, so that its other output shows which it does.
+    learnable: bool = False
+    #: Seconds by which it may seem to come before its input, if that is a frame which the capture did not send.
     early: float = 0.0
-    #: Whether it continues the message of the due before it.
+    #: Whether it is a further frame of the same message as the item before it.
     continues: bool = False
+    #: Why it must not come, for an item in a list of forbidden output. Bad input is listed there with no forms.
+    why_forbidden: str = ""
+
+    @property
+    def usual(self) -> bytes:
+        return usual(self.forms[0])
+
+    @property
+    def excuse(self) -> str:
+        """`why_optional`, under the name that the scenario writer uses."""
+        return self.why_optional
+
+    def forbidden(self, reason: str) -> "ExpectedOutput":
+        return replace(self, why_optional="", why_forbidden=reason)
 
 
-class Kind(StrEnum):
+class FindingKind(StrEnum):
     LOST = "lost"
     DUPLICATED = "duplicated"
     REORDERED = "reordered"
@@ -117,9 +154,9 @@ class Kind(StrEnum):
 
 @dataclass(slots=True)
 class Finding:
-    """`time` is that of the input, or of the output where it has none. Outputs are frames or host bytes."""
+    """One thing that the unit did wrong. `time` is that of the input, or of the output if there is no input."""
 
-    kind: Kind
+    kind: FindingKind
     way: str
     time: float
     input: bytes | Frame | None = None
@@ -131,12 +168,12 @@ class Finding:
 
 @dataclass
 class Tally:
-    """One way through the unit."""
+    """The result for one way through the unit."""
 
     findings: list[Finding] = field(default_factory=list)
-    #: Seconds from each input to its output, for those that came out right.
-    latencies: list[float] = field(default_factory=list)
+    #: How many inputs came out right, and the seconds that each took.
     paired: int = 0
+    latencies: list[float] = field(default_factory=list)
     #: Input that did not come out, and output without input, that are no findings: how many for each reason.
     excused: Counter[str] = field(default_factory=Counter)
 
@@ -145,8 +182,3 @@ class Tally:
         self.latencies += other.latencies
         self.paired += other.paired
         self.excused += other.excused
-
-
-def percentile(ordered: list[float], share: float) -> float:
-    """By nearest rank."""
-    return ordered[max(0, -int(-share * len(ordered) // 1) - 1)]

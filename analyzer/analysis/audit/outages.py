@@ -1,4 +1,4 @@
-"""Takes the spans in which one side was not being recorded out of a stretch."""
+"""Cuts a stretch around its outages, in which one side was not being recorded and so every frame would seem lost."""
 
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,7 +18,7 @@ def _between(items: list[T], start: float, end: float) -> list[T]:
 
 
 def part(stretch: Stretch, start: float, end: float) -> Stretch:
-    """From `start` to before `end`."""
+    """The part of a stretch from `start` to before `end`."""
     return replace(
         stretch,
         start=max(start, stretch.start),

@@ -1,12 +1,21 @@
-"""An audit's outcome, as text and as JSON. docs/audit.md describes both."""
+"""Adds up the results of an audit's stretches, and gives them as text and as JSON. docs/audit.md describes both."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from analyzer.analysis.audit.judge import TO_CAN, TO_HOST, judge
-from analyzer.analysis.audit.model import Finding, Kind, Rules, Stretch, Tally, percentile
+from analyzer.analysis.audit.judge import judge
+from analyzer.analysis.audit.model import (
+    TO_CAN,
+    TO_HOST,
+    Finding,
+    FindingKind,
+    Rules,
+    Stretch,
+    Tally,
+    percentile,
+)
 from analyzer.analysis.audit.stretches import CONFIGURING
 from analyzer.devices.adapter import Adapter
 from analyzer.devices.settings import AdapterSettings
@@ -20,7 +29,7 @@ _SHOWN_BYTES, _SHOWN_FRAMES = 72, 4
 
 
 @dataclass
-class Report:
+class AuditReport:
     ways: dict[str, Tally] = field(default_factory=lambda: {TO_CAN: Tally(), TO_HOST: Tally()})
     stretches: list[dict[str, Any]] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
@@ -28,7 +37,7 @@ class Report:
     sides: set[str] = field(default_factory=set)
 
     @classmethod
-    def of(cls, stretches: Iterable[Stretch], rules: Rules) -> "Report":
+    def of(cls, stretches: Iterable[Stretch], rules: Rules) -> "AuditReport":
         report, adapter = cls(), Adapter(AdapterSettings())
         for stretch in stretches:
             report.sides |= {"host"} if stretch.writes or stretch.reads else set()
@@ -54,7 +63,7 @@ class Report:
         return {
             "format": FORMAT_VERSION,
             "verdict": "fail" if findings else "pass",
-            "counts": {str(kind): kinds[kind] for kind in Kind},
+            "counts": {str(kind): kinds[kind] for kind in FindingKind},
             "findings": [finding_json(finding) for finding in findings],
             "ways": {way: _tally_json(tally) for way, tally in self.ways.items()},
             "stretches": self.stretches,
@@ -74,9 +83,8 @@ class Report:
 
     def _summary(self) -> Iterator[str]:
         audited = [s for s in self.stretches if s["audited"]]
-        units = ", ".join(
-            dict.fromkeys(" ".join(dict.fromkeys((s["device"], s["framing"]))) for s in audited)
-        )
+        names = (" ".join(dict.fromkeys((s["device"], s["framing"]))) for s in audited)
+        units = ", ".join(dict.fromkeys(names))
         yield f"audited: {units}" + (f", under {len(audited)} sets of settings" if len(audited) > 1 else "")
         skipped: Counter[str] = Counter()
         for stretch in self.stretches:
@@ -85,9 +93,7 @@ class Report:
         for reason, count in skipped.items():
             yield printable(f"not audited: {count} packets, because {reason}")
         for way, tally in self.ways.items():
-            spans = ", ".join(
-                f"{name} {value * 1000:.2f}" for name, value in latency(tally.latencies).items()
-            )
+            spans = ", ".join(f"{key} {value * 1000:.2f}" for key, value in latency(tally.latencies).items())
             yield f"{way:8} {tally.paired} paired" + (f"; latency in ms: {spans}" if spans else "")
             for reason, count in tally.excused.most_common():
                 yield f"{'':8} {count} excused: {reason}"
@@ -96,7 +102,8 @@ class Report:
 
 def verdict_line(findings: list[Finding]) -> str:
     kinds = ", ".join(f"{count} {kind}" for kind, count in Counter(f.kind for f in findings).most_common())
-    return f"{len(findings)} finding{'s' * (len(findings) != 1)}: {kinds}" if findings else "no findings"
+    noun = "finding" if len(findings) == 1 else "findings"
+    return f"{len(findings)} {noun}: {kinds}" if findings else "no findings"
 
 
 def latency(latencies: list[float]) -> dict[str, float]:
@@ -130,20 +137,20 @@ def finding_json(finding: Finding) -> dict[str, Any]:
     }
 
 
+def _shortened(item: bytes | Frame) -> str:
+    if isinstance(item, bytes) and len(item) > _SHOWN_BYTES:
+        return f"{_plain(item[:_SHOWN_BYTES])} ... ({len(item)} bytes)"
+    return _plain(item)
+
+
 def _brief(items: list[bytes | Frame]) -> str:
-    words = [
-        f"{_plain(item[:_SHOWN_BYTES])} ... ({len(item)} bytes)"
-        if isinstance(item, bytes) and len(item) > _SHOWN_BYTES
-        else _plain(item)
-        for item in items[:_SHOWN_FRAMES]
-    ]
-    return "  ".join(words) + (f"  ... ({len(items)} in all)" if len(items) > _SHOWN_FRAMES else "")
+    shown = "  ".join(map(_shortened, items[:_SHOWN_FRAMES]))
+    return shown + (f"  ... ({len(items)} in all)" if len(items) > _SHOWN_FRAMES else "")
 
 
 def finding_lines(finding: Finding) -> Iterator[str]:
-    yield f"{finding.time:.6f}  {finding.way:8} {finding.kind}" + (
-        f": {finding.detail}" if finding.detail else ""
-    )
+    detail = f": {finding.detail}" if finding.detail else ""
+    yield f"{finding.time:.6f}  {finding.way:8} {finding.kind}{detail}"
     if finding.input is not None:
         yield f"    in        {_brief([finding.input])}"
     if finding.expected and finding.expected != finding.actual:

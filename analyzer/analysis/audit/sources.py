@@ -1,17 +1,22 @@
-"""The entries to audit: those of one capture, or of a log of each side on one clock."""
+"""Gets the entries to audit from one capture, or from a log of each side.
+
+Two logs are put on the host log's clock and merged. The time that only one of them covers is marked as an outage.
+"""
 
 import heapq
 from collections.abc import Iterable, Iterator, Sequence
 from statistics import median
 
-from analyzer.analysis.audit.diagnosis import LEAST_GRACE
+from analyzer.analysis.audit.diagnosis import MIN_GRACE
 from analyzer.analysis.audit.model import Rules
-from analyzer.analysis.audit.stream import Stream
+from analyzer.analysis.audit.timed_bytes import TimedBytes
 from analyzer.errors import InputError
 from analyzer.formats.entries import BusFrame, Chunk, Entry, Note, Problem
 
 #: How many frames are looked for in the host bytes to find the offset between two clocks.
 _PROBES = 200
+#: Seconds by which the clocks of two logs are taken to disagree, whatever the offset.
+CLOCK_ERROR = 0.05
 
 
 def one_bus(entries: Iterable[Entry], name: str, wanted: str | None) -> Iterator[Entry]:
@@ -20,12 +25,11 @@ def one_bus(entries: Iterable[Entry], name: str, wanted: str | None) -> Iterator
     for entry in entries:
         if isinstance(entry, BusFrame):
             chosen = chosen or entry.channel
-            if entry.channel != chosen and wanted is None:
-                raise InputError(
-                    f"{name} has more than one bus ({chosen}, {entry.channel}); choose with --channel"
-                )
             if entry.channel != chosen:
-                continue
+                if wanted is not None:
+                    continue
+                buses = f"{chosen}, {entry.channel}"
+                raise InputError(f"{name} has more than one bus ({buses}); choose with --channel")
         yield entry
 
 
@@ -72,32 +76,27 @@ class TwoLogs:
     def entries(self) -> Iterator[Entry]:
         """Both in order. Nothing tells when a log began or ended, so a side counts as away outside its entries."""
         first, last = min(_time(self._host[0]), _time(self._can[0])), max(map(_time, self._host + self._can))
-        start, end = self.start - LEAST_GRACE, self.end + LEAST_GRACE
-        away = [(first, "disconnected"), (start, "connected")] * (first < start) + [(end, "disconnected")] * (
-            last > end
-        )
+        start, end = self.start - MIN_GRACE, self.end + MIN_GRACE
+        away = [(first, "disconnected"), (start, "connected")] if first < start else []
+        away += [(end, "disconnected")] if last > end else []
         notes = [Note(time, event, {"side": "log", "exact": True}) for time, event in away]
         return heapq.merge(notes, self._host, self._can, key=_time)
 
     def _estimate(self, frames: list[BusFrame]) -> float:
         """From frames whose data is in each log once. Latency one way adds to the offset, and the other takes away."""
-        counts: dict[bytes, list[float]] = {}
+        times_of: dict[bytes, list[float]] = {}
         for entry in frames:
-            if len(entry.frame.data) >= 3:
-                counts.setdefault(entry.frame.data[len(entry.frame.data) > 4 :], []).append(_time(entry))
-        unique = [(data, times[0]) for data, times in counts.items() if len(times) == 1]
+            # Shorter data turns up by chance. The first byte may be a Modbus control byte, which the host never sees.
+            if len(data := entry.frame.data) >= 3:
+                times_of.setdefault(data[1:] if len(data) > 4 else data, []).append(_time(entry))
+        unique = [(data, times[0]) for data, times in times_of.items() if len(times) == 1]
         unique = unique[:: max(1, len(unique) // _PROBES)]
         middles = []
         for sent in (True, False):
             chunks = [e for e in self._host if isinstance(e, Chunk) and e.data and bool(e.sent) == sent]
-            stream = Stream([(_time(chunk), chunk.data) for chunk in chunks])
-            found = ((stream.data.find(data), data, time) for data, time in unique)
-            gaps = [
-                stream.time_at(at) - time
-                for at, data, time in found
-                if at >= 0 and at == stream.data.rfind(data)
-            ]
-            if gaps:
+            host = TimedBytes([(_time(chunk), chunk.data) for chunk in chunks])
+            found = ((host.data.find(data), host.data.rfind(data), time) for data, time in unique)
+            if gaps := [host.time_at(first) - time for first, last, time in found if first == last >= 0]:
                 middles.append(median(gaps))
         if not middles:
             raise InputError("no frame's data is in both logs exactly once, so give the offset in seconds")

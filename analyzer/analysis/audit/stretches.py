@@ -1,4 +1,8 @@
-"""Cuts a capture into stretches, each with the settings that were in force."""
+"""Cuts a capture into stretches, each with the settings that were in force.
+
+A stretch ends at a note of new settings, and where the unit enters or leaves AT mode. Its settings come from the
+capture's notes, or else from detection; then from the user; and last from the AT commands that were seen.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -6,7 +10,7 @@ from math import inf
 
 from analyzer.analysis.audit.at_changes import AtChanges
 from analyzer.analysis.audit.declared import converts, declare, device_for
-from analyzer.analysis.audit.model import Heard, Stretch
+from analyzer.analysis.audit.model import Stretch, TimedFrame
 from analyzer.analysis.audit.network import without_peer
 from analyzer.analysis.audit.outages import around_outages
 from analyzer.devices.catalog import DEVICES, device_named
@@ -22,12 +26,13 @@ AT_MODE = "the unit was in AT mode"
 AT_UNKNOWN = "an AT command whose effect is not known changed the settings"
 GATEWAY = "the Modbus gateway was on"
 #: Seconds before a port is seen to be gone in which it may already have been.
-FAILING = 0.25
+FAILURE_DELAY = 0.25
+#: How many reads, writes or bytes are looked at to detect the framing.
 _SAMPLE = 4096
 
 
 @dataclass(frozen=True)
-class Told:
+class Overrides:
     """What the user says of the unit, which overrules the capture."""
 
     device: str | None = None
@@ -35,32 +40,26 @@ class Told:
     settings: Mapping[str, object] = field(default_factory=dict)
 
 
-class Cutting:
-    """`remarks` collects what a reader of the report should know of how the capture was read."""
-
-    def __init__(self, told: Told) -> None:
+class CaptureSplitter:
+    def __init__(self, overrides: Overrides) -> None:
+        #: What a reader of the report should know of how the capture was read, as an ordered set.
         self.remarks: dict[str, None] = {}
         #: The sides that are known to have been recorded, silent or not.
         self.sides: set[str] = set()
-        self._told = told
-        self._device = None if told.device is None else device_named(told.device).name
-        if told.device or told.settings or told.framing:
-            self._check_told()
+        self._overrides = overrides
+        self._device = None if overrides.device is None else device_named(overrides.device).name
+        if overrides.device or overrides.settings or overrides.framing:
+            # Refuse a bad setting before a long file is read. Alone, it may lack an `extended` that the file has.
+            declare(self._device, overrides.framing, {"extended": True, **overrides.settings})
         self._noted: Mapping[str, object] = {}
         self._skipped = ""
         self._at = AtChanges()
-        self._stretch = self._new(inf)
+        self._stretch = Stretch("", AdapterSettings(), inf, inf)
+        #: Since when each side that is disconnected has been so.
         self._away: dict[str, float] = {}
         #: Spans of the present stretch in which one side was not being recorded.
-        self._blind: list[tuple[float, float]] = []
+        self._outages: list[tuple[float, float]] = []
         self._last_time, self._stopped = -inf, inf
-
-    def _check_told(self) -> None:
-        """Refuse a bad setting before a long file is read. Alone, it may lack an `extended` that the file has."""
-        declare(self._device, self._told.framing, {"extended": True, **self._told.settings})
-
-    def _new(self, start: float) -> Stretch:
-        return Stretch("", AdapterSettings(), start, start)
 
     def stretches(self, entries: Iterable[Entry]) -> Iterator[Stretch]:
         for entry in entries:
@@ -73,7 +72,7 @@ class Cutting:
                 self._stretch.start = time
             if isinstance(entry, BusFrame):
                 if not entry.frame.error:
-                    self._stretch.frames.append(Heard(time, entry.frame, entry.sent))
+                    self._stretch.frames.append(TimedFrame(time, entry.frame, entry.sent))
             elif isinstance(entry, Chunk):
                 yield from self._chunk(time, entry)
             elif isinstance(entry, Note):
@@ -95,8 +94,8 @@ class Cutting:
                 yield from self._cut(time, "" if self._at.understood else AT_UNKNOWN)
             return
         if chunk.sent is None:
-            self.remarks["the host bytes have no direction; all are taken to come from the unit"] = None
-        if chunk.data in (b"a", b"A") and stretch.writes and not self._skipped:
+            self.remarks.setdefault("the host bytes have no direction; all are taken to come from the unit")
+        if chunk.data in (b"a", b"A") and stretch.writes and not self._skipped:  # the answer to +++
             count = next((n for n in (1, 2, 3) if b"".join(d for _, d in stretch.writes[-n:]) == b"+++"), 0)
             if count:
                 began = stretch.writes[-count][0]
@@ -119,60 +118,60 @@ class Cutting:
         elif note.event == "stop":
             self._stopped = time
         elif note.event == "disconnected":
-            self._away.setdefault(side, time - FAILING * (not note.details.get("exact")))
+            self._away.setdefault(side, time if note.details.get("exact") else time - FAILURE_DELAY)
         elif note.event == "connected" and side in self._away:
-            self._blind.append((self._away.pop(side), time))
+            self._outages.append((self._away.pop(side), time))
 
     def _problem(self, time: float, problem: Problem) -> None:
-        self.remarks[f"the capture itself is damaged ({problem.cause})"] = None
+        self.remarks.setdefault(f"the capture itself is damaged ({problem.cause})")
         if time > -inf:
-            self._blind.append((min(time, max(self._last_time, time - FAILING)), time))
+            self._outages.append((min(time, max(self._last_time, time - FAILURE_DELAY)), time))
 
     def _cut(self, time: float, next_skipped: str) -> Iterator[Stretch]:
         stretch, skipped = self._stretch, self._skipped
-        self._stretch, self._skipped = self._new(time), next_skipped
-        self._stretch.idle_before = skipped == CONFIGURING
-        blind, self._blind = self._blind, []
+        self._stretch = Stretch("", AdapterSettings(), time, time, idle_before=skipped == CONFIGURING)
+        self._skipped = next_skipped
+        outages, self._outages = self._outages, []
         stopped, self._stopped = self._stopped, inf
         if not len(stretch):
             return
         stretch.end = min(stopped, max(time, self._last_time))
-        stretch.skipped = skipped or self._settle(stretch)
-        blind += [(since, inf) for since in self._away.values()] + without_peer(stretch)
-        yield from around_outages(stretch, blind) if blind and not stretch.skipped else [stretch]
+        stretch.skipped = skipped or self._identify(stretch)
+        outages += [(since, inf) for since in self._away.values()] + without_peer(stretch)
+        yield from around_outages(stretch, outages) if outages and not stretch.skipped else [stretch]
 
-    def _settle(self, stretch: Stretch) -> str:
-        """Give a stretch its device and settings. Returns why it cannot be audited, if so."""
-        told, noted = self._told, self._noted
+    def _identify(self, stretch: Stretch) -> str:
+        """Gives a stretch its device and settings. Returns why it cannot be audited, if so."""
+        overrides, noted = self._overrides, self._noted
         device, framing, values = noted.get("device"), noted.get("framing"), noted.get("settings")
         values = dict(values) if isinstance(values, dict) else {}
         if device is not None and str(device) not in DEVICES:
             return f"this version does not know the device {device}"
         if self._device and device and self._device != device:
             return f"it is of the {device}"
-        if values.get("gateway", "off") != "off" and "gateway" not in told.settings:
+        if values.get("gateway", "off") != "off" and "gateway" not in overrides.settings:
             return GATEWAY
         device = self._device or (str(device) if device else None)
-        framing = told.framing or (str(framing) if framing and noted.get("unknown") is not True else None)
+        named = str(framing) if framing and noted.get("unknown") is not True else None
+        framing = overrides.framing or named
         if framing == "modbus-tcp":
             return GATEWAY
         if framing and not converts(framing):
             return AT_MODE if framing == "at" else f"a unit does not convert the framing {framing}"
-        if framing is None and "mode" not in told.settings and device != "usbcan":
+        if framing is None and "mode" not in overrides.settings and device != "usbcan":
             framing, found = self._detect(stretch, device)
             values = found | values
-        if told.framing:
+        if overrides.framing:
             values = {key: value for key, value in values.items() if key not in ("mode", "format")}
-        kind = device_for(device, framing, {*values, *told.settings})
+        kind = device_for(device, framing, {*values, *overrides.settings})
         values = {key: value for key, value in values.items() if key in kind.settings.model_fields}
-        if kind.settings is AdapterSettings and framing in (None, "usbcan"):
+        if "format" in kind.settings.model_fields and framing in (None, "usbcan"):
             values.setdefault("format", _adapter_format(stretch))
-        if told.settings.get("heartbeat") == "network" or "registration" in told.settings:
+        if overrides.settings.get("heartbeat") == "network" or "registration" in overrides.settings:
             values.setdefault("socket_a", "tcp-client")  # a server has neither
-        stretch.device, stretch.settings = declare(
-            kind.name, framing, {**values, **told.settings, **self._at.applied}
-        )
-        return GATEWAY if getattr(stretch.settings, "gateway", "off") != "off" else ""
+        values = {**values, **overrides.settings, **self._at.applied}
+        stretch.device, stretch.settings = declare(kind.name, framing, values)
+        return GATEWAY if stretch.unit.converter and stretch.unit.converter.gateway != "off" else ""
 
     def _detect(self, stretch: Stretch, device: str | None) -> tuple[str | None, dict[str, object]]:
         chunks = [Chunk(time, data, True) for time, data in stretch.writes[:_SAMPLE]]
@@ -180,19 +179,19 @@ class Cutting:
         framings = [fit.framing for fit in detect(chunks)] if chunks else []
         for framing in framings:
             if converts(framing.name) and (device is None or framing.name != "usbcan"):
-                self.remarks[f"the capture names no framing; {framing} was detected"] = None
+                self.remarks.setdefault(f"the capture names no framing; {framing} was detected")
                 return framing.name, framing.settings
-        if device is None and chunks and not self._told.settings:
+        if device is None and chunks and not self._overrides.settings:
             raise InputError(
                 "the capture does not say what the unit is, and no framing fits its bytes; "
                 "give --device, and its settings with --set"
             )
-        self.remarks["the capture names no mode; the factory's, transparent, is assumed"] = None
+        self.remarks.setdefault("the capture names no mode; the factory's, transparent, is assumed")
         return None, {}
 
 
 def _adapter_format(stretch: Stretch) -> str:
-    """That of the first frame that the adapter sent, or else was sent."""
+    """The data format of the first frame that the adapter sent, or else that it was sent."""
     for pieces in (stretch.reads, stretch.writes):
         for event in decoder("usbcan").decode(b"".join(data for _, data in pieces[:64])[:_SAMPLE]):
             if isinstance(event, Item) and isinstance(event.value, Frame):

@@ -1,177 +1,161 @@
-"""The frames due in the two transparent modes, where only silence ends a packet.
+"""Reads what the host writes in the two transparent modes, where only silence ends a packet.
 
-No manual says how long that silence is, so a unit may join writes. The output shows where it did.
+No manual says how long that silence is, so a unit may join writes. Each reader first takes a write for one packet.
+If the bus does not show those frames, it tries the other places where the packet may have ended.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 
-from analyzer.analysis.audit.host_input import TOO_CLOSE, HostInput, Witness, data_frame, split
-from analyzer.analysis.audit.model import Due, Rules, packed, unpacked
-from analyzer.devices.settings import ConverterSettings
+from analyzer.analysis.audit.host_input import TOO_CLOSE, ConverterReader
+from analyzer.analysis.audit.model import HEAD_SIZE, ExpectedOutput, packed, reasons, unpacked
 from dissectors.frame import MAX_EXTENDED_ID, fitting_length, max_id
 
-#: A longer write may reach the unit in pieces: over a serial port, and over a network.
+#: A longer write may reach the unit in pieces. These are the largest packet length and TCP's default segment size.
 WHOLE_SERIAL_WRITE, WHOLE_NETWORK_WRITE = 1024, 536
+#: Writes are tried as one packet up to this many idle gaps apart, since the host's time stamps are not the unit's.
+JOINING_GAPS = 2
 
 
-class Transparent:
-    def __init__(self, settings: ConverterSettings, written: HostInput, witness: Witness) -> None:
-        self._settings, self._written, self._witness = settings, written, witness
-        self._limit: int | None = getattr(settings, "packet_length", None)
-        self._full = 64 if settings.fd else 8
+class TransparentReader(ConverterReader):
+    """Goes a frame at a time, since the data is the same wherever packets end, and only the frames' lengths differ."""
+
+    def read(self) -> list[ExpectedOutput]:
+        written, bus = self.written, self.bus
         self._packet_starts = set(written.starts)
-
-    def dues(self) -> list[Due]:
-        written, witness = self._written, self._witness
-        dues: list[Due] = []
-        at, number, source, in_step = 0, -1, b"", True
+        at, number, source, last_seen = 0, -1, b"", True
         while at < len(written.data):
             continues = at < written.starts[number + 1]
             if not continues:
                 number = written.piece_at(at)
                 source = written.piece(number)
-            size = fitting_length(written.starts[number + 1] - at, self._settings.fd)
-            place = witness.cursor
-            if not witness.is_next(*self._frame(at, size)):
-                size, place = self._choose(at, size, in_step)
+            place, size = bus.cursor, fitting_length(written.starts[number + 1] - at, self.settings.fd)
+            if not bus.is_next(*self._frame(at, size)):
+                place, size = self._choose(at, size, last_seen)
             frame, time = self._frame(at, size)
-            if in_step := place >= 0:
-                witness.claim(place, time)
-            dues.append(Due(time, source, (frame,), continues=continues))
+            last_seen = bus.claim(place, time)
+            self.expected.append(ExpectedOutput(time, source, (frame,), continues=continues))
             at += size
-            if size < self._full:
+            if size < self.full_length:
                 self._packet_starts.add(at)
-        return dues
+        return self.expected
 
     def _frame(self, at: int, size: int) -> tuple[bytes, float]:
-        data = self._written.data[at : at + size]
-        return data_frame(self._settings, self._settings.can_id, data), self._written.time_at(at + size - 1)
+        data = self.written.data[at : at + size]
+        return self.data_frame(self.settings.can_id, data), self.written.time_at(at + size - 1)
 
     def _sizes(self, at: int) -> list[int]:
         """The lengths that a frame from `at` on may have: one for each place where the packet may end."""
-        written, limit = self._written, self._limit
-        number = written.piece_at(at)
-        start = written.starts[number]
-        whole = written.starts[number + 1] - start <= (WHOLE_SERIAL_WRITE if limit else WHOLE_NETWORK_WRITE)
-        reach = min(at + self._full, len(written.data))
-        ends = [
-            end
-            for end in range(at + 1, reach + 1)
-            if end == reach
-            or not whole
-            or written.is_edge(end)
-            or (limit and end - limit in self._packet_starts)
-        ]
-        return sorted({fitting_length(end - at, self._settings.fd) for end in ends}, reverse=True)
+        written, limit, number = self.written, self.written.packet_length, self.written.piece_at(at)
+        reach = min(at + self.full_length, len(written.data))
+        ends = [*range(at + 1, reach)]
+        largest_whole = WHOLE_SERIAL_WRITE if limit else WHOLE_NETWORK_WRITE
+        if written.starts[number + 1] - written.starts[number] <= largest_whole:
+            ends = [e for e in ends if written.is_edge(e) or (limit and e - limit in self._packet_starts)]
+        return sorted({fitting_length(end - at, self.settings.fd) for end in [*ends, reach]}, reverse=True)
 
     def _seen(self, at: int, sizes: list[int]) -> tuple[int, int] | None:
         """The place and size of the first frame that came out with data from `at` on."""
-        found = []
-        for size in sizes:
-            frame, time = self._frame(at, size)
-            found.append((self._witness.find((frame,), time), size))
+        frames = {size: self._frame(at, size) for size in sizes}
+        found = [(self.bus.find((frame,), time), size) for size, (frame, time) in frames.items()]
         return min((hit for hit in found if hit[0] >= 0), default=None)
 
-    def _choose(self, at: int, usual: int, in_step: bool) -> tuple[int, int]:
+    def _choose(self, at: int, usual: int, last_seen: bool) -> tuple[int, int]:
+        """The place, or -1, and the size of a frame that did not come next with its `usual` size."""
         sizes = self._sizes(at)
         if hit := self._seen(at, sizes):
-            return hit[1], hit[0]
-        if in_step:  # this frame is lost or altered; the next one tells how long it was
-            inner = [size for size in sizes if at + size < len(self._written.data)]
+            return hit
+        if last_seen:  # this frame is lost or altered; the next one tells how long it was
+            inner = [size for size in sizes if at + size < len(self.written.data)]
             nexts = [(self._seen(at + size, self._sizes(at + size)), size) for size in inner]
             ranked = [(hit[0], size != usual, size) for hit, size in nexts if hit]
             usual = min(ranked)[2] if ranked else usual
-        return usual, -1
+        return -1, usual
 
 
-class TransparentId:
-    def __init__(
-        self, settings: ConverterSettings, written: HostInput, witness: Witness, rules: Rules
-    ) -> None:
-        self._settings, self._written, self._witness, self._rules = settings, written, witness, rules
-        self._limit: int = getattr(settings, "packet_length", 1 << 16)
+class TransparentIdReader(ConverterReader):
+    """Goes a packet at a time, since a write that is joined to the one before has its ID taken for data."""
 
-    def dues(self) -> list[Due]:
-        written, witness = self._written, self._witness
-        dues: list[Due] = []
-        number, ahead = 0, self._packets(0, 1) if written.times else []
+    def read(self) -> list[ExpectedOutput]:
+        written, bus = self.written, self.bus
+        self._limit = written.packet_length or 1 << 16  # no datagram is larger
+        number, ahead = 0, self._frames_of(0, 1)
         while number < len(written.times):
-            alone, end = ahead, number + 1
-            ahead = self._packets(end, end + 1) if end < len(written.times) else []
-            own = alone
-            if written.silence_after(number) < 2 * self._rules.idle_gap and not self._in_turn(
-                alone + ahead[:1]
-            ):
-                end, own = self._joined(number, alone, ahead)
-                ahead = self._packets(end, end + 1) if end < len(written.times) else []
-            after_close = written.silence_after(number - 1) < witness.short_gap
-            unanswered = witness.last_time > written.times[number] and after_close
-            for due in own:
-                if (place := witness.find(due.forms, due.time)) >= 0:
-                    witness.claim(place, due.time)
-                elif unanswered and not self._rules.strict:  # joined, and then cut to one frame
-                    due.excuse, due.trait = TOO_CLOSE, False
-                if unanswered and not due.excuse:
-                    due.excuse, due.trait = TOO_CLOSE, True
-            dues += own
+            items, end, ahead = ahead, number + 1, self._frames_of(number + 1, number + 2)
+            if self._may_join(number) and not self._come_next(items + ahead[:1]):
+                end, items = self._joined(number, items, ahead)
+                ahead = self._frames_of(end, end + 1)
+            busy = bus.last_time > written.times[number] and written.silence_after(number - 1) < bus.short_gap
+            for item in items:
+                seen = bus.claim(bus.find(item.forms, item.time), item.time)
+                if busy and not seen and not self.rules.strict:  # joined, and then cut to one frame
+                    item.why_optional, item.learnable = TOO_CLOSE, False
+                elif busy and not item.why_optional:
+                    item.why_optional, item.learnable = TOO_CLOSE, True
+            self.expected += items
             number = end
-        return dues
+        return self.expected
 
-    def _in_turn(self, dues: list[Due]) -> bool:
-        at = self._witness.cursor
-        for due in dues:
-            if not self._witness.is_next(due.forms[0], due.time, at):
+    def _may_join(self, number: int) -> bool:
+        return self.written.silence_after(number) < JOINING_GAPS * self.rules.idle_gap
+
+    def _come_next(self, items: list[ExpectedOutput]) -> bool:
+        at = self.bus.cursor
+        for item in items:
+            if not self.bus.is_next(item.forms[0], item.time, at):
                 return False
-            at += len(due.forms[0])
-        return bool(dues)
+            at += len(item.forms[0])
+        return bool(items)
 
-    def _joined(self, first: int, alone: list[Due], ahead: list[Due]) -> tuple[int, list[Due]]:
-        """The most writes from `first` on that came out as one packet, and its dues."""
-        written, find = self._written, self._witness.find
-        best, full = (first + 1, alone), 64 if self._settings.fd else 8
+    def _joined(
+        self, first: int, alone: list[ExpectedOutput], ahead: list[ExpectedOutput]
+    ) -> tuple[int, list[ExpectedOutput]]:
+        """The end and the frames of the most writes that came out as one packet. The lists are those if none joined."""
+        written, find, best = self.written, self.bus.find, (first + 1, alone)
         for end in range(first + 2, len(written.times) + 1):
             if written.starts[end - 1] - written.starts[first] > self._limit:
                 break
-            dues = self._packets(first, end)
-            places = [find(due.forms, written.times[first]) for due in dues]
-            shared = 0
-            while shared < min(len(dues), len(alone)) and dues[shared].forms == alone[shared].forms:
-                shared += 1
-            rivals = [at for due in alone[shared:] + ahead[:1] if (at := find(due.forms, due.time)) >= 0]
-            if places[shared:] and min(places) >= 0 and all(places[shared] < rival for rival in rivals):
-                best = end, dues
-            fixed = (at for at, due in zip(places, dues, strict=True) if len(due.forms[0]) > full + 5)
-            if any(at < 0 for at in fixed) or written.silence_after(end - 1) >= 2 * self._rules.idle_gap:
+            items = self._frames_of(first, end)
+            places = [find(item.forms, written.times[first]) for item in items]
+            same = 0
+            while same < min(len(items), len(alone)) and items[same].forms == alone[same].forms:
+                same += 1
+            unjoined = [at for item in alone[same:] + ahead[:1] if (at := find(item.forms, item.time)) >= 0]
+            if places[same:] and min(places) >= 0 and all(places[same] < at for at in unjoined):
+                best = end, items
+            # Joining more writes cannot change a full frame, so if one is missing there is no use in going on.
+            full = [len(item.forms[0]) == HEAD_SIZE + self.full_length for item in items]
+            if any(at < 0 for at in compress(places, full)) or not self._may_join(end - 1):
                 break
-        for due in best[1] if best[0] > first + 1 else ():
-            due.time = written.times[first]
+        for item in best[1] if best[0] > first + 1 else ():
+            item.time = written.times[first]
         return best
 
-    def _packets(self, first: int, end: int) -> list[Due]:
-        data = self._written.data[self._written.starts[first] : self._written.starts[end]]
-        time = self._written.times[end - 1]
+    def _frames_of(self, first: int, end: int) -> list[ExpectedOutput]:
+        """The frames if the writes from `first` to before `end` are joined. There are none past the last write."""
+        if end > len(self.written.times):
+            return []
+        data = self.written.data[self.written.starts[first] : self.written.starts[end]]
         packets = (data[at : at + self._limit] for at in range(0, len(data), self._limit))
-        return [due for packet in packets for due in self._packet(packet, time)]
+        return [item for packet in packets for item in self._packet(packet, self.written.times[end - 1])]
 
-    def _packet(self, packet: bytes, time: float) -> list[Due]:
-        settings = self._settings
+    def _packet(self, packet: bytes, time: float) -> Iterator[ExpectedOutput]:
+        settings, largest = self.settings, max_id(self.settings.extended)
         start, end = settings.id_offset, settings.id_offset + settings.id_length
         identifier = int.from_bytes(packet[start:end].ljust(settings.id_length, b"\0"), "big")
-        pieces = split(packet[:start] + packet[end:], settings.fd) or [b""]
-        doubts = {
+        pieces = self.split(packet[:start] + packet[end:])
+        open_points = {
             "input that ends before its ID": len(packet) < end,
             "an ID with no data": not pieces[0],
-            "an ID too large for its frame type": identifier > max_id(settings.extended),
-            "more data than one frame holds": len(pieces) > 1 and not self._rules.strict,
+            "an ID too large for its frame type": identifier > largest,
+            "more data than one frame holds": len(pieces) > 1 and not self.rules.strict,
         }
-        excuse = ", ".join(doubt for doubt, applies in doubts.items() if applies)
-        dues = []
+        reason = reasons(open_points)
         for number, piece in enumerate(pieces):
-            forms = [data_frame(settings, identifier & max_id(settings.extended), piece)]
-            if not settings.extended and identifier > max_id(False):
-                forms.append(
-                    packed(replace(unpacked(forms[0]), id=identifier & MAX_EXTENDED_ID, extended=True))
-                )
-            reason = excuse and excuse + ", after the first frame" * bool(number)
-            dues.append(Due(time, packet, tuple(forms), reason, len(packet) >= end, continues=number > 0))
-        return dues
+            forms = [self.data_frame(identifier & largest, piece)]
+            if not settings.extended and identifier > largest:
+                widened = replace(unpacked(forms[0]), id=identifier & MAX_EXTENDED_ID, extended=True)
+                forms.append(packed(widened))
+            why = f"{reason}, after the first frame" if reason and number else reason
+            yield ExpectedOutput(time, packet, tuple(forms), why, len(packet) >= end, continues=number > 0)

@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 
 #: How many findings are printed unless all are asked for.
 SHOWN = 50
-#: Seconds by which the clocks of two logs are taken to disagree, whatever the offset.
-TWO_CLOCKS = 0.05
 
 
 def audit(
@@ -57,9 +55,9 @@ def audit(
     Exit status 1 means findings.
     """
     from analyzer.analysis.audit.model import Rules
-    from analyzer.analysis.audit.report import Report
-    from analyzer.analysis.audit.sources import TwoLogs, one_bus
-    from analyzer.analysis.audit.stretches import Cutting, Told
+    from analyzer.analysis.audit.run import audit_logs
+    from analyzer.analysis.audit.sources import one_bus
+    from analyzer.analysis.audit.stretches import Overrides
     from analyzer.cli.reading import require_destination, say, show
     from analyzer.devices.settings import parse_assignments
     from analyzer.offline import Log
@@ -70,37 +68,16 @@ def audit(
         raise InputError("--offset is for two logs; one capture has one clock")
     if json and str(json) != "-":
         require_destination(json, *files)
-    skew = Rules.skew if other is None else TWO_CLOCKS
     timeout, idle_gap = options.positive("--timeout", timeout), options.positive("--idle-gap", idle_gap)
-    rules = Rules(strict, timeout, idle_gap, skew, two_logs=other is not None, other_nodes=unrelated)
-    cutting = Cutting(Told(device, framing and framing_name(framing), parse_assignments(assignments or ())))
+    rules = Rules(strict, timeout, idle_gap, other_nodes=unrelated)
+    overrides = Overrides(device, framing and framing_name(framing), parse_assignments(assignments or ()))
     shift = None if offset == "auto" else options.number("--offset", offset or "0")
     gc.disable()  # millions of small objects, and no cycles among them
     with ExitStack() as stack:
-        logs = [
-            stack.enter_context(Log(sys.stdin.buffer if name == "-" else name, unit=unit, on_notice=say))
-            for name in files
-        ]
-        sides = [(log.name, one_bus(_watched(log), log.name, channel)) for log in logs]
-        entries = sides[0][1]
-        if other is not None:
-            pair = TwoLogs(sides, shift)
-            entries = pair.entries()
-            cutting.remarks[
-                f"only the time that both logs cover is judged: {pair.start:.3f} to {pair.end:.3f}"
-            ] = None
-            if shift is None:
-                cutting.remarks[f"offset found: {pair.offset:+.6f} s; latencies are only as good as that"] = (
-                    None
-                )
-        report = Report.of(cutting.stretches(entries), rules)
-    report.remarks = list(cutting.remarks)
-    _require_evidence(report.sides and report.sides | cutting.sides, report.stretches, " and ".join(files))
-    if not any(tally.paired for tally in report.ways.values()):
-        hint = (
-            ": check --device, --set and any --offset" if report.findings else ", so the capture shows little"
-        )
-        report.remarks.append(f"no frame at all was converted as it should be{hint}")
+        sources = (sys.stdin.buffer if name == "-" else name for name in files)
+        logs = (stack.enter_context(Log(source, unit=unit, on_notice=say)) for source in sources)
+        entries = ((log.name, one_bus(_watched(log), log.name, channel)) for log in logs)
+        report = audit_logs(entries, overrides, rules, shift)
     if json:
         options.write_json(json, report.as_json())
     if str(json) != "-":
@@ -119,17 +96,6 @@ def _watched(log: Log) -> Iterator[Entry]:
             yield entry
     finally:
         meter.close()
-
-
-def _require_evidence(sides: set[str], stretches: list[dict[str, object]], name: str) -> None:
-    if not sides:
-        raise InputError(f"{name} holds no traffic, so there is nothing to audit")
-    if len(sides) == 1:
-        has, lacks = ("host bytes", "CAN frames") if "host" in sides else ("CAN frames", "host bytes")
-        raise InputError(f"{name} has {has} but no {lacks}; audit needs both sides, in one file or in two")
-    if not any(stretch["audited"] for stretch in stretches):
-        reasons = "; ".join(dict.fromkeys(str(stretch["reason"]) for stretch in stretches))
-        raise InputError(f"no part of {name} can be audited: {reasons}")
 
 
 def register(app: typer.Typer) -> None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from analyzer.analysis.audit.stretches import Told
+from analyzer.analysis.audit.stretches import Overrides
 from analyzer.devices.adapter import settings_command
 from analyzer.devices.catalog import device_named
 from analyzer.devices.settings import AdapterSettings
@@ -227,7 +227,9 @@ def test_a_capture_without_settings_is_read_by_its_framing(name):
 
 def test_what_the_user_says_overrules_the_capture():
     log, _ = capture(STANDARD, "to-host", [numbered(n) for n in range(5)])
-    assert [f.kind for f in audited(log, Told(settings={"direction": "to-can"})).findings] == ["invented"] * 5
+    assert [f.kind for f in audited(log, Overrides(settings={"direction": "to-can"})).findings] == [
+        "invented"
+    ] * 5
 
 
 @pytest.mark.parametrize(

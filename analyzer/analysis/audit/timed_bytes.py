@@ -1,7 +1,7 @@
-"""One direction of one side as a single run of bytes, with the time of each."""
+"""One direction of one side as a single run of bytes, so that a search does not depend on how reads cut it up."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate
 
 from analyzer.analysis.audit.model import Form
@@ -11,8 +11,8 @@ from analyzer.conformance.patterns import Fit
 WINDOW, TRIES = 1 << 16, 64
 
 
-class Stream:
-    """`pieces` are reads or writes, or with `framed` packed frames, inside which nothing can start."""
+class TimedBytes:
+    """`pieces` are timed reads or writes. With `framed` they are packed frames, inside which nothing can start."""
 
     def __init__(self, pieces: Sequence[tuple[float, bytes]], *, framed: bool = False) -> None:
         self.framed = framed
@@ -31,7 +31,7 @@ class Stream:
         return self.times[bisect_right(self.starts, offset) - 1]
 
     def offset_at(self, time: float) -> int:
-        """Of the first byte that is not older than `time`."""
+        """The offset of the first byte that is not older than `time`."""
         return self.starts[bisect_left(self.times, time)]
 
     def is_edge(self, offset: int) -> bool:
@@ -45,6 +45,10 @@ class Stream:
             return self.data.startswith(form, at)
         return self.data.startswith(form.values, at) or form.fit(self.data[at : at + len(form)]) is Fit.YES
 
+    def fitting_size(self, forms: Iterable[Form], at: int) -> int:
+        """The length of the first of `forms` that stands at `at`, or 0."""
+        return next((len(form) for form in forms if self.fits(form, at)), 0)
+
     def find(self, form: Form, start: int, stop: int) -> int:
         """Where `form` first starts from `start` to before `stop`; -1 if nowhere, or if it could be anywhere."""
         lead = form if isinstance(form, bytes) else form.values[: len(form) - len(form.masks.lstrip(b"\xff"))]
@@ -55,3 +59,12 @@ class Stream:
                 return start
             start += 1
         return -1
+
+    def occurrences(self, form: Form, starts: Iterable[int], stop: int) -> Iterator[int]:
+        """The first few places before `stop` where `form` starts, searching on from each of `starts` in turn."""
+        for at in starts:
+            for _ in range(TRIES):
+                if (at := self.find(form, at, stop)) < 0:
+                    break
+                yield at
+                at += 1

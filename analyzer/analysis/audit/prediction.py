@@ -1,0 +1,68 @@
+"""Lists the output that a stretch's input calls for, and the output that must not come.
+
+The host's bytes go to the reader for the unit's mode, which gives the frames expected on the bus. The host side is
+predicted afterwards, once the caller knows which frames on the bus were input.
+"""
+
+from collections.abc import Sequence
+from math import inf
+
+from analyzer.analysis.audit import converter_output, network
+from analyzer.analysis.audit.adapter import STATUS_REPLY, AdapterReader
+from analyzer.analysis.audit.converter_input import HeaderTailReader, ModbusReader, RecordReader
+from analyzer.analysis.audit.host_input import BusLookup, ConverterReader, HostWrites
+from analyzer.analysis.audit.model import ExpectedOutput, Form, Rules, Stretch, TimedFrame
+from analyzer.analysis.audit.timed_bytes import TimedBytes
+from analyzer.analysis.audit.transparent_input import TransparentIdReader, TransparentReader
+from analyzer.devices.adapter import Adapter
+
+_READERS: dict[str, type[ConverterReader]] = {
+    "transparent": TransparentReader,
+    "transparent-id": TransparentIdReader,
+    "standard": RecordReader,
+    "header-tail": HeaderTailReader,
+    "modbus": ModbusReader,
+}
+
+
+class Prediction:
+    """`bus` is what the unit may have sent, to settle open points. `adapter` keeps its ID list between stretches."""
+
+    def __init__(
+        self, stretch: Stretch, rules: Rules, bus: TimedBytes, adapter: Adapter | None = None
+    ) -> None:
+        unit, written, lookup = stretch.unit, HostWrites(stretch, rules), BusLookup(bus, rules)
+        self._unit, self._rules = unit, rules
+        #: What may come at any time, with no input.
+        self.unsolicited_to_host: list[Form] = []
+        self.unsolicited_on_bus: list[Form] = []
+        #: The time from which the unit's behaviour is unknown.
+        self.unknown_from = inf
+        if unit.adapter:
+            adapter = adapter or Adapter(unit.adapter)
+            if not stretch.continued:
+                adapter.configure(unit.adapter)
+                adapter.manual_bitrate = None
+            self._adapter = AdapterReader(adapter, written, lookup, rules)
+            self.on_bus, self.forbidden_on_bus = self._adapter.read(), self._adapter.bad_input
+            self.unsolicited_to_host, self.unknown_from = [STATUS_REPLY], self._adapter.unknown_from
+        elif unit.converter:
+            reader = _READERS[unit.converter.mode](unit.converter, written, lookup, rules)
+            self.on_bus, self.forbidden_on_bus = reader.read(), reader.bad_input
+            silent = unit.network and unit.network.can_mode == "silent"
+            if silent or unit.converter.direction == "to-host":
+                reason = "the unit is set to listen only" if silent else "the direction setting stops it"
+                self.on_bus, self.forbidden_on_bus = [], [item.forbidden(reason) for item in self.on_bus]
+        if unit.network:
+            self.unsolicited_to_host = network.unsolicited_to_host(unit.network, rules)
+            self.unsolicited_on_bus = network.unsolicited_on_bus(unit.network)
+
+    def for_host(self, frames: Sequence[TimedFrame]) -> tuple[list[ExpectedOutput], list[ExpectedOutput]]:
+        """What these frames call for on the host side, and what is forbidden there."""
+        if not self._unit.converter:
+            return self._adapter.for_host(frames)
+        expected, forbidden = converter_output.for_host(self._unit.converter, frames, self._rules)
+        if self._unit.network and self._unit.network.can_mode == "loopback":
+            ignored = [item.forbidden("in loopback the bus is not heard") for item in expected]
+            return network.looped_back(self._unit.network, self.on_bus, self._rules), ignored
+        return expected, forbidden
