@@ -10,10 +10,10 @@ from contextlib import contextmanager
 
 import pytest
 
-from analyzer.analysis.audit.model import Rules
-from analyzer.analysis.audit.report import AuditReport as Report
-from analyzer.analysis.audit.stretches import CaptureSplitter as Cutting
-from analyzer.analysis.audit.stretches import Overrides as Told
+from analyzer.audit.model import Rules
+from analyzer.audit.report import AuditReport as Report
+from analyzer.audit.stretches import CaptureSplitter as Cutting
+from analyzer.audit.stretches import Overrides as Told
 from analyzer.devices.catalog import device_named
 from analyzer.emulator.quirks import fault_named, variant_named
 from analyzer.formats.recording import RecordingWriter

@@ -6,8 +6,8 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from analyzer.analysis.audit.declared import device_for
 from analyzer.devices.adapter import SETTLING_TIME, settings_command
+from analyzer.devices.declared import device_for
 from analyzer.devices.settings import AdapterSettings, parse_assignments
 from analyzer.errors import InputError
 from analyzer.links.addresses import implied_by

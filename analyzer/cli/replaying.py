@@ -9,10 +9,10 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from analyzer.analysis.audit import report
-from analyzer.analysis.audit.stretches import CONFIGURING
-from analyzer.analysis.audit.stretches import CaptureSplitter as Cutting
-from analyzer.analysis.audit.stretches import Overrides as Told
+from analyzer.audit import report
+from analyzer.audit.stretches import CONFIGURING
+from analyzer.audit.stretches import CaptureSplitter as Cutting
+from analyzer.audit.stretches import Overrides as Told
 from analyzer.cli.live_options import write_json
 from analyzer.cli.live_setup import Setup
 from analyzer.cli.reading import say, show

@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from analyzer.analysis.audit.declared import converts
-from analyzer.analysis.audit.judge import own_frames
-from analyzer.analysis.audit.model import Rules
-from analyzer.analysis.audit.stretches import CaptureSplitter as Cutting
-from analyzer.analysis.audit.stretches import Overrides as Told
+from analyzer.audit.judge import own_frames
+from analyzer.audit.model import Rules
+from analyzer.audit.stretches import CaptureSplitter as Cutting
+from analyzer.audit.stretches import Overrides as Told
+from analyzer.devices.declared import converts
 from analyzer.errors import InputError
 from analyzer.formats.entries import BusFrame, Chunk, Entry, Note, Problem
 from analyzer.live.damage import layout

@@ -7,11 +7,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 
-from analyzer.analysis.audit.model import HEAD_SIZE, Form, Rules, Stretch, packed, unpacked, usual
-from analyzer.analysis.audit.model import ExpectedOutput as Due
-from analyzer.analysis.audit.model import TimedFrame as Heard
-from analyzer.analysis.audit.prediction import Prediction as Expectation
-from analyzer.analysis.audit.timed_bytes import TimedBytes as Stream
+from analyzer.audit.model import HEAD_SIZE, Form, Rules, Stretch, packed, unpacked, usual
+from analyzer.audit.model import ExpectedOutput as Due
+from analyzer.audit.model import TimedFrame as Heard
+from analyzer.audit.prediction import Prediction as Expectation
+from analyzer.audit.timed_bytes import TimedBytes as Stream
 from analyzer.conformance.patterns import FramePattern, Pattern, show
 from analyzer.conformance.scenario_file import FORMAT_VERSION
 from analyzer.devices.settings import Can315Settings, Settings

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from analyzer.analysis.audit.declared import converts
 from analyzer.conformance.patterns import Pattern
+from analyzer.devices.declared import converts
 from analyzer.errors import InputError
 from analyzer.live.damage import Damage, layout
 from analyzer.live.playing import Cue

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from analyzer.analysis.audit.declared import converts, declare
+from analyzer.devices.declared import converts, declare
 from analyzer.devices.settings import AdapterSettings, ConverterSettings, Settings
 from analyzer.devices.timing import bus_time
 from analyzer.errors import InputError

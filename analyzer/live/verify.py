@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import accumulate
 
-from analyzer.analysis.audit.adapter import STATUS_REPLY, host_forms
-from analyzer.analysis.audit.alignment import Alignment
-from analyzer.analysis.audit.diagnosis import Diagnosis
-from analyzer.analysis.audit.judge import frame_sizes
-from analyzer.analysis.audit.model import TO_CAN, TO_HOST, Form, Rules, Stretch, Tally, packed
-from analyzer.analysis.audit.model import ExpectedOutput as Due
-from analyzer.analysis.audit.timed_bytes import TimedBytes as Stream
+from analyzer.audit.adapter import STATUS_REPLY, host_forms
+from analyzer.audit.alignment import Alignment
+from analyzer.audit.diagnosis import Diagnosis
+from analyzer.audit.judge import frame_sizes
+from analyzer.audit.model import TO_CAN, TO_HOST, Form, Rules, Stretch, Tally, packed
+from analyzer.audit.model import ExpectedOutput as Due
+from analyzer.audit.timed_bytes import TimedBytes as Stream
 from analyzer.devices.settings import AdapterSettings
 from analyzer.formats.entries import BusFrame, Chunk, Entry, Note
 from analyzer.live.decoding import LiveDecoding

@@ -54,10 +54,10 @@ def audit(
     Reports each lost, duplicated, reordered, altered or invented frame, and the conversion latency.
     Exit status 1 means findings.
     """
-    from analyzer.analysis.audit.model import Rules
-    from analyzer.analysis.audit.run import audit_logs
-    from analyzer.analysis.audit.sources import one_bus
-    from analyzer.analysis.audit.stretches import Overrides
+    from analyzer.audit.model import Rules
+    from analyzer.audit.run import audit_logs
+    from analyzer.audit.sources import one_bus
+    from analyzer.audit.stretches import Overrides
     from analyzer.cli.reading import require_destination, say, show
     from analyzer.devices.settings import parse_assignments
     from analyzer.offline import Log

@@ -128,7 +128,7 @@ def explore(
 def _search(
     probe: Probe, seed: int, seconds: float, rounds: int | None, output: Path, lines: list[str]
 ) -> dict[str, Any]:
-    from analyzer.analysis.audit.report import finding_json, finding_lines
+    from analyzer.audit.report import finding_json, finding_lines
     from analyzer.cli.reading import say
     from analyzer.live.explore.search import Search
     from analyzer.live.scenario_writer import needs

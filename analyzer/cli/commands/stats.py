@@ -52,12 +52,12 @@ def stats(
 ) -> None:
     """Sum up a capture or log: totals, each ID, bus load and faults."""
     tune_for_files()
-    from analyzer.analysis.stats import FORMAT_VERSION, Statistics
-    from analyzer.analysis.stats_text import MAX_ROWS, as_json, as_text
     from analyzer.cli.reading import Reading, require_destination, show
     from analyzer.files import replacing
     from analyzer.formats.entries import Problem
     from analyzer.offline.selection import Selection
+    from analyzer.stats.statistics import FORMAT_VERSION, Statistics
+    from analyzer.stats.text import MAX_ROWS, as_json, as_text
 
     only_json = str(json_file) == "-"
     for path in filter(None, (None if only_json else json_file, html_file)):
@@ -84,7 +84,7 @@ def stats(
         with replacing(json_file) as output:
             output.write(as_json(report).encode())
     if html_file:
-        from analyzer.analysis.stats_html import as_html
+        from analyzer.stats.html import as_html
 
         with replacing(html_file) as output:
             output.write(as_html(report).encode())

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar, get_args
 
-from analyzer.analysis.audit.converter_input import LAST_ADDRESS
+from analyzer.audit.converter_input import LAST_ADDRESS
 from analyzer.conformance.steps import Way
 from analyzer.devices.settings import AdapterSettings, ConverterSettings, Mode, Settings
 from analyzer.errors import InputError

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from io import BytesIO
 from typing import BinaryIO
 
-from analyzer.analysis.audit.judge import judge
-from analyzer.analysis.audit.model import Finding, Rules, Stretch
-from analyzer.analysis.audit.model import TimedFrame as Heard
+from analyzer.audit.judge import judge
+from analyzer.audit.model import Finding, Rules, Stretch
+from analyzer.audit.model import TimedFrame as Heard
 from analyzer.conformance import markers, preflight
 from analyzer.conformance.bench import Bench
 from analyzer.conformance.player import Mismatch, Player

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from analyzer.analysis.audit.judge import judge
-from analyzer.analysis.audit.report import latency
+from analyzer.audit.judge import judge
+from analyzer.audit.report import latency
 from analyzer.conformance import markers
 from analyzer.conformance.steps import Way
 from analyzer.devices.settings import ConverterSettings

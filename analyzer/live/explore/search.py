@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from analyzer.analysis.audit.model import Finding
+from analyzer.audit.model import Finding
 from analyzer.conformance.bench import Bench
 from analyzer.conformance.configure import Unsupported
 from analyzer.conformance.record import Verdict

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from analyzer.analysis.audit.model import Finding
+from analyzer.audit.model import Finding
 from analyzer.conformance.configure import Unsupported
 from analyzer.devices.settings import Settings
 from analyzer.errors import InputError

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from analyzer.analysis.audit.model import Rules
-from analyzer.analysis.audit.report import AuditReport
-from analyzer.analysis.audit.sources import CLOCK_ERROR, TwoLogs
-from analyzer.analysis.audit.stretches import CaptureSplitter, Overrides
+from analyzer.audit.model import Rules
+from analyzer.audit.report import AuditReport
+from analyzer.audit.sources import CLOCK_ERROR, TwoLogs
+from analyzer.audit.stretches import CaptureSplitter, Overrides
 from analyzer.errors import InputError
 from analyzer.formats.entries import Entry
 

@@ -4,7 +4,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate
 
-from analyzer.analysis.audit.model import Form
+from analyzer.audit.model import Form
 from analyzer.conformance.patterns import Fit
 
 #: A search looks this many bytes ahead and tries this many places, which keeps the audit's time linear.

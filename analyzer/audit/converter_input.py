@@ -7,9 +7,9 @@ Each reader says what one position may hold: a good message, a bad one that a un
 from dataclasses import replace
 from functools import cached_property
 
-from analyzer.analysis.audit.framed_input import IN_PIECES, MALFORMED, FramedReader, MessageFrames, Parse
-from analyzer.analysis.audit.host_input import SHARED_WRITE, TOO_CLOSE, ConverterReader
-from analyzer.analysis.audit.model import HEAD_SIZE, Form, packed, reasons
+from analyzer.audit.framed_input import IN_PIECES, MALFORMED, FramedReader, MessageFrames, Parse
+from analyzer.audit.host_input import SHARED_WRITE, TOO_CLOSE, ConverterReader
+from analyzer.audit.model import HEAD_SIZE, Form, packed, reasons
 from analyzer.conformance.patterns import Pattern
 from dissectors.checks import modbus_crc
 from dissectors.frame import FD_LENGTHS, Frame, dlc_code, max_id

@@ -12,8 +12,8 @@ from math import inf
 from statistics import median
 from typing import NamedTuple
 
-from analyzer.analysis.audit.model import ExpectedOutput, Form, Rules, by_time
-from analyzer.analysis.audit.timed_bytes import TRIES, WINDOW, TimedBytes
+from analyzer.audit.model import ExpectedOutput, Form, Rules, by_time
+from analyzer.audit.timed_bytes import TRIES, WINDOW, TimedBytes
 
 #: Fewer matching bytes than this, in the middle of a read, may be chance.
 MIN_MATCH = 5

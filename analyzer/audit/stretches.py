@@ -8,12 +8,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from math import inf
 
-from analyzer.analysis.audit.at_changes import AtChanges
-from analyzer.analysis.audit.declared import converts, declare, device_for
-from analyzer.analysis.audit.model import Stretch, TimedFrame
-from analyzer.analysis.audit.network import without_peer
-from analyzer.analysis.audit.outages import around_outages
+from analyzer.audit.at_changes import AtChanges
+from analyzer.audit.model import Stretch, TimedFrame
+from analyzer.audit.network import without_peer
+from analyzer.audit.outages import around_outages
 from analyzer.devices.catalog import DEVICES, device_named
+from analyzer.devices.declared import converts, declare, device_for
 from analyzer.devices.settings import AdapterSettings
 from analyzer.errors import InputError
 from analyzer.formats.entries import BusFrame, Chunk, Entry, Note, Problem

@@ -11,9 +11,9 @@ from dataclasses import replace
 from itertools import product
 from math import inf
 
-from analyzer.analysis.audit.framed_input import IN_PIECES, MALFORMED, FramedReader, Parse
-from analyzer.analysis.audit.host_input import TOO_FAST, WRITE_JITTER, BusLookup, HostWrites
-from analyzer.analysis.audit.model import ExpectedOutput, Form, Rules, TimedFrame, packed, with_filler
+from analyzer.audit.framed_input import IN_PIECES, MALFORMED, FramedReader, Parse
+from analyzer.audit.host_input import TOO_FAST, WRITE_JITTER, BusLookup, HostWrites
+from analyzer.audit.model import ExpectedOutput, Form, Rules, TimedFrame, packed, with_filler
 from analyzer.devices.adapter import SETTLING_TIME, Adapter
 from analyzer.devices.settings import AdapterSettings
 from analyzer.devices.timing import bus_time

@@ -7,9 +7,9 @@ import heapq
 from collections.abc import Iterable, Iterator, Sequence
 from statistics import median
 
-from analyzer.analysis.audit.diagnosis import MIN_GRACE
-from analyzer.analysis.audit.model import Rules
-from analyzer.analysis.audit.timed_bytes import TimedBytes
+from analyzer.audit.diagnosis import MIN_GRACE
+from analyzer.audit.model import Rules
+from analyzer.audit.timed_bytes import TimedBytes
 from analyzer.errors import InputError
 from analyzer.formats.entries import BusFrame, Chunk, Entry, Note, Problem
 

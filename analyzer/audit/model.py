@@ -14,7 +14,7 @@ from math import ceil
 from operator import attrgetter
 from typing import NamedTuple
 
-from analyzer.analysis.audit.unit_facts import UnitFacts, facts_of
+from analyzer.audit.unit_facts import UnitFacts, facts_of
 from analyzer.conformance.patterns import Pattern
 from analyzer.devices.settings import Settings
 from dissectors.frame import ESI_FLAG, Frame, socketcan_frame

@@ -16,9 +16,9 @@ from math import inf
 from statistics import median
 from typing import NamedTuple
 
-from analyzer.analysis.audit.alignment import MIN_MATCH, MIN_SAMPLE, Alignment
-from analyzer.analysis.audit.host_input import SHARED_WRITE, TOO_FAST
-from analyzer.analysis.audit.model import (
+from analyzer.audit.alignment import MIN_MATCH, MIN_SAMPLE, Alignment
+from analyzer.audit.host_input import SHARED_WRITE, TOO_FAST
+from analyzer.audit.model import (
     ExpectedOutput,
     Finding,
     FindingKind,

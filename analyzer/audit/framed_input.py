@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from heapq import heappop, heappush
 from typing import NamedTuple
 
-from analyzer.analysis.audit.host_input import TOO_CLOSE, InputReader
-from analyzer.analysis.audit.model import ExpectedOutput, Form
+from analyzer.audit.host_input import TOO_CLOSE, InputReader
+from analyzer.audit.model import ExpectedOutput, Form
 
 OUT_OF_STEP = "follows bad input, from which no manual says how a unit recovers"
 BAD_INPUT = "it follows input that should have been dropped"

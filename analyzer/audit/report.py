@@ -5,18 +5,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from analyzer.analysis.audit.judge import judge
-from analyzer.analysis.audit.model import (
-    TO_CAN,
-    TO_HOST,
-    Finding,
-    FindingKind,
-    Rules,
-    Stretch,
-    Tally,
-    percentile,
-)
-from analyzer.analysis.audit.stretches import CONFIGURING
+from analyzer.audit.judge import judge
+from analyzer.audit.model import TO_CAN, TO_HOST, Finding, FindingKind, Rules, Stretch, Tally, percentile
+from analyzer.audit.stretches import CONFIGURING
 from analyzer.devices.adapter import Adapter
 from analyzer.devices.settings import AdapterSettings
 from analyzer.text import printable

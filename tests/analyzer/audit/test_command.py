@@ -7,7 +7,7 @@ from datetime import datetime
 
 import pytest
 
-from analyzer.analysis.audit.sources import TwoLogs
+from analyzer.audit.sources import TwoLogs
 from analyzer.errors import InputError
 from analyzer.offline import BusFrame, Chunk
 from dissectors import Frame

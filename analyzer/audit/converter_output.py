@@ -7,8 +7,8 @@ allow, and is optional where they do not say what becomes of it. In Modbus mode 
 from collections.abc import Iterable
 from itertools import compress
 
-from analyzer.analysis.audit.converter_input import CLASSIC_INTO_FD, LAST_ADDRESS
-from analyzer.analysis.audit.model import ExpectedOutput, Form, Rules, TimedFrame, reasons, with_filler
+from analyzer.audit.converter_input import CLASSIC_INTO_FD, LAST_ADDRESS
+from analyzer.audit.model import ExpectedOutput, Form, Rules, TimedFrame, reasons, with_filler
 from analyzer.conformance.patterns import Pattern
 from analyzer.devices.settings import ConverterSettings
 from dissectors import Frame

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from analyzer.analysis.per_id import IdRow, PerId
-from analyzer.analysis.timeline import Timeline, bits_of_runs
 from analyzer.formats.entries import FrameBatch, Note, Problem, single_value
 from analyzer.offline.records import Block, Record
+from analyzer.stats.per_id import IdRow, PerId
+from analyzer.stats.timeline import Timeline, bits_of_runs
 from dissectors.frame import format_id
 from dissectors.framings.usbcan import ADAPTER_BITRATES
 from dissectors.streams import Command, Fault

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import compress
 
-from analyzer.analysis.audit.host_input import TOO_CLOSE, ConverterReader
-from analyzer.analysis.audit.model import HEAD_SIZE, ExpectedOutput, packed, reasons, unpacked
+from analyzer.audit.host_input import TOO_CLOSE, ConverterReader
+from analyzer.audit.model import HEAD_SIZE, ExpectedOutput, packed, reasons, unpacked
 from dissectors.frame import MAX_EXTENDED_ID, fitting_length, max_id
 
 #: A longer write may reach the unit in pieces. These are the largest packet length and TCP's default segment size.

@@ -6,7 +6,7 @@ from dataclasses import replace
 from math import inf
 from typing import Any, TypeVar
 
-from analyzer.analysis.audit.model import Stretch
+from analyzer.audit.model import Stretch
 
 NOT_RECORDED = "one side was not being recorded"
 T = TypeVar("T", bound=Sequence[Any])

@@ -7,12 +7,12 @@ from operator import or_
 
 import pytest
 
-from analyzer.analysis import per_id
-from analyzer.analysis.stats import Statistics
-from analyzer.analysis.stats_html import as_html
-from analyzer.analysis.stats_text import as_text
-from analyzer.analysis.timeline import frame_bits
 from analyzer.offline import Log
+from analyzer.stats import per_id
+from analyzer.stats.html import as_html
+from analyzer.stats.statistics import Statistics
+from analyzer.stats.text import as_text
+from analyzer.stats.timeline import frame_bits
 from dissectors import Frame
 from dissectors.framings.usbcan import encode_command, encode_variable
 from tests.offline_support import candump_log, random_frames

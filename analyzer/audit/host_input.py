@@ -8,8 +8,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from math import inf
 
-from analyzer.analysis.audit.model import ExpectedOutput, Form, Rules, Stretch, packed
-from analyzer.analysis.audit.timed_bytes import TRIES, TimedBytes
+from analyzer.audit.model import ExpectedOutput, Form, Rules, Stretch, packed
+from analyzer.audit.timed_bytes import TRIES, TimedBytes
 from analyzer.devices.settings import ConverterSettings
 from dissectors.frame import Frame, fitting_length
 

@@ -11,22 +11,13 @@ from dataclasses import replace
 from functools import partial
 from math import inf
 
-from analyzer.analysis.audit import network
-from analyzer.analysis.audit.alignment import Alignment
-from analyzer.analysis.audit.diagnosis import UNKNOWN_ORIGIN, Diagnosis, ExtraOutput
-from analyzer.analysis.audit.model import (
-    TO_CAN,
-    TO_HOST,
-    FindingKind,
-    Rules,
-    Stretch,
-    Tally,
-    TimedFrame,
-    packed,
-)
-from analyzer.analysis.audit.outages import part
-from analyzer.analysis.audit.prediction import Prediction
-from analyzer.analysis.audit.timed_bytes import TimedBytes
+from analyzer.audit import network
+from analyzer.audit.alignment import Alignment
+from analyzer.audit.diagnosis import UNKNOWN_ORIGIN, Diagnosis, ExtraOutput
+from analyzer.audit.model import TO_CAN, TO_HOST, FindingKind, Rules, Stretch, Tally, TimedFrame, packed
+from analyzer.audit.outages import part
+from analyzer.audit.prediction import Prediction
+from analyzer.audit.timed_bytes import TimedBytes
 from analyzer.devices.adapter import Adapter
 from analyzer.devices.settings import Settings
 from analyzer.offline.framing import Framing

@@ -7,7 +7,7 @@ from math import floor, log10
 from jinja2 import Environment, StrictUndefined
 
 from analyzer import __version__
-from analyzer.analysis.stats_text import StatsReport, fault_table, id_table, is_numeric, summary
+from analyzer.stats.text import StatsReport, fault_table, id_table, is_numeric, summary
 from analyzer.text import printable
 
 _WIDTH, _HEIGHT = 900, 150
@@ -87,7 +87,7 @@ def as_html(report: StatsReport) -> str:
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     jinja.filters["printable"] = printable
     tables = {"Faults by cause": fault_table(report), "IDs": id_table(report)}
-    template = jinja.from_string(files(__package__).joinpath("stats.html").read_text("utf-8"))
+    template = jinja.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
     return template.render(
         name=report["file"],
         summary=summary(report),

@@ -4,9 +4,9 @@ from dataclasses import replace
 from itertools import takewhile
 from math import inf
 
-from analyzer.analysis.audit.converter_output import for_host
-from analyzer.analysis.audit.diagnosis import CACHE_TIME
-from analyzer.analysis.audit.model import ExpectedOutput, Form, Rules, Stretch, TimedFrame, packed, unpacked
+from analyzer.audit.converter_output import for_host
+from analyzer.audit.diagnosis import CACHE_TIME
+from analyzer.audit.model import ExpectedOutput, Form, Rules, Stretch, TimedFrame, packed, unpacked
 from analyzer.devices.settings import Can315Settings
 
 #: Seconds within which a cache has been handed over. It leaves at the network's speed, not at the bus's.

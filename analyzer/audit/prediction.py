@@ -7,13 +7,13 @@ predicted afterwards, once the caller knows which frames on the bus were input.
 from collections.abc import Sequence
 from math import inf
 
-from analyzer.analysis.audit import converter_output, network
-from analyzer.analysis.audit.adapter import STATUS_REPLY, AdapterReader
-from analyzer.analysis.audit.converter_input import HeaderTailReader, ModbusReader, RecordReader
-from analyzer.analysis.audit.host_input import BusLookup, ConverterReader, HostWrites
-from analyzer.analysis.audit.model import ExpectedOutput, Form, Rules, Stretch, TimedFrame
-from analyzer.analysis.audit.timed_bytes import TimedBytes
-from analyzer.analysis.audit.transparent_input import TransparentIdReader, TransparentReader
+from analyzer.audit import converter_output, network
+from analyzer.audit.adapter import STATUS_REPLY, AdapterReader
+from analyzer.audit.converter_input import HeaderTailReader, ModbusReader, RecordReader
+from analyzer.audit.host_input import BusLookup, ConverterReader, HostWrites
+from analyzer.audit.model import ExpectedOutput, Form, Rules, Stretch, TimedFrame
+from analyzer.audit.timed_bytes import TimedBytes
+from analyzer.audit.transparent_input import TransparentIdReader, TransparentReader
 from analyzer.devices.adapter import Adapter
 
 _READERS: dict[str, type[ConverterReader]] = {

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from analyzer.analysis.audit.stretches import Overrides
+from analyzer.audit.stretches import Overrides
 from analyzer.devices.adapter import settings_command
 from analyzer.devices.catalog import device_named
 from analyzer.devices.settings import AdapterSettings

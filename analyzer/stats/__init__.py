@@ -1,0 +1,1 @@
+"""What `canproof stats` reports. `statistics` works the figures out, and `text` and `html` show them."""
