@@ -9,10 +9,11 @@ items were the lost ones.
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from math import inf
+from operator import attrgetter
 from statistics import median
 from typing import NamedTuple
 
-from analyzer.audit.model import ExpectedOutput, Form, Rules, by_time
+from analyzer.audit.model import ExpectedOutput, Form, Rules
 from analyzer.audit.timed_bytes import TRIES, WINDOW, TimedBytes
 
 #: Fewer matching bytes than this, in the middle of a read, may be chance.
@@ -25,6 +26,7 @@ MAX_READINGS, MAX_CANDIDATES, LOOKAHEAD = 32, 4, 300
 MARGIN, FAILS_SOONER, LATENCY_WEIGHT, LATENCY_SCALE = 1, 2, 0.9, 0.001
 #: The latency at either end is the median of a tenth of the matches: enough to outvote outliers, and still local.
 MIN_SAMPLE, MAX_SAMPLE = 9, 200
+by_time = attrgetter("time")
 
 
 class _Match(NamedTuple):

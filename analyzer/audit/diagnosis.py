@@ -12,23 +12,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
-from math import inf
+from math import ceil, inf
 from statistics import median
 from typing import NamedTuple
 
-from analyzer.audit.alignment import MIN_MATCH, MIN_SAMPLE, Alignment
+from analyzer.audit.alignment import MIN_MATCH, MIN_SAMPLE, Alignment, by_time
 from analyzer.audit.host_input import SHARED_WRITE, TOO_FAST
-from analyzer.audit.model import (
-    ExpectedOutput,
-    Finding,
-    FindingKind,
-    Stretch,
-    Tally,
-    by_time,
-    percentile,
-    unpacked,
-    usual,
-)
+from analyzer.audit.model import ExpectedOutput, Finding, FindingKind, Stretch, Tally, unpacked, usual
 from dissectors import Frame
 
 #: Output may be under way at the edge of a capture for this many seconds, or for this many times the unit's latency.
@@ -72,6 +62,11 @@ class _Gap(NamedTuple):
     extras: list[ExtraOutput]
     leading: bool
     trailing: bool
+
+
+def percentile(ordered: list[float], share: float) -> float:
+    """By nearest rank."""
+    return ordered[max(0, ceil(share * len(ordered)) - 1)]
 
 
 def _shared_start(one: bytes, other: bytes) -> int:

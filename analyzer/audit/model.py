@@ -10,8 +10,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from itertools import compress
-from math import ceil
-from operator import attrgetter
 from typing import NamedTuple
 
 from analyzer.audit.unit_facts import UnitFacts, facts_of
@@ -22,7 +20,6 @@ from dissectors.frame import ESI_FLAG, Frame, socketcan_frame
 TO_CAN, TO_HOST = "to-can", "to-host"
 #: One way in which output may look: exact bytes, or bytes with wildcards.
 Form = bytes | Pattern
-by_time = attrgetter("time")
 _HEAD = struct.Struct(">IBB")
 HEAD_SIZE = _HEAD.size
 
@@ -51,11 +48,6 @@ def with_filler(head: bytes, count: int, tail: bytes = b"", *, summed: bool = Fa
 def reasons(conditions: Mapping[str, object]) -> str:
     """The reasons whose condition is true, as one text."""
     return ", ".join(compress(conditions, conditions.values()))
-
-
-def percentile(ordered: list[float], share: float) -> float:
-    """By nearest rank."""
-    return ordered[max(0, ceil(share * len(ordered)) - 1)]
 
 
 @dataclass(frozen=True)

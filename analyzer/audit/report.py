@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from analyzer.audit.diagnosis import percentile
 from analyzer.audit.judge import judge
-from analyzer.audit.model import TO_CAN, TO_HOST, Finding, FindingKind, Rules, Stretch, Tally, percentile
+from analyzer.audit.model import TO_CAN, TO_HOST, Finding, FindingKind, Rules, Stretch, Tally
 from analyzer.audit.stretches import CONFIGURING
 from analyzer.devices.adapter import Adapter
 from analyzer.devices.settings import AdapterSettings
