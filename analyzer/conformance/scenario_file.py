@@ -13,8 +13,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from analyzer.conformance.device_steps import AtAction
 from analyzer.conformance.scenario import Grade, Needs, Scenario, adapted, stores
-from analyzer.conformance.scenario_source import Block, Source
-from analyzer.conformance.scenario_tables import Row, Tables
+from analyzer.conformance.scenario_source import ScenarioSource, TomlBlock
+from analyzer.conformance.scenario_tables import TableRow, Tables
 from analyzer.conformance.steps import Baud, Line, Pause, Send, Step, Way, Write, ways_used
 from analyzer.devices.catalog import DEVICES, Device, device_named
 from analyzer.devices.settings import GATEWAY_SOCKETS, AdapterSettings, Can315Settings
@@ -56,7 +56,7 @@ class _Entry(_Shared):
     cleanup: str | list[str] = ""
 
 
-class _Table(BaseModel):
+class _NamedTable(BaseModel):
     model_config = ConfigDict(extra="forbid")
     name: Name
     rows: str
@@ -166,15 +166,15 @@ def _scenario(case: _Case, device_name: str) -> Scenario:
 def inline_scenario(device: str, steps: str, settings: Mapping[str, object]) -> Scenario:
     """A scenario from steps that are in no file."""
     entry = _Entry(name="steps", steps=steps, settings=dict(settings))
-    block = Source("steps", steps).whole
+    block = ScenarioSource("steps", steps).whole
     return _scenario(_case(block.header, entry, block.lines("steps", steps)), device)
 
 
 def _cases(
-    block: Block, values: dict[str, Any], tables: Tables, devices: Container[str] | None
+    block: TomlBlock, values: dict[str, Any], tables: Tables, devices: Container[str] | None
 ) -> Iterator[_Case]:
     """The cases of one ``[[scenario]]`` for these devices. An unknown device stays, to be refused by name."""
-    rows, templates = [Row()], {}
+    rows, templates = [TableRow()], {}
     if "matrix" in values:
         rows = list(tables.matrix(block, values.pop("matrix")))
         templates = {key: block.key(key) for key in values if key not in ("steps", "cleanup")}
@@ -201,7 +201,7 @@ def _is_array_of_tables(value: object) -> bool:
 def _load_file(path: Path, name: str, devices: Container[str] | None) -> list[Scenario]:
     text = read_text(path)
     version, shared = parse_versioned_toml(path, text, FORMAT_VERSION)
-    source, entries, named = Source(name, text), shared.pop("scenario", None), shared.pop("table", [])
+    source, entries, named = ScenarioSource(name, text), shared.pop("scenario", None), shared.pop("table", [])
     try:
         _Shared.model_validate(shared)
     except ValidationError as error:
@@ -217,7 +217,7 @@ def _load_file(path: Path, name: str, devices: Container[str] | None) -> list[Sc
         block = source.block("table", index)
         if version < 2:
             raise block.header.error("[[table]] needs `format = 2` at the top of the file")
-        checked = _validated(_Table, table, block.header)
+        checked = _validated(_NamedTable, table, block.header)
         tables.define(block, checked.name, checked.rows)
     # All cases are written out before any is parsed, so that a file that is too large is refused at once.
     cases: list[_Case] = []

@@ -20,7 +20,7 @@ def written_lines(value: str | list[str]) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Block:
+class TomlBlock:
     """The text of one ``[[scenario]]`` or ``[[table]]``. Its header is line number `start` of `file`."""
 
     file: str
@@ -49,19 +49,19 @@ class Block:
         return found
 
 
-class Source:
+class ScenarioSource:
     """A scenario file's text, cut into blocks."""
 
     def __init__(self, file: str, text: str) -> None:
         lines = text.split("\n")
         headers = [(n, found[1]) for n, line in enumerate(lines) if (found := _HEADER.match(line))]
         ends = [*(n for n, _ in headers), len(lines)][1:]
-        self.whole = Block(file, 1, lines)
-        self._blocks: dict[str, list[Block]] = {"scenario": [], "table": []}
+        self.whole = TomlBlock(file, 1, lines)
+        self._blocks: dict[str, list[TomlBlock]] = {"scenario": [], "table": []}
         for (start, kind), end in zip(headers, ends, strict=True):
-            self._blocks[kind].append(Block(file, start + 1, lines[start:end]))
+            self._blocks[kind].append(TomlBlock(file, start + 1, lines[start:end]))
 
-    def block(self, kind: str, index: int) -> Block:
+    def block(self, kind: str, index: int) -> TomlBlock:
         """The whole file stands in for an entry that is written inline and so has no header."""
         blocks = self._blocks[kind]
         return blocks[index] if index < len(blocks) else self.whole

@@ -17,7 +17,7 @@ from itertools import islice, product
 from math import prod
 from typing import Any, Self
 
-from analyzer.conformance.scenario_source import Block, written_lines
+from analyzer.conformance.scenario_source import TomlBlock, written_lines
 from analyzer.conformance.step import Line
 from analyzer.errors import InputError
 from analyzer.formats.document import MAX_SIZE
@@ -35,7 +35,7 @@ _LOOP = re.compile(r"for\s+row\s+in\s+(\S+)(?:\s+#.*)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Row:
+class TableRow:
     """The cells of one row, or of one row from each of several tables, and the numbers of their lines."""
 
     cells: Mapping[str, str] = field(default_factory=dict)
@@ -47,8 +47,8 @@ class Row:
         """False for the empty row, which stands in outside any matrix or loop."""
         return bool(self.numbers)
 
-    def __or__(self, other: "Row") -> "Row":
-        return Row(
+    def __or__(self, other: "TableRow") -> "TableRow":
+        return TableRow(
             {**self.cells, **other.cells}, self.numbers + other.numbers, {**self.settings, **other.settings}
         )
 
@@ -78,7 +78,7 @@ def _cells(line: Line) -> list[str]:
     return [cell.strip().replace("\\|", "|") for cell in re.split(r"(?<!\\)\|", line.text)]
 
 
-def _rows(label: str, start: Line, lines: Sequence[Line]) -> list[Row]:
+def _rows(label: str, start: Line, lines: Sequence[Line]) -> list[TableRow]:
     """Reads a line of column names and the rows under it. `label` names the table in errors."""
     lines = [line for line in lines if not line.text.startswith("#")]
     if len(lines) < 2:
@@ -96,11 +96,11 @@ def _rows(label: str, start: Line, lines: Sequence[Line]) -> list[Row]:
         words = cells.pop("settings", "").split()
         if bad := next((word for word in words if "=" not in word), None):
             raise line.error(f"{label}: {bad!r} in the settings column is not KEY=VALUE")
-        rows.append(Row(cells, (line.number,), dict(word.split("=", 1) for word in words)))
+        rows.append(TableRow(cells, (line.number,), dict(word.split("=", 1) for word in words)))
     return rows
 
 
-def _refuse_shared_columns(line: Line, label: str, one: Row, other: Row) -> None:
+def _refuse_shared_columns(line: Line, label: str, one: TableRow, other: TableRow) -> None:
     if shared := one.cells.keys() & other.cells.keys():
         raise line.error(f"{label}: two tables have a column {min(shared)}; rename one")
 
@@ -129,23 +129,23 @@ class Tables:
     """The named tables of one file. It writes out the file's matrices and loops, up to the size limit of a file."""
 
     def __init__(self) -> None:
-        self._written: dict[str, tuple[Block, str]] = {}
-        self._parsed: dict[str, list[Row]] = {}
+        self._written: dict[str, tuple[TomlBlock, str]] = {}
+        self._parsed: dict[str, list[TableRow]] = {}
         self._room = MAX_SIZE
 
-    def define(self, block: Block, name: str, text: str) -> None:
+    def define(self, block: TomlBlock, name: str, text: str) -> None:
         """The rows are read on first use, since a table that is only a setting's value has that setting's syntax."""
         if name in self._written:
             raise block.header.error(f"table {name} is also at line {self._written[name][0].start}")
         self._written[name] = block, text
 
-    def _find(self, line: Line, key: str, name: object) -> tuple[Block, str]:
+    def _find(self, line: Line, key: str, name: object) -> tuple[TomlBlock, str]:
         if not isinstance(name, str) or name not in self._written:
             known = choices(str(name), self._written) if self._written else "this file has no [[table]]"
             raise line.error(f"{key}: unknown table {name}; {known}")
         return self._written[name]
 
-    def _named(self, line: Line, key: str, name: str) -> list[Row]:
+    def _named(self, line: Line, key: str, name: str) -> list[TableRow]:
         if name not in self._parsed:
             block, text = self._find(line, key, name)
             self._parsed[name] = _rows(f"table {name}", block.header, block.lines("rows", text))
@@ -159,13 +159,13 @@ class Tables:
         self._spend(line, len(text))
         return text
 
-    def matrix(self, block: Block, value: object) -> Iterator[Row]:
+    def matrix(self, block: TomlBlock, value: object) -> Iterator[TableRow]:
         """Every combination of one row from each table that `value` names or holds. The last varies fastest."""
         start, parts = block.key("matrix"), [value] if isinstance(value, str) else value
         if not parts or not isinstance(parts, list) or not all(isinstance(part, str) for part in parts):
             raise start.error("matrix should be a table's name, a table's rows, or a list of these")
         lines = iter(block.lines("matrix", parts))
-        tables, columns = [], Row()
+        tables, columns = [], TableRow()
         for part in parts:
             own = list(islice(lines, len(written_lines(part))))
             rows = _rows("matrix", start, own) if "\n" in part else self._named(start, "matrix", part)
@@ -181,7 +181,7 @@ class Tables:
                 first |= other
             yield first
 
-    def fill(self, line: Line, key: str, value: Any, row: Row) -> Any:
+    def fill(self, line: Line, key: str, value: Any, row: TableRow) -> Any:
         """The value of a scenario's `key`, with the row's cells in every string that it holds."""
         if isinstance(value, dict):
             return {name: self.fill(line, f"{key}.{name}", item, row) for name, item in value.items()}
@@ -189,7 +189,7 @@ class Tables:
             return [self.fill(line, key, item, row) for item in value]
         return self._filled(_IN_VALUE, value, line, key, row) if isinstance(value, str) else value
 
-    def steps(self, key: str, lines: Sequence[Line], row: Row, depth: int = 0) -> Iterator[Line]:
+    def steps(self, key: str, lines: Sequence[Line], row: TableRow, depth: int = 0) -> Iterator[Line]:
         """The lines with the row's cells in them, and with each ``for row in`` block written out."""
         rest = iter(lines)
         for line in rest:
@@ -207,7 +207,7 @@ class Tables:
             for each in rows:
                 yield from self.steps(key, body, row | each, depth + 1)
 
-    def _filled(self, places: re.Pattern[str], text: str, line: Line, key: str, row: Row) -> str:
+    def _filled(self, places: re.Pattern[str], text: str, line: Line, key: str, row: TableRow) -> str:
         def cell(found: re.Match[str]) -> str:
             if (column := found[1]) is None:
                 return found[0]
