@@ -123,7 +123,8 @@ class Diagnosis:
         for item, span in zip(self._expected, alignment.spans, strict=True):
             if span:
                 self.arrived[item] = self._output.time_at(span[1] - 1)
-                if item.learnable and self._output.data[span[0] : span[1]] in map(usual, item.forms):
+                learns = item.why_optional and item.learnable
+                if learns and self._output.data[span[0] : span[1]] in map(usual, item.forms):
                     self._times_converted[item.why_optional] += 1
         latencies = [time - item.time for item, time in self.arrived.items()]
         self.tally = Tally(paired=len(latencies), latencies=latencies)

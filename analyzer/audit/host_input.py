@@ -76,8 +76,9 @@ class BusLookup:
 
     def find(self, forms: Sequence[Form], time: float) -> int:
         """Where the first unclaimed frame in one of the `forms` is, for input at `time`; -1 if nowhere."""
-        if any(self.is_next(form, time) for form in forms):
-            return self.cursor
+        for form in forms:
+            if self.is_next(form, time):
+                return self.cursor
         return min((at for form in forms if (at := self._search(form, time)) >= 0), default=-1)
 
     def _search(self, form: Form, time: float) -> int:
