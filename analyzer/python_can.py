@@ -105,22 +105,27 @@ class CanproofBus(can.BusABC):
         self._sending = threading.Lock()
         self._writer = ThreadPoolExecutor(1, "canproof writer")
         self._last_write: Future[None] | None = None
-        self._open(adapter and configure)
+        #: Whether this bus gives the unit its bit rate and mode. Otherwise the unit is used as it is set.
+        self.sets_unit = adapter and configure
+        self._open()
         super().__init__(channel, can_filters, **kwargs)
 
-    def _open(self, configure: bool) -> None:
-        settings = self._target.settings
+    def _open(self) -> None:
         try:
-            self._link = open_host(self._channel, **settings.serial_line())
-            if configure and isinstance(settings, AdapterSettings):
-                try:
-                    self._link.write(settings_command(settings))
-                except BenchError:
-                    self._link.close()
-                    raise
-                time.sleep(SETTLING_TIME)
+            self._link = open_host(self._channel, **self._target.settings.serial_line())
+            try:
+                self.set_unit()
+            except BenchError:
+                self._link.close()
+                raise
         except CanproofError as error:
             raise can.CanInitializationError(str(error)) from error
+
+    def set_unit(self) -> None:
+        """Send the adapter its settings command, if this bus sets it."""
+        if self.sets_unit and isinstance(settings := self._target.settings, AdapterSettings):
+            self._link.write(settings_command(settings))
+            time.sleep(SETTLING_TIME)
 
     def shutdown(self) -> None:
         super().shutdown()

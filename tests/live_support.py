@@ -17,7 +17,7 @@ from analyzer.audit.stretches import Overrides as Told
 from analyzer.devices.catalog import device_named
 from analyzer.emulator.quirks import fault_named, variant_named
 from analyzer.formats.recording import RecordingWriter
-from analyzer.live.ports import record
+from analyzer.links.ports import record
 from analyzer.live.simulation import Simulation
 from analyzer.offline import BusFrame, Chunk, Log, Note
 from dissectors import Frame

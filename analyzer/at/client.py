@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Protocol
 
+from analyzer import stopping
 from analyzer.clock import AwakeClock
 from analyzer.errors import BenchError, InputError
 from dissectors.framings.at import AT_ERRORS, AtDecoder
@@ -73,6 +74,7 @@ class AtClient:
         """Raises NoAnswer after three tries, or after `patience` seconds if that is longer."""
         end, tries = self._now() + patience * self._scale, 0
         while tries < len(GUARD_TIMES) or self._now() < end:
+            stopping.checkpoint()
             guard = GUARD_TIMES[min(tries, len(GUARD_TIMES) - 1)] * self._scale
             if self._greet(guard) if self._keyword else self._escape(guard):
                 self.entered = True
@@ -120,6 +122,7 @@ class AtClient:
 
     def command(self, command: str) -> Reply:
         """Raises NoAnswer."""
+        stopping.checkpoint()
         request = checked(command).encode() + b"\r"
         self._discard(0)
         self._channel.write(request)
@@ -151,7 +154,7 @@ class AtClient:
     def leave(self) -> None:
         if self.entered:
             self.entered = False
-            with suppress(NoAnswer):
+            with stopping.shielded(), suppress(NoAnswer):
                 self.command("AT+ENTM")
 
     def restart(self) -> None:

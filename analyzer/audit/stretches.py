@@ -121,6 +121,8 @@ class CaptureSplitter:
             self._away.setdefault(side, time if note.details.get("exact") else time - FAILURE_DELAY)
         elif note.event == "connected" and side in self._away:
             self._outages.append((self._away.pop(side), time))
+        elif note.event == "unacknowledged" and isinstance(since := note.details.get("since"), float):
+            self._outages.append((min(since, time), time))  # these frames may never have reached the unit
 
     def _problem(self, time: float, problem: Problem) -> None:
         self.remarks.setdefault(f"the capture itself is damaged ({problem.cause})")

@@ -1,21 +1,28 @@
 """What ``capture``, ``send`` and ``replay`` share: from options to a target, open ports and a recording."""
 
-import signal
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+from analyzer import stopping
+from analyzer.cli.reading import say
+from analyzer.clock import now
 from analyzer.devices.adapter import SETTLING_TIME, settings_command
 from analyzer.devices.declared import device_for
 from analyzer.devices.settings import AdapterSettings, parse_assignments
 from analyzer.errors import InputError
+from analyzer.formats.entries import Note
+from analyzer.links import CAN, HOST, BusSettings
 from analyzer.links.addresses import implied_by
+from analyzer.links.bus import Unacknowledged
+from analyzer.links.ports import Event, Ports
+from analyzer.live.capture import news
 from analyzer.live.capture_file import CaptureFile
 from analyzer.live.playing import Cue, Playing
-from analyzer.live.ports import HOST, Event, Ports, now
 from analyzer.live.target import Target
 from analyzer.offline.framing import framing_name
+from dissectors import Frame
 
 
 @dataclass
@@ -32,7 +39,7 @@ class Setup:
 
     @property
     def sets_adapter(self) -> bool:
-        return self.bitrate is not None or self.can_mode is not None
+        return self.host is not None and (self.bitrate is not None or self.can_mode is not None)
 
     def target(self, recorded: Mapping[str, object] | None = None) -> Target:
         """`recorded` is a recording's settings note, which stands in if the options do not describe the unit."""
@@ -41,20 +48,21 @@ class Setup:
             device, framing, values = _overlaid(recorded, values)
         if self.sets_adapter:
             framing = framing_name(framing or "usbcan")
-            if (
-                self.host is None
-                or not framing.startswith("usbcan")
-                or device_for(device, None, ["format"]).name != "usbcan"
-            ):
+            if not framing.startswith("usbcan") or device_for(device, None, ["format"]).name != "usbcan":
                 raise InputError(
                     "--bitrate and --can-mode set the USB-CAN adapter at --host; "
-                    "a CAN interface takes --can-option bitrate=RATE"
+                    "declare a converter's settings with --set"
                 )
             values |= {
                 k: v for k, v in (("bitrate", self.bitrate), ("can_mode", self.can_mode)) if v is not None
             }
-        if self.host is None and (rate := parse_assignments(self.can_options or ()).get("bitrate")):
-            values.setdefault("bitrate", rate)
+        if self.host is None:
+            if self.can_mode not in (None, "normal", "silent"):
+                raise InputError(
+                    f"--can-mode {self.can_mode} is the adapter's; a CAN interface is normal or silent"
+                )
+            if rate := self.bitrate or parse_assignments(self.can_options or ()).get("bitrate"):
+                values.setdefault("bitrate", rate)
         if (
             self.host
             and not self.host.startswith("socket://")
@@ -68,25 +76,53 @@ class Setup:
         target = Target.of(device, framing, values)
         return target.at_baud(self.baud) if self.baud else target
 
-    def ports(self, target: Target, *, reconnect: bool = False) -> Ports:
-        options = parse_assignments(self.can_options or ())
-        return Ports(self.host, self.can, options, target.line, reconnect=reconnect)
+    def _bus(self, target: Target) -> BusSettings:
+        """The unit's rates, if anything is known of it. They are a guess unless the user gave a device or a rate."""
+        if target.framing is None and not target.stated:
+            return BusSettings(assumed=True)
+        named = self.device or self.bitrate or "bitrate" in parse_assignments(self.assignments or ())
+        return replace(BusSettings.of(target.settings), assumed=not named)
+
+    def _open(self, ports: Ports, target: Target, bus: BusSettings) -> Ports:
+        return ports.open(self.host, target.line, self.can, parse_assignments(self.can_options or ()), bus)
+
+    def listening(self, target: Target) -> Ports:
+        """Open ports for a capture. If the unit is silent, so is the CAN interface."""
+        silent = "silent" in (self.can_mode or getattr(target.settings, "can_mode", ""))
+        bus = replace(self._bus(target), passive=silent, only_reads=True)
+        return self._open(Ports(reconnect=True, driver_times=True), target, bus)
 
     @contextmanager
     def playing(
-        self, target: Target, record: Path | None, force: bool, deliver: Callable[[list[Event]], None]
+        self,
+        target: Target,
+        cues: Iterable[Cue],
+        record: Path | None,
+        force: bool,
+        deliver: Callable[[list[Event]], None],
     ) -> Iterator[Playing]:
-        """Open ports that are being read, with the adapter set up if that was asked for."""
+        """Open ports that can carry `cues` and are being read, with the adapter set up if that was asked for."""
+        if self.host is None and self.can_mode == "silent":
+            raise InputError("a CAN interface that is silent cannot send")
         file = CaptureFile(record, force=force) if record else None
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        frames = [cue.item for cue in cues if isinstance(cue.item, Frame)]
+        bus = replace(self._bus(target), only_reads=not frames).carrying(frames)
+        stopping.take_over()
 
         def keep(events: list[Event]) -> None:
             if file:
                 file.write(events)
+            for text in filter(None, (news(event) for event in events if isinstance(event, Note))):
+                say(text)
             deliver(events)
 
         with ExitStack() as stack:
-            ports = stack.enter_context(self.ports(target))
+            ports = stack.enter_context(self._open(Ports(), target, bus))
+            if CAN in ports:
+                if any(frame.fd for frame in frames) and not ports.can.has_fd:
+                    ports.can.tune(replace(bus, bitrate=ports.can.settings.bitrate))  # raises the reason
+                for notice in ports.can.notices:
+                    say(notice)
             if file:
                 stack.enter_context(closing(file))
             note = target.note(now()) if HOST in ports else None
@@ -98,7 +134,13 @@ class Setup:
                 setting = Playing(ports, keep)
                 setting.put(Cue(0.0, settings_command(target.settings)))
                 setting.wait(SETTLING_TIME)
-            yield Playing(ports, keep)
+            playing = Playing(ports, keep, target.settings.frame_gap)
+            try:
+                yield playing
+            except Unacknowledged as error:
+                ports.post(Note(None, "unacknowledged", {"detail": str(error), "since": playing.start}))
+                keep(ports.take())
+                raise Unacknowledged(f"{error}. {ports.can.advice()}") from None
 
 
 def _overlaid(

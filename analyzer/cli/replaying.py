@@ -22,10 +22,10 @@ from analyzer.errors import BenchError, InputError
 from analyzer.files import replacing
 from analyzer.formats.entries import BusFrame, Chunk, Entry, Note
 from analyzer.formats.recognition import RAW, TEXT
+from analyzer.links import CAN, HOST
 from analyzer.live import scenario_writer
 from analyzer.live.playing import Cue, Playing, looped
 from analyzer.live.playlist import Choice, Playlist, find_directions, is_two_sided, retimed, within
-from analyzer.live.ports import CAN, HOST
 from analyzer.live.verify import Verification
 from analyzer.offline.framing import checked_settings, framing_name
 from analyzer.offline.log import Log, fault_summary
@@ -122,7 +122,9 @@ class Replaying:
     def play(self, loops: int) -> None:
         cues = self._timed
         period = cues[-1].time * len(cues) / max(1, len(cues) - 1)  # a mean gap separates the turns
-        with self._setup.playing(self._target, self._record, self._force, lambda events: None) as playing:
+        with self._setup.playing(
+            self._target, self._cues, self._record, self._force, lambda events: None
+        ) as playing:
             with suppress(KeyboardInterrupt):
                 playing.play(looped(cues, loops, period))
                 playing.wait(LINGER)
@@ -149,7 +151,9 @@ class Replaying:
                 f"{self._name} has no answer on the ports given, so there is nothing to compare{hint}"
             )
         changes = self._changes(command)
-        with self._setup.playing(self._target, self._record, self._force, verification.deliver) as playing:
+        with self._setup.playing(
+            self._target, self._cues, self._record, self._force, verification.deliver
+        ) as playing:
             ways = verification.run(playing, self._cues, self._timed, changes)
         findings = sorted((f for tally in ways.values() for f in tally.findings), key=lambda f: f.time)
         same = sum(tally.paired for tally in ways.values())

@@ -1,28 +1,60 @@
 """The AT dialogue of a unit on the bench, with its bytes in the wire log."""
 
-from collections.abc import Iterator
+import shlex
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from analyzer import stopping
+from analyzer.at.backup import Backup
 from analyzer.at.client import AtClient
-from analyzer.at.store import Store
+from analyzer.at.store import Snapshot, Store
+from analyzer.conformance.bench import Bench
 from analyzer.conformance.wire import Wire
 from analyzer.devices.at_map import AtMap
-from analyzer.devices.settings import Can315Settings
+from analyzer.devices.settings import Can315Settings, spell
 from analyzer.links import HostLink, open_host
 
 
 class AtPort:
-    """The serial port of a CAN316 is the wire's own; a CAN315 has a UDP port apart, at `address`."""
+    """The serial port of a CAN316 is the wire's own; a CAN315 has a UDP port apart, at `address`.
 
-    def __init__(self, wire: Wire, device: str, address: str, commands: AtMap, scale: float) -> None:
-        self._wire, self._device = wire, device
+    A stop takes effect between two commands, so that no reply is left to be taken for the next one's.
+    """
+
+    def __init__(
+        self, wire: Wire, bench: Bench, address: str, commands: AtMap, warn: Callable[[str], None]
+    ) -> None:
+        self._wire, self._device, self._warn = wire, bench.device, warn
         self._link: HostLink | None = None
-        keyword = None
+        #: The file that holds the settings which the unit had before the run, while they are changed.
+        self.backup: Backup | None = None
+        url, line, keyword = wire.host_url, wire.settings.serial_line(), None
         if isinstance(settings := wire.settings, Can315Settings):
-            self._link, keyword = open_host(f"udp://{address}:{settings.at_port}"), settings.at_keyword
-        self.client = AtClient(self, keyword, scale)
+            url, keyword = f"udp://{address}:{settings.at_port}", settings.at_keyword
+            self._link, line = open_host(url), {"at_keyword": keyword}
+        factory = wire.settings.of({}).as_json()
+        options = [
+            word for key in line if line[key] != factory[key] for word in ("--set", spell(key, line[key]))
+        ]
+        options += ["--at-map", bench.at_map] if bench.at_map else []
+        #: The options with which ``canproof at`` reaches this unit.
+        self._reach = shlex.join(["--host", url.replace("tcp://", "socket://"), *options])
+        self.client = AtClient(self, keyword, bench.timeout_scale)
         self.store = Store(self.client, commands)
 
+    def back_up(self, snapshot: Snapshot) -> bool:
+        """Save the unit's settings before they are changed. Returns False if earlier ones are saved already."""
+        if first := self.backup is None:
+            self.backup = Backup(self._device, self.store.values(snapshot), self._reach, self._warn)
+        return first
+
+    def restored(self) -> None:
+        """The unit has the saved settings again."""
+        if self.backup:
+            self.backup.discard()
+        self.backup = None
+
+    @stopping.shielded()
     def read(self, timeout: float) -> bytes:
         if self._link:
             if data := self._link.read(timeout):
@@ -33,6 +65,7 @@ class AtPort:
         self._wire.consume(len(data), 0)
         return data
 
+    @stopping.shielded()
     def write(self, data: bytes) -> None:
         if self._link:
             self._wire.remark(f"AT port sent {data!r}")

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+from analyzer.at.settings_file import FORMAT_VERSION
 from analyzer.devices.catalog import device_named
 from analyzer.devices.settings import Settings
 from analyzer.devices.values import IdList, Word
@@ -12,8 +13,7 @@ from analyzer.errors import InputError
 from analyzer.formats.document import explain, parse_toml, read_text
 from analyzer.formats.point_table import with_points
 from analyzer.links.addresses import implied_by
-
-FORMAT_VERSION = 1
+from analyzer.links.bus.opening import Options
 
 
 def _device(name: object) -> str:
@@ -93,7 +93,7 @@ class Bench(BaseModel):
     def declared_values(self) -> dict[str, Any]:
         """What the user said of the unit. It shares the bus, and so the bit rates, with the CAN interface."""
         known = device_named(self.device).settings.model_fields
-        rates = {key: self.can_options[key] for key in ("bitrate", "data_bitrate") if key in self.can_options}
+        rates = Options(self.can_options).rates
         return {key: rate for key, rate in rates.items() if key in known} | self.settings
 
     def declared(self) -> Settings:

@@ -1,13 +1,16 @@
 """The ways to put a unit into the settings that a scenario needs."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
+from analyzer import stopping
 from analyzer.conformance.wire import Wire
 from analyzer.devices.adapter import settings_command
 from analyzer.devices.settings import AdapterSettings, Settings, spell
@@ -101,12 +104,19 @@ class Command(Configurator):
         return [key for key in keys if key not in self._keys]
 
     def apply(self, settings: Settings) -> None:
+        self._run(self._command, settings)
+
+    def restore(self, declared: Settings) -> None:
+        """A terminal sends Ctrl-C and its hang-up to the command too, which must not end this run of it."""
+        self._run(f"trap '' INT TERM HUP; {self._command}" if os.name == "posix" else self._command, declared)
+
+    def _run(self, command: str, settings: Settings) -> None:
         values = {key: value for key, value in settings.as_json().items() if key in self._keys}
         # A file, not a pipe: a program that the command leaves running would hold a pipe open.
         with tempfile.TemporaryFile() as output:
             try:
                 status = subprocess.run(
-                    self._command,
+                    command,
                     shell=True,
                     input=json.dumps(values).encode() + b"\n",
                     stdout=output,
@@ -117,6 +127,7 @@ class Command(Configurator):
                 raise BenchError(f"the configure command did not end within {self._timeout:g} s") from None
             output.seek(0)
             said = output.read().decode(errors="replace").strip().splitlines()
+        stopping.checkpoint()  # the signal that stops us may have ended the command
         last_words = f": {said[-1][:300]}" if said else ""
         if status == 3:
             raise Unsupported(f"the unit cannot take these settings, says the configure command{last_words}")
@@ -159,7 +170,9 @@ class Prompt(Configurator):
             print(
                 "Enter when done, s to skip these, q to skip the rest: ", end="", file=sys.stderr, flush=True
             )
-            line = sys.stdin.readline() if sys.stdin else ""
+            line = ""
+            with stopping.interruptible(), suppress(OSError):  # a terminal that has hung up cannot be read
+                line = sys.stdin.readline() if sys.stdin else ""
             answer = line.strip().lower()[:1] if line else "q"
             if answer in ("", "y", "s", "q"):
                 return answer

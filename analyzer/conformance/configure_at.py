@@ -1,10 +1,7 @@
 """Configures a converter through its AT commands, and puts back what it found."""
 
-import signal
 import sys
-import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 
 from analyzer.at.client import RESTART_TIME, NoAnswer
 from analyzer.at.store import Refused
@@ -13,20 +10,6 @@ from analyzer.conformance.configure import Configurator, Prompt, Unsupported
 from analyzer.conformance.wire import Wire
 from analyzer.devices.settings import Settings
 from analyzer.errors import BenchError
-
-
-@contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Hold back Ctrl-C while the unit's settings are put back."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    handlers = {number: signal.signal(number, signal.SIG_IGN) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
 
 
 class At(Configurator):
@@ -61,6 +44,11 @@ class At(Configurator):
             with self._wire.host_released():
                 self.operator.ask_for(by_hand)
             self._values |= by_hand
+        if self._port.back_up(self._originals) and self._port.backup:
+            print(
+                f"The unit's settings are kept in {self._port.backup.path} until they are put back.",
+                file=sys.stderr,
+            )
         try:
             with self._port.command_mode(RESTART_TIME):
                 self._stored = store.snapshot() if self._touched else self._stored
@@ -76,15 +64,18 @@ class At(Configurator):
     def restore(self, declared: Settings) -> None:
         if self.operator:
             self.operator.restore(declared)
-        if not self._touched:
-            return
-        print("Putting the unit's settings back.", file=sys.stderr)
-        self._port.client.entered = False
+        if self._touched:
+            print("Putting the unit's settings back.", file=sys.stderr)
+            self._put_back()
+        self._port.restored()
+
+    def _put_back(self) -> None:
+        port = self._port
+        port.client.entered = False
         try:
-            with uninterrupted(), self._port.command_mode(RESTART_TIME) as store:
+            with port.command_mode(RESTART_TIME) as store:
                 store.write(store.snapshot(), self._originals)
-                self._port.client.restart()
+                port.client.restart()
                 store.verify(self._originals)
         except (BenchError, Refused) as error:
-            commands = " ".join(f"AT+{name}={text}" for name, text in self._originals.items())
-            raise BenchError(f"{error}. The unit had: {commands}") from None
+            raise BenchError(f"{error}. {port.backup.advice if port.backup else ''}") from None

@@ -5,10 +5,10 @@ from contextlib import suppress
 from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING
 
+from analyzer import stopping
 from analyzer.at.client import RESTART_TIME, NoAnswer, Reply
 from analyzer.at.store import Refused, Snapshot
 from analyzer.conformance import device_steps as steps
-from analyzer.conformance.configure_at import uninterrupted
 from analyzer.conformance.matching import shown
 from analyzer.conformance.patterns import Fit, Pattern
 from analyzer.conformance.peers import Peer
@@ -33,6 +33,7 @@ class DevicePlayer(Player):
         self._peers: dict[str, Peer] = {}
         self._slave: ModbusSlave | None = None
         self._saved: Snapshot | None = None
+        self._owns_backup = False
         self._reply: Reply | None = None
         self._timed = False
 
@@ -215,6 +216,7 @@ class DevicePlayer(Player):
                     port.client.restart()
                 case "save":
                     self._saved = port.store.snapshot()
+                    self._owns_backup |= port.back_up(self._saved)
                 case "restore":
                     self._restore()
                 case _ if self._reply is None or self._reply.echoed != (action == "echoes"):
@@ -249,7 +251,7 @@ class DevicePlayer(Player):
     def _restore(self) -> None:
         saved, self._saved, port = self._saved or {}, None, self._rig.at_port
         try:
-            with uninterrupted():
+            with stopping.shielded():
                 port.announce()
                 if not port.client.entered:
                     port.client.enter(RESTART_TIME)
@@ -257,9 +259,11 @@ class DevicePlayer(Player):
                 port.client.restart()
                 with suppress(Refused):  # a unit whose queries are wrong has failed a scenario for it
                     port.store.verify(saved)
-        except (NoAnswer, Refused) as error:
-            commands = " ".join(f"AT+{name}={text}" for name, text in saved.items())
-            raise BenchError(f"the settings were not put back: {error}. The unit had: {commands}") from None
+        except (BenchError, Refused) as error:
+            advice = port.backup.advice if port.backup else ""
+            raise BenchError(f"the settings were not put back: {error}. {advice}") from None
+        if self._owns_backup:
+            port.restored()
 
     # The harness as a Modbus slave
 

@@ -1,6 +1,7 @@
 """Plays steps on the wire."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import count
 from math import inf
@@ -17,6 +18,7 @@ from analyzer.conformance.matching import (
 from analyzer.conformance.patience import Patience
 from analyzer.conformance.patterns import Fit, FramePattern, Pattern
 from analyzer.conformance.record import Difference
+from analyzer.conformance.repeats import Repeats
 from analyzer.conformance.steps import (
     Baud,
     Discard,
@@ -35,6 +37,7 @@ from analyzer.conformance.steps import (
     Write,
 )
 from analyzer.conformance.wire import Wire
+from analyzer.links.bus import ATTEMPTS_UNTIL_HEARD, Unacknowledged
 from dissectors import Frame
 
 _SERIALS = count()
@@ -72,7 +75,18 @@ class Player:
 
     def play(self, steps: Iterable[Step]) -> None:
         for step in steps:
-            self._step(step)
+            with self._frames_leave(step.line):
+                self._step(step)
+
+    @contextmanager
+    def _frames_leave(self, line: Line) -> Iterator[None]:
+        """A transmit queue that stands still is a departure from the script, like any output that is missing."""
+        try:
+            yield
+        except Unacknowledged as error:
+            mismatch = self._mismatch(line, [Attempt()])
+            mismatch.difference = replace(mismatch.difference, problem=str(error), side="can")
+            raise mismatch from None
 
     def finish(self, line: Line, with_markers: bool) -> None:
         """Make sure that nothing more is on its way."""
@@ -114,13 +128,31 @@ class Player:
 
     def _stimulate(self, *pieces: bytes | Frame) -> None:
         if isinstance(pieces[0], Frame):
-            self._wire.send(pieces[0])
+            self._send(pieces[0])
             self._unproven[Way.TO_HOST] = None
         else:
             self._wire.write(*(piece for piece in pieces if isinstance(piece, bytes)))
             self._unproven[Way.TO_CAN] = None
             self._packet_open = True
             self._leaned |= len(pieces) > 1
+
+    def _send(self, frame: Frame) -> None:
+        """A frame for a unit that does not acknowledge stays on the bus until it has been heard, and no longer."""
+        wire = self._wire
+        if wire.ideal or wire.settings.acknowledges:
+            wire.send(frame)
+            return
+        if wire.uncleared and wire.can.backlog():
+            raise NotApplicable(f"{wire.can.name} cannot withdraw a frame that the unit did not acknowledge")
+        wire.note("configuring")  # the audit would take the repeats for the unit's own
+        wire.repeats, before = wire.repeats or Repeats(), len(wire.data)
+        wire.repeats.expect(markers.host_forms(wire.settings, frame))
+        for _ in range(wire.can.attempts_until_heard):
+            wire.send(frame)
+        end = wire.free_at + ATTEMPTS_UNTIL_HEARD * wire.frame_time(frame) + self._patience.silence
+        while len(wire.data) == before and wire.now() < end:
+            wire.pump(end - wire.now())
+        wire.clear_bus(anyway=True)
 
     def _pause(self, seconds: float) -> None:
         self._wire.wait_until(self._wire.free_at + seconds)
@@ -194,7 +226,8 @@ class Player:
             self._await(line, [Outcome("", ())], whole=True)
         marker, before = self._marker(way, long=long), wire.last_sent
         wire.remark("marker")
-        self._stimulate(marker.stimulus)
+        with self._frames_leave(line):
+            self._stimulate(marker.stimulus)
         start = wire.now()
         try:
             self._await(line, self._outcomes(line, marker), whole=True, timeout=timeout)
@@ -282,11 +315,12 @@ class Player:
         best = ranked[0]
         at = best.stopped_at.line if best.stopped_at else line
         stops = [str(attempt.stopped_at.pattern) if attempt.stopped_at else "nothing" for attempt in ranked]
+        complaint = "" if best.actual else self._wire.clear_bus()
         difference = Difference(
             file=at.file,
             line=at.number,
             step=at.text,
-            problem=describe(best),
+            problem=complaint or describe(best),
             side=side_of(best.stopped_at.pattern if best.stopped_at else best.actual),
             sent=shown(self._wire.last_sent),
             expected=list(dict.fromkeys(stops)),

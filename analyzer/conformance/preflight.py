@@ -11,7 +11,8 @@ from analyzer.conformance.scenario import Needs, adapted
 from analyzer.conformance.steps import Way
 from analyzer.devices.settings import AdapterSettings, ConverterSettings, Mode, Settings
 from analyzer.errors import BenchError, InputError
-from analyzer.links.serial_port import holders
+from analyzer.links import BusSettings
+from analyzer.links.serial_errors import holders
 from dissectors import Frame
 
 #: Seconds to listen for other nodes before the first scenario, and again when a stranger's frame fails one.
@@ -181,8 +182,13 @@ def _advice(rig: Rig, echoes: dict[Way, Echo]) -> str:
             "that the unit has power, and that these are its two ports",
             "CAN_H, CAN_L and the 120 ohm terminators",
         ]
+    if wire.unacknowledged and Way.TO_HOST in dead:
+        symptom += f": {wire.unacknowledged}"
+    if doubt := rig.doubt(BusSettings.of(settings)):
+        hints.insert(0, f"the CAN interface: {doubt}")
     if baud and len(dead) == len(echoes):
-        hints.insert(0, f"the baud rate: the host port is at {baud}; give the unit's with --set baud=N")
+        hint = f"the baud rate: the host port is at {baud}; give the unit's with --set baud=N"
+        hints.insert(len(hints) if wire.unacknowledged else 0, hint)
         if baud == 2_000_000:
             hints.append("on macOS, the CH340 driver: some run at half of 2 Mbaud without saying so")
     if not garbage:

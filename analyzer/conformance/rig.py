@@ -3,8 +3,10 @@
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+from analyzer import stopping
 from analyzer.at.store import load_map
 from analyzer.conformance import configure, markers
 from analyzer.conformance.at_port import AtPort
@@ -20,6 +22,7 @@ from analyzer.emulator import Emulator
 from analyzer.errors import BenchError
 from analyzer.formats.recording import RecordingWriter
 from analyzer.links.addresses import url_for
+from analyzer.links.bus import BusSettings, Unacknowledged, Unsuited
 from analyzer.links.network import TcpListenLink, address_of
 from analyzer.links.serial_port import SerialLink
 from dissectors import Frame
@@ -67,25 +70,77 @@ class Rig:
         self._at_map = load_map(bench.device, bench.at_map)
         self._changed = False
         self._refused: dict[Settings, configure.Unsupported] = {}
+        self._fd_refusals: dict[BusSettings, str] = {}
+        #: The doubts about the CAN interface that have proved true.
+        self._confirmed_doubts: set[str] = set()
         with ExitStack() as stack:
-            host, can, named = bench.host, bench.can, bench.declared_values()
-            rates = {key: getattr(self.declared, key) for key in named.keys() & {"bitrate", "data_bitrate"}}
-            options = rates | bench.can_options
+            host, can, self._can_options = bench.host, bench.can, bench.can_options
             if host is None or can is None:
                 self.emulator = stack.enter_context(self._built_in())
                 self.declared = self.declared.of(self.emulator.settings)
                 host, can = self.emulator.host, self.emulator.can
-                options = (
-                    {"fd": options["fd"]} if "fd" in options else {}
-                )  # slcan has names for only a few rates
-            self._declared_url = host
+                self._can_options = {key: value for key, value in bench.can_options.items() if key == "fd"}
+            self._declared_url, self._can = host, can
             other = OtherTraffic(bench.unrelated_traffic)
             self.wire = stack.enter_context(
-                closing(Wire(host, can, options, self.declared, other, recording))
+                closing(Wire(host, self.declared, other, recording, bench.emulated))
             )
             stack.callback(lambda: self._at_port.close() if self._at_port else None)
-            self.configurator = self._configurator(named)
+            self._open_can(assumed=bench.configure == "at")  # that reads the unit's real rates next
+            assumed_bus = BusSettings.of(self.declared)
+            self.configurator = self._configurator(bench.declared_values())
+            if bench.configure == "at" and (
+                self.wire.can.notices or BusSettings.of(self.declared) != assumed_bus
+            ):
+                self._open_can()
+            for notice in () if bench.emulated else self.wire.can.notices:
+                warn(notice)
+            if isinstance(self.configurator, configure.Fixed) and self.wire.can.may_use_fd:
+                self.wire.can.tune(BusSettings.of(self.declared))  # no scenario could run without its CAN FD
             self._stack = stack.pop_all()
+
+    def _open_can(self, assumed: bool = False) -> None:
+        """Open the CAN interface at the unit's nominal rate. CAN FD is asked for when a scenario needs it."""
+        bus = replace(BusSettings.of(self.declared).classic(), assumed=assumed or self.bench.emulated)
+        self.wire.attach_can(self._can, self._can_options, bus)
+
+    def tune(self, bus: BusSettings) -> None:
+        """Give the CAN interface these settings. Raises Unsupported."""
+        try:
+            self.wire.can.tune(bus)
+        except Unsuited as refusal:
+            if (
+                self.bench.emulated and bus.bitrate
+            ):  # its slcan has names for only a few rates, and needs none
+                return self.tune(replace(bus, bitrate=None))
+            raise configure.Unsupported(str(refusal)) from None
+        if (doubt := self.doubt(bus)) in self._confirmed_doubts:
+            raise configure.Unsupported(doubt)
+        return None
+
+    def fd_refusal(self, settings: Settings) -> str:
+        """Why the CAN interface cannot carry the CAN FD frames of a unit so set; empty if it can, or may."""
+        bus = replace(BusSettings.of(settings), bitrate=self.declared.bitrate)
+        if bus.fd and bus not in self._fd_refusals:
+            try:
+                self.tune(bus)
+                self._fd_refusals[bus] = ""
+            except configure.Unsupported as refusal:
+                self._fd_refusals[bus] = str(refusal)
+        return self._fd_refusals.get(bus, "")
+
+    def doubt(self, bus: BusSettings) -> str:
+        """Why the CAN interface may be unable to carry such frames, unless it has been seen to."""
+        return "" if self.bench.emulated else self.wire.can.doubt(bus)
+
+    def test_doubt(self) -> None:
+        """After `greet`: raise Unsupported if no marker passed and the CAN interface is the likely cause."""
+        doubt = self.doubt(BusSettings.of(self.wire.settings))
+        if doubt and self.echoes and not any(echo.recognisable for echo in self.echoes.values()):
+            if len(self.echoes) == len(Way) and doubt not in self._confirmed_doubts:
+                self._confirmed_doubts.add(doubt)
+                self.warn(f"scenarios are skipped: {doubt}")
+            raise configure.Unsupported(doubt)
 
     def _built_in(self) -> Emulator:
         bench, brisk = self.bench, {"pack_time": 1} if isinstance(self.declared, Can315Settings) else {}
@@ -114,9 +169,7 @@ class Rig:
     @property
     def at_port(self) -> AtPort:
         if self._at_port is None:
-            self._at_port = AtPort(
-                self.wire, self.bench.device, self.address, self._at_map, self.patience.scale
-            )
+            self._at_port = AtPort(self.wire, self.bench, self.address, self._at_map, self.warn)
         return self._at_port
 
     def host_url(self, settings: Settings) -> str:
@@ -147,22 +200,33 @@ class Rig:
         )
 
     def close(self) -> None:
-        with self._stack:
+        """Put the unit back as it was declared, whether or not a stop is asked for, and close the ports."""
+        with stopping.shielded(), self._stack:
             if isinstance(self.configurator, At) or (self._changed and self.current != self.declared):
                 try:
-                    self.wire.note("configuring")
-                    if self.configurator.external or isinstance(self.declared, Can315Settings):
-                        self.wire.detach_host()
-                    self.configurator.restore(self.declared)
+                    self._restore()
                 except (BenchError, configure.Unsupported) as error:
                     self.warn(f"the settings were not put back: {error}")
 
+    def _restore(self) -> None:
+        wire = self.wire
+        with suppress(OSError):  # the recording's disk may be full
+            wire.note("configuring")
+        if self.configurator.external or isinstance(self.declared, Can315Settings):
+            wire.detach_host()
+        if not self.bench.emulated:  # the interface may have gone, or be flooding the unit with repeats
+            wire.detach_can()
+        if self.current is None and isinstance(self.configurator, configure.InBand):
+            wire.write(b"".join(markers.nudges(self.declared)), for_the_bus=False)
+        self.configurator.restore(self.declared)
+
     def apply(self, settings: Settings) -> None:
-        """Put the unit and the bench into `settings`. Raises Unsupported."""
+        """Put the bench and then the unit into `settings`. Raises Unsupported."""
         if settings in self._refused:
             raise self._refused[settings]
         wire, networked = self.wire, isinstance(settings, Can315Settings)
-        self.current, self.echoes = None, {}
+        self.tune(BusSettings.of(settings))
+        self.current, self.echoes, self._changed = None, {}, True
         wire.note("configuring")
         restarts = networked and not isinstance(self.configurator, configure.Fixed)
         if (restarts and not isinstance(wire.host, TcpListenLink)) or (
@@ -174,12 +238,12 @@ class Rig:
         except configure.Unsupported as refusal:
             self._refused[settings] = refusal
             raise
-        self._changed = True
         try:
             wire.pump(0.001)
         except BenchError:  # a restart may take both ports away for a moment
             wire.detach_host()
-            self._persist(wire.attach_can)
+            self._persist(self._open_can)
+            self.tune(BusSettings.of(settings))
         wire.follow(settings)
         self.patience.hold = getattr(settings, "pack_time", 0) / 1000
         if not wire.attached or wire.host_url != self.host_url(settings):
@@ -212,7 +276,7 @@ class Rig:
             except BenchError:
                 if time.monotonic() > end:
                     raise
-                time.sleep(0.05)
+                stopping.sleep(0.05)
 
     def enter(self, settings: Settings) -> None:
         self.apply(settings)
@@ -229,8 +293,44 @@ class Rig:
                 attempt and any(echo.heard for echo in self.echoes.values())
             ):
                 break
+        if self.echoes.get(Way.TO_HOST, Echo(False)).recognisable:
+            bus = BusSettings.of(self.wire.settings)
+            self.wire.can.carried(bus.fd, bus.brs)
+
+    def await_bus(self, timeout: float) -> bool:
+        """Wait for frames that could not be withdrawn to leave, and drop the output that they cause.
+
+        Returns False if they are known to be waiting still.
+        """
+        wire = self.wire
+        if wire.uncleared:
+            with suppress(Unacknowledged):
+                wire.can.flush(timeout)
+            if wire.can.backlog():
+                return False
+        if wire.uncleared or wire.repeats:
+            self.drain(self.patience.idle)
+        wire.uncleared, wire.repeats = False, None
+        return True
+
+    def clear_bus(self) -> None:
+        """After a scenario: leave no frame waiting, if need be by letting the unit acknowledge it."""
+        wire, settings = self.wire, self.wire.settings
+        if wire.repeats is None:
+            if not wire.ideal and wire.can.unacknowledged():
+                wire.clear_bus()
+        elif not wire.uncleared:
+            self.await_bus(0)
+            wire.announce(self.bench.device, settings)
+        elif self.configurator.automatic:
+            with suppress(configure.Unsupported):
+                self.apply(settings.replace(can_mode="normal"))
+                self.await_bus(self.patience.answer)
+            self.enter(settings)
 
     def ping(self, way: Way, timeout: float | None = None, long: bool = False) -> Echo:
+        if not self.await_bus(timeout or self.patience.answer) and way is Way.TO_HOST:
+            return Echo(False)
         try:
             Player(self.wire, self.patience).mark(Line("", 0, ""), way, timeout, long)
         except Mismatch as mismatch:

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from analyzer import stopping
 from analyzer.conformance.bench import Bench
 from analyzer.conformance.record import Result, RunRecord, Verdict
 from analyzer.conformance.scenario import Scenario
@@ -76,6 +77,7 @@ class Runner:
             run.result()
 
     def _run_bench(self, bench: Bench, scenarios: list[Scenario]) -> None:
+        stopping.checkpoint()
         if self._ended:
             return
         try:
@@ -99,6 +101,7 @@ class Runner:
             self.listener.begin(session.description, len(plan), len({settings for _, settings in plan}))
         try:
             for scenario, settings in plan:
+                stopping.checkpoint()
                 if self._ended:
                     return
                 result = session.run(scenario, settings)

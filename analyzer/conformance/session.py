@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Self
 
+from analyzer import stopping
 from analyzer.conformance import plan, preflight
 from analyzer.conformance.bench import Bench
 from analyzer.conformance.configure import Fixed, Prompt, Unsupported
@@ -45,7 +46,8 @@ class Session:
         self.bench = bench
         self.interrupted: Result | None = None
         self._strict, self._allow_stored, self._allow_slow = strict, allow_stored, allow_slow
-        self._rig = Rig(bench, recording, warn)
+        with stopping.deferred():
+            self._rig = Rig(bench, recording, warn)
         self._proved = False
         self._carried: set[str] = set()
         self._strangers: set[str] = set()
@@ -63,7 +65,8 @@ class Session:
         self.close()
 
     def close(self) -> None:
-        self._rig.close()
+        with stopping.deferred():
+            self._rig.close()
 
     @property
     def description(self) -> dict[str, object]:
@@ -99,8 +102,8 @@ class Session:
             return "sends a command that the unit stores; give --allow-stored"
         if scenario.slow and not self._allow_slow and not self.bench.emulated:
             return "waits for the unit's own timers; give --allow-slow"
-        if getattr(settings, "fd", False) and not rig.wire.can.fd:
-            return "needs a CAN FD interface; if this is one, give --can-option fd=true"
+        if refusal := rig.fd_refusal(settings):
+            return refusal
         if scenario.stored and resets(scenario.steps(settings)[0]) and not rig.configurator.complete:
             return "a factory reset can be undone only by a configure command"
         values, declared = settings.as_json(), rig.declared.as_json()
@@ -126,24 +129,31 @@ class Session:
         return ""
 
     def run(self, scenario: Scenario, settings: Settings | None = None) -> Result:
+        with stopping.deferred():
+            return self._run(scenario, settings)
+
+    def _run(self, scenario: Scenario, settings: Settings | None) -> Result:
         rig, self.interrupted = self._rig, None
         settings = settings or adapted(rig.declared, scenario.needs, scenario.avoid)
         if obstacle := self._obstacle(scenario, settings):
             return Result(scenario, Verdict.SKIPPED, obstacle)
         if self._stuck:
             return Result(scenario, Verdict.ERROR, self._stuck)
+        trial = Trial(rig, scenario, settings)
         try:
             doubt = self._prepare(settings)
+            rig.tune(trial.bus)
         except Unsupported as refusal:
             return Result(scenario, Verdict.SKIPPED, str(refusal))
         result = Result(scenario, Verdict.ERROR, doubt, settings=settings.as_json())
         if doubt:
             return result
         start = time.perf_counter()
+        rig.wire.unacknowledged = ""
         rig.wire.start_log()
         rig.wire.note("scenario", id=scenario.id)
         try:
-            self._judge(result, settings)
+            self._judge(result, trial)
         except BaseException as error:
             result.verdict, result.difference = Verdict.ERROR, None
             result.detail = str(error) if isinstance(error, BenchError | InputError) else "interrupted"
@@ -166,6 +176,7 @@ class Session:
         entered = rig.current != settings
         if entered:
             rig.enter(settings)
+        rig.test_doubt()
         if entered or settings not in self._doubts:
             if kept := preflight.format_kept(rig):
                 self._ignored[settings] = Unsupported(
@@ -176,12 +187,15 @@ class Session:
                 raise self._ignored[settings]
             self._doubts[settings] = preflight.doubt_about(rig, self._carried, self._last_good)
             self._last_good = settings if rig.working else self._last_good
+        if settings.acknowledges:
+            rig.await_bus(rig.patience.answer)
+        elif rig.wire.uncleared and rig.wire.can.backlog():
+            raise Unsupported(f"{rig.wire.can.name} still repeats a frame that the unit did not acknowledge")
         rig.drain(0)
         return self._doubts[settings]
 
-    def _judge(self, result: Result, settings: Settings) -> None:
+    def _judge(self, result: Result, trial: Trial) -> None:
         rig, scenario = self._rig, result.scenario
-        trial = Trial(rig, scenario, settings)
         playing = trial.play_until_sure()
         if playing.skipped and not playing.lost:
             result.verdict, result.detail = Verdict.SKIPPED, playing.skipped
@@ -191,10 +205,18 @@ class Session:
             raise BenchError(
                 f"the unit stopped answering during {scenario.id}. Check its power and cables; "
                 "if it stops at the same place again, that input locks it up."
+                + (f" Meanwhile, {rig.wire.unacknowledged}." if rig.wire.unacknowledged else "")
             )
         if playing.lost:
             ways = " or ".join(playing.lost)
             self._stuck = f"not run: the unit has converted nothing {ways} since {scenario.id}; restart it"
+        unheard = scenario.grade is Grade.OPEN or (mismatch is not None and not mismatch.actual)
+        if unheard and (doubt := rig.doubt(trial.bus)):
+            result.verdict, result.detail = Verdict.SKIPPED, doubt
+            return
+        if playing.mishap:
+            result.verdict, result.detail = Verdict.ERROR, f"no verdict can be given: {playing.mishap}"
+            return
         if mismatch and scenario.grade is not Grade.OPEN:
             self._rule_out_strangers(mismatch, trial.own_ids)
             if mismatch.actual and not playing.lost:

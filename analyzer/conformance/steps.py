@@ -248,14 +248,12 @@ def ways_used(steps: Iterable[Step]) -> set[Way]:
     return {way for kind, way in ((Write, Way.TO_CAN), (Send, Way.TO_HOST)) if kind in kinds}
 
 
-def ids_named(steps: Iterable[Step]) -> set[str]:
-    """The ID of every frame that the steps send or expect."""
-    named = set()
+def frames_named(steps: Iterable[Step]) -> Iterator[Frame]:
+    """Every frame that the steps send or expect."""
     for step in steps:
         if isinstance(step, Send):
-            named.add(step.frame.id_text)
+            yield step.frame
         patterns = [step.pattern] if isinstance(step, Expect | device_steps.Await) else []
         if isinstance(step, Either):
             patterns = [item.pattern for outcome in step.outcomes for item in outcome.items]
-        named |= {pattern.frame.id_text for pattern in patterns if isinstance(pattern, FramePattern)}
-    return named
+        yield from (pattern.frame for pattern in patterns if isinstance(pattern, FramePattern))

@@ -4,14 +4,16 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from analyzer import stopping
 from analyzer.conformance.device_player import DevicePlayer
 from analyzer.conformance.device_steps import AtAction, Close, Open, Restart
 from analyzer.conformance.markers import MARKER_ID
 from analyzer.conformance.player import Mismatch, NotApplicable
 from analyzer.conformance.rig import Rig
 from analyzer.conformance.scenario import Scenario, adapter_commands
-from analyzer.conformance.steps import Way, ids_named
+from analyzer.conformance.steps import Way, frames_named
 from analyzer.devices.settings import AdapterSettings, Settings
+from analyzer.links import BusSettings
 from dissectors.frame import format_id
 
 #: How much longer the short waits are each time that a doubtful difference is checked again.
@@ -37,13 +39,18 @@ class Playing:
     lost: list[Way] = field(default_factory=list)
     #: If the mismatch came during the watch after the last step, how many seconds into it.
     lateness: float | None = None
+    #: What went wrong with the bench itself meanwhile, such as an overrun.
+    mishap: str = ""
 
 
 class Trial:
     def __init__(self, rig: Rig, scenario: Scenario, settings: Settings) -> None:
         self._rig, self._scenario, self.settings = rig, scenario, settings
         self._steps, self._cleanup = scenario.steps(settings)
-        self.own_ids = ids_named(self._steps) | {format_id(MARKER_ID, extended) for extended in (False, True)}
+        frames = list(frames_named(self._steps))
+        self.own_ids = {frame.id_text for frame in frames} | {format_id(MARKER_ID, e) for e in (False, True)}
+        #: What the CAN interface must be set to for these steps.
+        self.bus = BusSettings.of(settings).carrying(frames)
         every = self._steps + self._cleanup
         commands = (
             adapter_commands(every) - {STATUS_REQUEST} if isinstance(settings, AdapterSettings) else set()
@@ -57,6 +64,7 @@ class Trial:
     def play_until_sure(self) -> Playing:
         """A difference that timing or other traffic could explain counts only if it comes again."""
         first, *others = STRETCHES_AMID_TRAFFIC if self._rig.wire.other.tolerated else STRETCHES
+        self.began = self._rig.wire.now()
         playing = self.play(first)
         for stretch in others:
             if playing.lost or playing.mismatch is None or not playing.mismatch.doubtful:
@@ -70,6 +78,9 @@ class Trial:
     def play(self, stretch: float = 1.0, watch: float = 0.0) -> Playing:
         rig, playing, last = self._rig, Playing(), self._steps[-1].line
         rig.wire.other.begin(self.own_ids)
+        rig.wire.mishap = ""
+        if self._reconfigures:
+            rig.current = None  # until the settings are entered again, so that a stop restores them
         player = DevicePlayer(rig, self._scenario.consistent)
         rig.patience.stretch, rig.stragglers, watched_from = stretch, False, None
         try:
@@ -84,14 +95,16 @@ class Trial:
         except Mismatch as mismatch:
             playing.mismatch = mismatch
             playing.lateness = None if watched_from is None else rig.wire.now() - watched_from
+        except BaseException:
+            rig.current = None  # the steps may have left the unit half a frame
+            raise
         finally:
             rig.patience.stretch = 1.0
-            if self._cleanup:
-                rig.wire.remark("cleaning up")
-                with suppress(Mismatch):
-                    DevicePlayer(rig, consistent=False).play(self._cleanup)
-            player.close()
+            with stopping.shielded():
+                self._clean_up(player)
         playing.behaviours, playing.as_first = player.behaviours, player.as_first
+        if playing.mismatch and rig.wire.mishap:
+            playing.mishap, playing.mismatch.doubtful = rig.wire.mishap, True
         playing.lost = self._tidy(playing.mismatch is not None)
         if playing.mismatch and not playing.mismatch.actual and rig.stragglers:  # perhaps late, not lost
             playing.mismatch.doubtful = True
@@ -100,8 +113,18 @@ class Trial:
         self.ended = rig.wire.now()
         return playing
 
+    def _clean_up(self, player: DevicePlayer) -> None:
+        try:
+            if self._cleanup:
+                self._rig.wire.remark("cleaning up")
+                with suppress(Mismatch):
+                    DevicePlayer(self._rig, consistent=False).play(self._cleanup)
+        finally:
+            player.close()
+
     def _tidy(self, differed: bool) -> list[Way]:
         rig, worked = self._rig, self._rig.working
+        rig.clear_bus()
         if self._reconfigures:
             rig.enter(self.settings)
             return rig.recover(0, worked) if rig.working != worked else []

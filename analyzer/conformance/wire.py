@@ -1,100 +1,112 @@
-"""Both ports of the unit on one clock: paced sending, what has arrived, and the log of it all."""
+"""Both ports of the unit as a scenario sees them: paced sending, what has arrived, and the log of it all."""
 
-import queue
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
-from analyzer.clock import AwakeClock
+from analyzer import stopping
+from analyzer.clock import AwakeClock, now
 from analyzer.conformance.patterns import show
 from analyzer.conformance.record import WireEntry
+from analyzer.conformance.repeats import Repeats
 from analyzer.conformance.traffic import OtherTraffic
 from analyzer.devices.settings import AdapterSettings, Settings
 from analyzer.devices.timing import bus_time
 from analyzer.errors import BenchError
+from analyzer.formats.entries import BusFrame, Chunk, Note
 from analyzer.formats.recording import RecordingWriter
-from analyzer.links import CanLink, HostLink, open_can, open_host
+from analyzer.links import CAN, HOST, BusSettings, CanLink, HostLink, open_can, open_host
+from analyzer.links.ports import Event, Ports, record
 from dissectors import Frame
 
-READ_TIMEOUT = 0.03
 #: Waits look at the clock this often; a longer gap than the second figure is taken for a stall.
 SLICE, LONGEST_TICK = 0.004, 0.01 if sys.platform != "win32" else 0.02
 #: Between the pieces of a split write.
 PIECE_GAP = 0.002
 #: A scenario's wire log stops growing here; the recording does not.
 MAX_LOG = 5000
-
-Stamped = tuple[float, bool, bytes | Frame] | BenchError
+#: How many error frames a scenario's wire log shows. A bus that nobody acknowledges on makes thousands.
+LOGGED_ERRORS = 3
 
 
 class Wire:
+    """The host port is opened at once, and the CAN interface by `attach_can`.
+
+    An `ideal` bus, the built-in emulator's, needs no acknowledgements.
+    """
+
     def __init__(
         self,
         host: str,
-        can: str,
-        can_options: Mapping[str, object],
         settings: Settings,
         other: OtherTraffic,
         recording: RecordingWriter | None,
+        ideal: bool,
     ) -> None:
-        self.settings = settings
-        self.other = other
+        self.settings, self.other, self.ideal = settings, other, ideal
         #: What has arrived and not been accounted for.
         self.data = bytearray()
         self.frames: list[Frame] = []
         self.log: list[WireEntry] = []
-        self.error_frames = 0
+        self.error_frames = self._logged_errors = 0
         self.last_sent: bytes | Frame | None = None
         #: Answers the unit's requests while a scenario plays a Modbus slave: bytes in, (bytes used, response) out.
         self.responder: Callable[[bytes], tuple[int, bytes]] | None = None
-        self.host_url, self._can_name, self._can_options = host, can, dict(can_options)
+        #: Set while the interface may be repeating a frame to a unit that does not acknowledge.
+        self.repeats: Repeats | None = None
+        #: Whether frames that were given up may still be waiting in the interface.
+        self.uncleared = False
+        #: The last complaint that nobody acknowledged a frame.
+        self.unacknowledged = ""
+        #: The bench's last mishap, such as an overrun, which may explain why output is missing or wrong.
+        self.mishap = ""
+        self.host_url = host
         self._recording = recording
-        self._epoch = time.time() - time.perf_counter()
-        self._log_start = self._wall()
+        self._log_start = now()
         self.now = AwakeClock(LONGEST_TICK)
-        self._host_free = self._bus_free = self.last_heard = 0.0
-        # Not SimpleQueue: its get() can block for ever when a short time-out runs out at the wrong moment.
-        self._events: queue.Queue[Stamped] = queue.Queue()
-        self._stamping = threading.Lock()
-        self._readers: dict[str, tuple[threading.Thread, threading.Event]] = {}
-        try:
-            self.attach_host()
-            self.attach_can()
-        except BaseException:
-            self.close()
-            raise
-
-    def _wall(self) -> float:
-        return self._epoch + time.perf_counter()
-
-    def _start(self, side: str, read: Callable[[float], bytes | Frame | None]) -> None:
-        stop = threading.Event()
-        self._readers[side] = threading.Thread(target=self._read, args=(read, stop), daemon=True), stop
-        self._readers[side][0].start()
-
-    def _end(self, side: str, interrupt: Callable[[], None] = lambda: None) -> None:
-        reader, stop = self._readers.pop(side)
-        stop.set()
-        interrupt()
-        reader.join(2)
+        self._host_free = self._line_free = self._bus_free = self.last_heard = 0.0
+        #: When the first frame was sent that has had no answer.
+        self._unanswered_since: float | None = None
+        self._ports = Ports()
+        self._ports.start()
+        self.attach_host()
 
     @property
     def attached(self) -> bool:
-        return "host" in self._readers
+        return HOST in self._ports
+
+    @property
+    def host(self) -> HostLink:
+        return self._host
+
+    @property
+    def can(self) -> CanLink:
+        return self._can
 
     def attach_host(self, url: str | None = None) -> None:
         self.detach_host()
         self.host_url = url or self.host_url
-        self.host: HostLink = open_host(self.host_url, **self.settings.serial_line())
-        self._start("host", self.host.read)
+        self._ports.attach(HOST, lambda: open_host(self.host_url, **self.settings.serial_line()))
+        self._host = self._ports.host
+
+    def attach_can(self, name: str, options: Mapping[str, object], bus: BusSettings) -> None:
+        self.detach_can()
+        self._ports.attach(CAN, lambda: open_can(name, options, bus))
+        self._can = self._ports.can
 
     def detach_host(self) -> None:
-        if self.attached:
-            self._end("host", self.host.interrupt)
-            self.host.close()
-            self._flush()
+        self._detach(HOST)
+
+    def detach_can(self) -> None:
+        self._detach(CAN)
+
+    def _detach(self, side: str) -> None:
+        if side in self._ports:
+            self._ports.detach(side)
+            with stopping.shielded(), suppress(BenchError):
+                self.pump(0)  # what it had read
+                self.pump(0)  # and how it failed, which no longer matters
 
     @contextmanager
     def host_released(self) -> Iterator[None]:
@@ -105,69 +117,32 @@ class Wire:
         finally:
             self.attach_host()
 
-    def attach_can(self) -> None:
-        self._detach_can()
-        self.can: CanLink = open_can(self._can_name, self._can_options)
-        self._start("can", self.can.receive)
-
-    def _detach_can(self) -> None:
-        if "can" in self._readers:
-            self._end("can")
-            self.can.close()
-            self._flush()
-
-    def _flush(self) -> None:
-        while not self._events.empty():
-            with suppress(BenchError):
-                self.pump(0)
-
     def close(self) -> None:
-        self.detach_host()
-        self._detach_can()
+        try:
+            self.detach_host()
+            self.detach_can()
+        finally:
+            self._ports.close()
 
     def follow(self, settings: Settings) -> None:
-        """Bring the bench's own ports into line with the unit's new settings."""
+        """Bring the host port into line with the unit's new settings."""
         before, self.settings = self.settings, settings
         self.other.forget()
         if self.attached and settings.serial_line() != before.serial_line():
             self.host.set_line(**settings.serial_line())
-        if settings.bitrate != before.bitrate:
-            self._can_options["bitrate"] = settings.bitrate
-            if not self.can.retune(settings.bitrate):
-                self.attach_can()
 
     def announce(self, device: str, settings: Settings, framing: str | None = None) -> None:
         self.pump(0)
-        if self._recording:
-            self._recording.settings(self._wall(), device, framing or settings.framing, settings.as_json())
-
-    def _read(self, read: Callable[[float], bytes | Frame | None], stop: threading.Event) -> None:
-        try:
-            while not stop.is_set():
-                if item := read(READ_TIMEOUT):
-                    self._stamp(False, item)
-        except BenchError as error:
-            if not stop.is_set():
-                self._events.put(error)
-
-    def _stamp(self, sent: bool, item: bytes | Frame) -> None:
-        with self._stamping:  # so that the queue is in time order
-            self._events.put((self._wall(), sent, item))
+        self.note("settings", device=device, framing=framing or settings.framing, settings=settings.as_json())
 
     def pump(self, timeout: float) -> bool:
         """Take in all that has happened, waiting a moment, at most `timeout`, for the first of it."""
-        try:
-            event = self._events.get(timeout > 0, min(max(0.0, timeout), SLICE))
-        except queue.Empty:
-            return False
-        while True:
-            if isinstance(event, BenchError):
-                raise event
-            self._take(*event)
-            if self._events.empty():
-                self._respond()
-                return True
-            event = self._events.get()
+        stopping.checkpoint()
+        events = self._ports.take(min(timeout, SLICE))
+        for event in events:
+            self._take(event)
+        self._respond()
+        return bool(events)
 
     def _respond(self) -> None:
         while self.responder and self.data and self.attached:
@@ -176,32 +151,57 @@ class Wire:
                 return
             del self.data[:used]
             if response:
-                self._stamp(True, response)
-                self.host.write(response)
+                self._put(response)
 
     def wait_until(self, moment: float) -> None:
         self.pump(0)
         while (left := moment - self.now()) > 0:
             self.pump(left)
 
-    def _take(self, moment: float, sent: bool, item: bytes | Frame) -> None:
-        side = "can" if isinstance(item, Frame) else "host"
-        self._log(moment, side, "sent" if sent else "received", show(item))
-        if self._recording and isinstance(item, Frame):
-            self._recording.can(moment, item, sent)
-        elif self._recording and isinstance(item, bytes):
-            self._recording.host(moment, item, sent)
-        if sent:
-            return
-        self.last_heard = self.now()
-        if isinstance(item, bytes):
-            self.data += item
-        elif item.error:
-            self.error_frames += 1
-        else:
-            self.frames.append(item)
-            if self.other.is_other(item):
-                self.other.heard(item, self.settings)
+    def _take(self, event: Event) -> None:
+        self._record(event)
+        moment = event.time or 0.0
+        if isinstance(event, Note):
+            self._noted(moment, event)
+        elif isinstance(event, BusFrame) and event.frame.error:
+            self.error_frames, self._logged_errors = self.error_frames + 1, self._logged_errors + 1
+            if self._logged_errors <= LOGGED_ERRORS:
+                self._log(moment, "note", "", f"error frame {event.frame}")
+        elif event.sent:
+            self._log(
+                moment, event.channel, "sent", show(event.data if isinstance(event, Chunk) else event.frame)
+            )
+        elif isinstance(event, BusFrame):
+            self._log(moment, CAN, "received", show(event.frame))
+            self.last_heard = self.now()
+            self.frames.append(event.frame)
+            if self.other.is_other(event.frame):
+                self.other.heard(event.frame, self.settings)
+        elif data := self.repeats.filter(event.data) if self.repeats else event.data:
+            self._log(moment, HOST, "received", show(data))
+            self.last_heard = self.now()
+            self.data += data
+
+    def _noted(self, moment: float, note: Note) -> None:
+        if note.event == "problem":
+            self.mishap = note.details["detail"]
+            self._log(moment, "note", "", self.mishap)
+        elif note.event == "bus":
+            text = f"the CAN interface is {note.details['state']}"
+            self.mishap = text if note.details["state"] == "bus-off" else self.mishap
+            self._log(moment, "note", "", text)
+
+    def _record(self, event: Event) -> None:
+        if isinstance(event, BusFrame):  # on a bench of our own, what we did not send is the unit's
+            event.sent = bool(event.sent)
+        try:
+            if self._recording:
+                record(self._recording, event)
+        except OSError:
+            self._recording = (
+                None  # a full disk ends the run, and must not also keep the unit from being put back
+            )
+            raise
 
     def _log(self, moment: float, side: str, direction: str, data: str) -> None:
         if len(self.log) < MAX_LOG:
@@ -211,15 +211,14 @@ class Wire:
 
     def remark(self, text: str) -> None:
         self.pump(0)
-        self._log(self._wall(), "note", "", text)
+        self._log(now(), "note", "", text)
 
     def note(self, event: str, **details: object) -> None:
-        if self._recording:
-            self._recording.note(self._wall(), event, **details)
+        self._record(Note(now(), event, details))
 
     def start_log(self) -> None:
         self.pump(0)
-        self.log, self._log_start, self.last_sent = [], self._wall(), None
+        self.log, self._log_start, self.last_sent, self._logged_errors = [], now(), None, 0
 
     def frame_time(self, frame: Frame) -> float:
         return bus_time(frame, self.settings.bitrate, getattr(self.settings, "data_bitrate", None))
@@ -237,11 +236,7 @@ class Wire:
         self.wait_until(self._host_free)
         self.last_sent = b"".join(pieces)
         self.other.wrote(self.last_sent)
-        for number, piece in enumerate(pieces):
-            if number:
-                time.sleep(PIECE_GAP + len(pieces[number - 1]) * self.settings.byte_time)
-            self._stamp(True, piece)
-            self.host.write(piece)
+        self._put(*pieces)
         size = len(pieces[-1])
         on_the_bus = (
             (for_the_bus and not self._gateway)
@@ -250,13 +245,44 @@ class Wire:
         )
         self._host_free = self.now() + size * self.settings.byte_time + on_the_bus
 
+    def _put(self, first: bytes, *others: bytes) -> None:
+        """Write pieces with short pauses between them. A stop waits, so as to leave the unit no half frame."""
+        byte_time, gap = self.settings.byte_time, self.settings.frame_gap
+        if gap:
+            stopping.sleep(self._line_free + gap - now())
+            self._ports.await_gap(gap)
+        self._ports.put(first)
+        for before, piece in zip((first, *others), others, strict=False):
+            time.sleep(PIECE_GAP + len(before) * byte_time)
+            self._ports.put(piece)
+        self._line_free = now() + len(others[-1] if others else first) * byte_time
+
     def send(self, frame: Frame) -> None:
+        """Raises Unacknowledged if the interface's queue is full and stands still."""
         self.wait_until(self._bus_free)
         self.last_sent = frame
-        self._stamp(True, frame)
-        self.can.send(frame)
+        self._unanswered_since = self._unanswered_since or now()
+        self._ports.put(frame)
         size = 69 if self.settings.framing == "standard-fd" else max(20, len(frame.data) + 5)
         self._bus_free = self.now() + max(self.frame_time(frame), size * self.settings.byte_time)
+
+    def clear_bus(self, anyway: bool = False) -> str:
+        """Withdraw frames that nobody has acknowledged, so that they disturb no later step.
+
+        Returns the complaint, if the interface has one. Without `anyway`, an interface that would have
+        complained is believed.
+        """
+        if self.ideal:
+            return ""
+        complaint, since = self.can.unacknowledged(), self._unanswered_since
+        if complaint:
+            self.unacknowledged = complaint
+            self.remark(complaint)
+            self.note("unacknowledged", detail=complaint, since=since or now())
+        if complaint or anyway or self.can.bus_off or (since and self.can.blind):
+            self.uncleared = not self.can.withdraw()
+        self._unanswered_since = None
+        return complaint
 
     def consume(self, size: int, count: int) -> None:
         """Account for the first `size` bytes and `count` frames. An answer shows that its line is free."""
@@ -265,6 +291,9 @@ class Wire:
             self._host_free = self.now() + (self.frame_time(self.frames[count - 1]) if adapter else 0)
         if size:
             self._bus_free = self.now()
+            self._unanswered_since = self._unanswered_since and now()
+            if CAN in self._ports:
+                self.can.answered()
             if self._gateway:
                 self._host_free = self.now() + 4 * self.settings.byte_time
         del self.data[:size], self.frames[:count]

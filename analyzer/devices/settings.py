@@ -78,6 +78,16 @@ class Settings(BaseModel):
         """Seconds that a byte takes on the host side."""
         return 0.0
 
+    @property
+    def frame_gap(self) -> float:
+        """Seconds of silence that the host side's protocol asks for before each write."""
+        return 0.0
+
+    @property
+    def acknowledges(self) -> bool:
+        """Whether the unit acknowledges frames on the bus. A controller in loopback does not hear them."""
+        return getattr(self, "can_mode", "normal") == "normal"
+
     def serial_line(self) -> dict[str, Any]:
         """Keywords for `open_host`."""
         return {key: getattr(self, key) for key in ("baud", "parity", "stop_bits") if hasattr(self, key)}
@@ -196,6 +206,13 @@ class Can316Settings(ConverterSettings):
     @property
     def byte_time(self) -> float:
         return (9 + (self.parity != "none") + self.stop_bits) / self.baud
+
+    @property
+    def frame_gap(self) -> float:
+        """Modbus RTU's 3.5 characters, which are of 11 bits or more, or 1.75 ms above 19200 baud."""
+        if self.framing != "modbus-rtu":
+            return 0.0
+        return 0.00175 if self.baud > 19_200 else 3.5 * max(self.byte_time, 11 / self.baud)
 
 
 class Can315Settings(ConverterSettings):

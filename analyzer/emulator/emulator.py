@@ -25,8 +25,8 @@ from analyzer.formats.point_table import with_points
 from analyzer.links.addresses import url_for
 from dissectors import Frame
 
-#: Windows delivers Ctrl-C only between waits.
-LONGEST_WAIT = 0.5
+#: Seconds between two questions to `serve`'s `until`.
+LONGEST_WAIT = 0.2
 
 
 class Emulator:
@@ -75,7 +75,7 @@ class Emulator:
             from_can = partial(self._input, unit.from_can)
             self._bus: JoinedBus | SlcanBus = ports.enter_context(
                 closing(
-                    JoinedBus(reactor, join, can_options or {}, from_can)
+                    JoinedBus(reactor, join, can_options or {}, unit.settings, from_can)
                     if join
                     else SlcanBus(reactor, can_port, from_can, self._hears_bitrate)
                 )
@@ -142,6 +142,8 @@ class Emulator:
             return
         self._delivering = True
         try:
+            if isinstance(self._bus, JoinedBus):
+                self._bus.follow(self._unit.settings)
             while outputs := self._unit.take():
                 self._delivered += len(outputs)
                 for output in outputs:
@@ -191,10 +193,10 @@ class Emulator:
         self._in_loop(skip)
         return self._delivered != before
 
-    def serve(self) -> None:
-        """Serve in this thread until `stop`, then close the ports."""
+    def serve(self, until: Callable[[], bool] = lambda: False) -> None:
+        """Serve in this thread until `stop` is called or `until` returns true, then close the ports."""
         with self._ports:
-            while not self._stopping:
+            while not self._stopping and not until():
                 timers = ((self._unit.deadline, self._now()), (self._side.deadline, time.monotonic()))
                 waits = [due - now for due, now in timers if due is not None]
                 self._reactor.turn(max(0.0, min([LONGEST_WAIT, *waits])))

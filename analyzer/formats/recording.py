@@ -34,6 +34,11 @@ def _block(kind: int, body: bytes) -> bytes:
     return struct.pack("<I", kind) + size + body + size
 
 
+def _ticks(time: float) -> tuple[int, int]:
+    """Microseconds, as a high and a low word."""
+    return divmod(max(0, round(time * 1e6)), 1 << 32)
+
+
 @lru_cache
 def _tags(dissector: str, port: int = 0) -> bytes:
     name = _padded(dissector.encode())
@@ -88,7 +93,10 @@ class RecordingWriter:
         text = json.dumps({"event": event, **details}).encode()
         self._packet(NOTES, time, _tags(NOTE_DISSECTOR) + text, _options((_COMMENT, text[:0xFFFF])))
 
+    def idle(self, time: float) -> None:
+        """Write a block that says only what time it is: interface statistics with no counts. It is no packet."""
+        self._file.write(_block(5, struct.pack("<3I", NOTES, *_ticks(time))))
+
     def _packet(self, interface: int, time: float, data: bytes, options: bytes) -> None:
-        high, low = divmod(max(0, round(time * 1e6)), 1 << 32)
-        head = struct.pack("<5I", interface, high, low, len(data), len(data))
+        head = struct.pack("<5I", interface, *_ticks(time), len(data), len(data))
         self._file.write(_block(6, head + _padded(data) + options))

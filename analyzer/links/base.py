@@ -1,7 +1,16 @@
-"""The interface of the host side."""
+"""The names of the two sides, and the interface of the host side."""
 
 from abc import ABC, abstractmethod
 from typing import Self
+
+from analyzer.formats.entries import GAP, Note
+
+HOST, CAN = "host", "can"
+
+
+def loss_note(side: str, what: str) -> Note:
+    """The note that this computer, and not the unit, lost some of what came from `side`."""
+    return Note(None, "problem", {"cause": GAP, "detail": what, "channel": side, "sent": False})
 
 
 class HostLink(ABC):
@@ -21,6 +30,10 @@ class HostLink(ABC):
 
     def set_line(self, *, baud: int = 115_200, parity: str = "none", stop_bits: int = 1) -> None:  # noqa: B027
         """Change a serial port's parameters. Network links have none."""
+
+    def overran(self) -> bool:
+        """Whether the system has dropped received bytes since the last call, where it tells."""
+        return False
 
     def interrupt(self) -> None:  # noqa: B027
         """Before `close`: end another thread's read early, where the link can."""

@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
+from analyzer import stopping
 from analyzer.errors import BenchError, InputError, reason
 from analyzer.links.base import HostLink
 
@@ -132,7 +133,7 @@ class TcpListenLink(HostLink):
                     return connection.sendall(data)
                 except OSError:
                     self._socket = None if self._socket is connection else self._socket
-            time.sleep(0.005)
+            stopping.sleep(0.005)
         raise BenchError(f"no unit is connected to {self.url}. Check its server address and port.")
 
     def close(self) -> None:

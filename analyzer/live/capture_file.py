@@ -11,11 +11,15 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from analyzer.clock import now
 from analyzer.errors import BenchError, InputError, reason
 from analyzer.files import require_writable
 from analyzer.formats.entries import Note
 from analyzer.formats.recording import RecordingWriter
-from analyzer.live.ports import Event, now, record
+from analyzer.links.ports import Event, record
+
+#: Seconds between the writes with which a quiet capture finds out that the reader of its pipe has gone.
+PROBE_EVERY = 0.5
 
 
 @dataclass(frozen=True)
@@ -33,17 +37,27 @@ class ReaderGone(Exception):
 
 
 class CaptureFile:
-    """`path` None is standard output. Making one only checks the path; the first `write` creates the file.
+    """Without a `path` it is the open file `descriptor`, or standard output.
+
+    Making one only checks the path; the first `write` creates the file.
 
     Each `write` hands whole packets to the system at once, so a killed process leaves a file that opens.
     """
 
-    def __init__(self, path: Path | None, rotation: Rotation = Rotation(), *, force: bool = False) -> None:
+    def __init__(
+        self,
+        path: Path | None,
+        rotation: Rotation = Rotation(),
+        *,
+        force: bool = False,
+        descriptor: int | None = None,
+    ) -> None:
+        self._descriptor = descriptor
         self._path, self._rotation, self._force = path, rotation, force
         self._regular = path is not None and (path.is_file() or not path.exists())
         if rotation and not self._regular:
             raise InputError("only files can be rotated, not a pipe or a device")
-        if path is None and sys.stdout.isatty():
+        if path is None and descriptor is None and sys.stdout.isatty():
             raise InputError("-w - writes pcapng, which is not for a terminal; pipe it to a program")
         self._earlier: list[Path] = []
         if path is not None:
@@ -56,7 +70,7 @@ class CaptureFile:
         #: The files that hold the capture so far.
         self.paths: deque[Path] = deque()
         self._count = self._size = 0
-        self._opened = 0.0
+        self._opened = self._written = 0.0
         self._file: io.FileIO | None = None
         self._buffer = io.BytesIO()
         self._writer = RecordingWriter(io.BytesIO())
@@ -81,6 +95,8 @@ class CaptureFile:
             record(self._writer, event)
             if isinstance(event, Note):
                 self.remember(event)
+        if not self._regular and not self._buffer.tell() and now() - self._written > PROBE_EVERY:
+            self._writer.idle(now())
         self._flush()
 
     def remember(self, note: Note | None) -> None:
@@ -104,7 +120,7 @@ class CaptureFile:
             while self._rotation.keep and len(self.paths) >= self._rotation.keep:
                 self.paths.popleft().unlink(missing_ok=True)
             if path is None:
-                self._file = io.FileIO(sys.stdout.fileno(), "w", closefd=False)
+                self._file = io.FileIO(self._descriptor or sys.stdout.fileno(), "w", closefd=False)
             else:
                 self._file = io.FileIO(path, "x" if self._regular and not self._force else "w")
                 self.paths.append(path)
@@ -136,6 +152,7 @@ class CaptureFile:
             kept = "; all that came before is in the file" * self._regular
             raise BenchError(f"the capture stopped: cannot write {name}: {reason(error)}{kept}") from error
         self._size += len(data)
+        self._written = now() if data else self._written
 
     def close(self) -> None:
         if self._file is not None:

@@ -3,7 +3,8 @@
 from collections.abc import Iterable
 
 from analyzer.formats.entries import BusFrame, Chunk, Note
-from analyzer.live.ports import HOST, Event
+from analyzer.links import HOST
+from analyzer.links.ports import Event
 from analyzer.offline.decoding import noted_framing
 from analyzer.offline.detection import detect
 from analyzer.offline.framing import Framing

@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import count
 from typing import NamedTuple
 
-from analyzer.live.ports import SPIN, Event, Ports, now, sleep_until
+from analyzer import stopping
+from analyzer.clock import SPIN, now, sleep_until
+from analyzer.links.ports import Event, Ports
 from dissectors import Frame
 
 #: Seconds between deliveries of what has happened, when there is no spare time for them.
@@ -28,10 +30,10 @@ def looped(cues: Sequence[Cue], times: int, period: float) -> Iterator[Cue]:
 
 
 class Playing:
-    """`deliver` gets everything that happens on the ports."""
+    """`deliver` gets everything that happens on the ports. A write waits for `gap` seconds of the unit's silence."""
 
-    def __init__(self, ports: Ports, deliver: Callable[[list[Event]], None]) -> None:
-        self._ports, self._deliver = ports, deliver
+    def __init__(self, ports: Ports, deliver: Callable[[list[Event]], None], gap: float = 0.0) -> None:
+        self._ports, self._deliver, self._gap = ports, deliver, gap
         self.played = 0
         self.start = self._delivered = now()
         self._free = {True: 0.0, False: 0.0}
@@ -47,8 +49,10 @@ class Playing:
         on_bus, due = isinstance(cue.item, Frame), self.start + cue.time
         moment = max(due, self._free[on_bus])
         while moment - now() > SPIN or now() - self._delivered > _DELIVER_EVERY:
-            self.listen(min(moment - now() - SPIN, _DELIVER_EVERY))
+            self.listen(moment - now() - SPIN)
         sleep_until(moment)
+        if self._gap and not on_bus:
+            self._ports.await_gap(self._gap)
         sent = self._ports.put(cue.item)
         self._free[on_bus] = sent + cue.hold
         self.played += 1
@@ -56,14 +60,17 @@ class Playing:
 
     def listen(self, timeout: float) -> None:
         """Deliver what has happened, waiting up to `timeout` for the first of it."""
-        self._deliver(self._ports.take(timeout))
+        stopping.checkpoint()
+        self._deliver(self._ports.take(min(timeout, _DELIVER_EVERY)))
         self._delivered = now()
 
     def wait(self, seconds: float) -> None:
-        """Listen for a time after the lines have carried all that was put."""
+        """Listen for a time after the lines have carried all that was put. Raises Unacknowledged."""
+        if self._free[True]:
+            self._ports.can.flush()
         end = max(now(), *self._free.values()) + seconds
         while (left := end - now()) > 0:
-            self.listen(min(left, _DELIVER_EVERY))
+            self.listen(left)
         self.listen(0)
 
     def late_by(self, share: float) -> float:

@@ -11,9 +11,9 @@ from analyzer.audit.stretches import Overrides as Told
 from analyzer.devices.declared import converts
 from analyzer.errors import InputError
 from analyzer.formats.entries import BusFrame, Chunk, Entry, Note, Problem
+from analyzer.links import CAN, HOST
 from analyzer.live.damage import layout
 from analyzer.live.playing import Cue
-from analyzer.live.ports import CAN, HOST
 from analyzer.live.stored import StoredCommands
 from analyzer.live.target import Framer, Target, why_unsendable
 from analyzer.offline.decoding import Decoding

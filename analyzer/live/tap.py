@@ -9,10 +9,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from analyzer import stopping
 from analyzer.errors import BenchError, InputError, reason
 from analyzer.formats.entries import Note
 from analyzer.links import HostLink, open_host
-from analyzer.live.ports import READ_TIMEOUT, RETRY_EVERY, Ports
+from analyzer.links.ports import READ_TIMEOUT, RETRY_EVERY, Ports
 
 #: How many reads may wait for a program that is not taking them.
 BACKLOG = 4096
@@ -104,12 +105,14 @@ class Tap:
                 )
             self._overflowing = True
 
+    @stopping.shielded()
     def _to_program(self) -> None:
         while not self._stop.is_set():
             with suppress(queue.Empty, BenchError):
                 data = self._outbox.get(timeout=READ_TIMEOUT)
                 self._link.write(data)
 
+    @stopping.shielded()
     def _to_unit(self) -> None:
         while not self._stop.is_set():
             try:

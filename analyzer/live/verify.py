@@ -12,11 +12,13 @@ from analyzer.audit.judge import frame_sizes
 from analyzer.audit.model import TO_CAN, TO_HOST, Form, Rules, Stretch, Tally, packed
 from analyzer.audit.model import ExpectedOutput as Due
 from analyzer.audit.timed_bytes import TimedBytes as Stream
+from analyzer.clock import now
 from analyzer.devices.settings import AdapterSettings
 from analyzer.formats.entries import BusFrame, Chunk, Entry, Note
+from analyzer.links import CAN, HOST
+from analyzer.links.ports import Event
 from analyzer.live.decoding import LiveDecoding
 from analyzer.live.playing import Cue, Playing
-from analyzer.live.ports import CAN, HOST, Event, now
 from analyzer.live.target import Target
 from analyzer.offline.records import Record
 from dissectors import Frame

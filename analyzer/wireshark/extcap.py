@@ -5,16 +5,18 @@ Wireshark runs it at every start to ask what there is, so what capturing needs i
 
 import argparse
 import re
-import signal
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, suppress
-from typing import Any, BinaryIO, NamedTuple
+from contextlib import ExitStack, closing, suppress
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
-from analyzer import __version__
+from analyzer import __version__, stopping
 from analyzer.errors import CanproofError, InputError, reason
 from analyzer.text import choices, printable
 from dissectors.framings.usbcan import ADAPTER_BAUDS, ADAPTER_BITRATES
+
+if TYPE_CHECKING:
+    from analyzer.wireshark.live import Request
 
 AUTO = "auto"
 CH340 = 0x1A86, 0x7523
@@ -102,10 +104,17 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _record(interface: Interface, options: argparse.Namespace, fifo: BinaryIO) -> None:
-    from analyzer.formats.recording import RecordingWriter
+    from analyzer.live.capture_file import CaptureFile, ReaderGone
 
-    writer = RecordingWriter(fifo)  # first, or Wireshark would wait for it instead of showing an error
-    from analyzer.wireshark.live import Request, capture
+    with suppress(ReaderGone), closing(CaptureFile(None, descriptor=fifo.fileno())) as file:
+        file.write([])  # the header comes first, or Wireshark would wait for it instead of showing an error
+        from analyzer.wireshark.live import capture
+
+        capture(_request(interface, options), file)
+
+
+def _request(interface: Interface, options: argparse.Namespace) -> "Request":
+    from analyzer.wireshark.live import Request
 
     if options.extcap_capture_filter:
         raise InputError(NO_FILTER)
@@ -117,24 +126,21 @@ def _record(interface: Interface, options: argparse.Namespace, fifo: BinaryIO) -
         raise InputError(f"no port is chosen: open the interface's options, or give -o {preference}:PORT")
     baud = interface.baud if options.baud is None else options.baud
     texts = options.settings, options.can, options.can_options
-    capture(Request(interface.device, options.port, baud, framing, options.bitrate, *texts), writer)
+    return Request(interface.device, options.port, baud, framing, options.bitrate, *texts)
 
 
 def _capture(interface: Interface, options: argparse.Namespace) -> int:
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with ExitStack() as stack:  # Wireshark stops us as soon as the pipe closes, so errors are printed first
         try:
             try:
                 fifo = stack.enter_context(open(options.fifo, "wb", buffering=0))  # noqa: PTH123 - \\.\pipe\
             except OSError as error:
                 raise InputError(f"cannot write to --fifo {options.fifo!r}: {reason(error)}") from error
-            with suppress(KeyboardInterrupt, OSError):  # the second is Wireshark closing its end
-                _record(interface, options, fifo)
+            stopping.take_over()
+            _record(interface, options, fifo)
         except CanproofError as error:
             print("canproof: " + printable(str(error)), file=sys.stderr, flush=True)
             return error.exit_status
-        finally:
-            signal.signal(signal.SIGTERM, signal.SIG_IGN)  # from here on it would only interrupt our own exit
     return 0
 
 

@@ -52,6 +52,34 @@ def generate(folder: Path) -> list[Path]:
 
 
 def install(places: Places) -> list[Path]:
+    """Returns the files that were written. Raises InputError if Wireshark would not see them."""
+    settings = places.plugin.parent.parent
+    if places.extcaps[0].suffix == ".bat" and _hidden_from_others(settings):
+        staged = Path.home() / "canproof-wireshark"
+        extcaps = tuple(staged / path.relative_to(settings) for path in places.extcaps)
+        _install(Places(staged / places.plugin.relative_to(settings), extcaps))
+        raise InputError(
+            "this Python is from the Microsoft Store, and Windows hides from other programs what it writes "
+            f"under AppData. The files are in {staged} instead. To finish, run:\n"
+            f'    xcopy /E /I /Y "{staged}" "{settings}"'
+        )
+    return _install(places)
+
+
+def _hidden_from_others(folder: Path) -> bool:
+    """Whether Windows sends our new files in `folder` to a private copy, as it does for a packaged program."""
+    if "appdata" not in str(folder).lower():
+        return False
+    if any("windowsapps" in path.lower() for path in (sys.base_prefix, sys.executable)):
+        return True
+    probe = _write(folder / "canproof.tmp", "")
+    try:
+        return "localcache" in os.path.realpath(probe).lower()
+    finally:
+        _remove(probe)
+
+
+def _install(places: Places) -> list[Path]:
     written = generate(places.plugin)
     for earlier in set(places.plugin.glob("canproof*.lua")) - set(written):
         _remove(earlier)

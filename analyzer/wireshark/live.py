@@ -1,21 +1,22 @@
 """Records a unit's host port, and the bus beside it if asked, until interrupted."""
 
-from contextlib import suppress
+import os
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from analyzer.devices.adapter import settings_command
+from analyzer import stopping
+from analyzer.clock import now
 from analyzer.devices.catalog import device_named
 from analyzer.devices.settings import AdapterSettings, Settings, parse_assignments
-from analyzer.errors import BenchError, InputError
-from analyzer.formats.entries import Chunk
-from analyzer.formats.recording import RecordingWriter
-from analyzer.live.ports import Event, Ports, now, record
+from analyzer.errors import InputError
+from analyzer.formats.entries import Note
+from analyzer.links import BusSettings
+from analyzer.links.ports import Ports
+from analyzer.live.capture import Capture
+from analyzer.live.capture_file import CaptureFile
 from analyzer.offline.framing import checked_settings
 from analyzer.wireshark.extcap import AUTO
-from dissectors.scanner import MAX_PACKET
 
-#: Windows delivers Ctrl-C only between waits.
-POLL = 0.2
 #: The least silence that ends a transparent packet. A USB serial port delivers its bytes in bursts.
 LEAST_GAP = 0.005
 
@@ -51,42 +52,24 @@ def _settings(request: Request) -> tuple[Settings, str]:
     return AdapterSettings.of({"format": data_format, **line, **given}), request.framing
 
 
-def _packets(ports: Ports, gap: float) -> list[Event]:
-    """What has happened, with reads of the host port that are less than `gap` apart made one."""
-    events = ports.take(POLL)
-    with suppress(BenchError):  # the next call raises it again
-        while gap and 0 < len(events) < MAX_PACKET and (more := ports.take(gap)):
-            events += more
-    joined: list[Event] = []
-    packet, latest = None, 0.0
-    for event in events:
-        if not isinstance(event, Chunk) or event.sent or event.time is None:
-            joined.append(event)
-            continue
-        if packet and event.time - latest < gap:
-            packet.data += event.data
-        else:
-            joined.append(packet := event)
-        latest = event.time
-    return joined
+def capture(request: Request, file: CaptureFile) -> None:
+    """Raises BenchError when a port fails. Nothing is sent, but for the adapter's settings if asked.
 
-
-def capture(request: Request, writer: RecordingWriter) -> None:
-    """Raises BenchError when a port fails. Nothing is sent, but for the adapter's settings if asked."""
+    On Windows, Wireshark's Stop ends only the script that started us. So the capture also ends when the pipe
+    closes, which `file` finds out even while the unit is quiet, or when our parent has gone.
+    """
     settings, framing = _settings(request)
     known: dict[str, Any] = settings.model_dump(mode="json", exclude_unset=True)
     by_silence = framing.startswith("transparent") and not known.get("with_info") and request.baud
     gap = max(LEAST_GAP, 4 * settings.byte_time) if by_silence else 0.0
-    options = parse_assignments(request.can_options.split())
-    with Ports(request.port, request.can or None, options, settings.serial_line()) as ports:
-        writer.settings(now(), request.device, framing, known)
-        if isinstance(settings, AdapterSettings) and "bitrate" in known:
-            ports.put(settings_command(settings))
-        ports.start()
-        try:
-            while True:
-                for event in _packets(ports, gap):
-                    record(writer, event)
-        finally:
-            with suppress(OSError):
-                writer.end(now())
+    options, parent = parse_assignments(request.can_options.split()), os.getppid()
+    silent = "silent" in known.get("can_mode", "")
+    bus = replace(BusSettings.of(settings), passive=silent, only_reads=True, assumed="bitrate" not in known)
+    ports = Ports(driver_times=True).open(
+        request.port, settings.serial_line(), request.can or None, options, bus
+    )
+    with ports:
+        unit = Note(now(), "settings", {"device": request.device, "framing": framing, "settings": known})
+        session = Capture(ports, settings, unit, file, set_up="bitrate" in known, packet_gap=gap)
+        session.begin()
+        session.run(until=lambda: stopping.requested() or os.getppid() != parent)

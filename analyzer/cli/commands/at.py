@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from analyzer import stopping
 from analyzer.errors import InputError
 from analyzer.files import replacing, require_writable
 from analyzer.text import printable
@@ -76,6 +77,7 @@ def at(
     if dump and str(dump) != "-":
         require_writable(dump)
 
+    stopping.take_over()
     with open_host(url, **line.serial_line()) as link:
         client = AtClient(link, keyword, timeout_scale)
         store = Store(client, commands_map)
@@ -113,7 +115,8 @@ def _prompt(client: "AtClient") -> int:
         print("Settings apply after AT+Z. End with an empty line.", file=sys.stderr)
     while True:
         print("at> " * interactive, end="", file=sys.stderr, flush=True)
-        line = sys.stdin.readline()
+        with stopping.interruptible():
+            line = sys.stdin.readline()
         if not line or (interactive and not line.strip()):
             return 0 if interactive else status
         try:
@@ -171,10 +174,11 @@ def _reconcile(client: "AtClient", store: "Store", device: str, given: dict[str,
         print(printable(f"{spell(key, present[key])} on the unit, {spell(key, wanted[key])} in the file"))
     if not write:
         return int(bool(differing))
-    if store.write(snapshot, target):
-        store.verify(target)
-        client.command("AT+Z")
-        print("stored and read back; the unit is restarting")
+    with stopping.shielded():  # half of the settings might be worse than either set
+        if store.write(snapshot, target):
+            store.verify(target)
+            client.command("AT+Z")
+            print("stored and read back; the unit is restarting")
     return 0
 
 

@@ -1,9 +1,7 @@
 """``canproof capture``"""
 
 import re
-import signal
 import sys
-import threading
 from contextlib import ExitStack, closing, suppress
 from enum import StrEnum
 from pathlib import Path
@@ -11,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from analyzer import stopping
 from analyzer.cli import live_options as options
 from analyzer.cli.live_options import option
 from analyzer.errors import InputError
@@ -60,15 +59,14 @@ def capture(
 ) -> None:
     """Record a unit's host side, its CAN side or both, on one clock.
 
-    It sends nothing unless --bitrate or --can-mode is given. Ctrl-C ends it.
+    It sends nothing, but for the adapter's settings if --bitrate or --can-mode is given. With
+    --can-mode silent the CAN interface does not acknowledge frames either. Ctrl-C ends it.
     """
-    stop = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
-        if number in (signal.SIGINT, signal.SIGTERM) or signal.getsignal(number) is not signal.SIG_IGN:
-            signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
+    stopping.take_over()
 
     from analyzer.cli.live_setup import Setup
     from analyzer.cli.reading import say
+    from analyzer.clock import now
     from analyzer.live.capture import Capture
     from analyzer.live.capture_file import CaptureFile, ReaderGone, Rotation
     from analyzer.live.tap import Tap
@@ -98,25 +96,28 @@ def capture(
 
     sys.setswitchinterval(0.0005)  # or a busy view would keep the readers from a port with a small buffer
     with ExitStack() as stack:
-        ports = stack.enter_context(setup.ports(target, reconnect=True))
+        ports = stack.enter_context(setup.listening(target))
         tapped = stack.enter_context(closing(Tap(tap, target.line, ports))) if tap else None
         if file:
             stack.enter_context(closing(file))
         shown = None
         if view is not ViewName.NONE:
             shown = stack.enter_context(closing((IdView if view is ViewName.IDS else ScrollingView)(screen)))
-        session = Capture(ports, target, file, shown, say, set_up=setup.sets_adapter)
+        unit = target.note(now()) if host else None
+        session = Capture(ports, target.settings, unit, file, shown, say, set_up=setup.sets_adapter)
+        speed = target.line.get("baud") if host and "://" not in host else None
+        where = [ports.can.description] if can else []
+        where += [ports.host.url + (f" at {speed} baud" if speed else "")] if host else []
         with suppress(ReaderGone):
-            session.begin()
+            session.begin(ports.opening_note())
             if tapped:
                 tapped.start()
                 say(f"tap: point the program at {tapped.url}")
-            speed = target.line.get("baud") if host and "://" not in host else None
-            say(f"capturing on {' and '.join(ports.names)}" + (f" at {speed} baud" if speed else ""))
-            session.run(stop, seconds, count)
+            say(f"capturing on {' and '.join(where)}")
+            session.run(seconds, count)
     paths = list(file.paths) if file else []
-    where = f" in {paths[0]}" + (f" to {paths[-1]}" if paths[1:] else "") if paths else ""
-    say(f"{session.totals}{where}")
+    files = f" in {paths[0]}" + (f" to {paths[-1]}" if paths[1:] else "") if paths else ""
+    say(f"{session.totals}{files}")
 
 
 def _time(name: str, text: str | None) -> float | None:

@@ -1,6 +1,5 @@
 """``canproof check``."""
 
-import signal
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from analyzer import stopping
 from analyzer.errors import InputError, reason
 from analyzer.files import replacing, require_writable
 from analyzer.text import printable
@@ -118,7 +118,7 @@ def check(
     _check_outputs(
         [path for path in (json, junit, html, record_file) if path], [bench_file, *map(Path, paths or ())]
     )
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    stopping.take_over()
     record, terminal = RunRecord(time.time(), strict), TerminalReport(verbose)
     try:
         with ExitStack() as stack:
@@ -129,11 +129,12 @@ def check(
             Runner(record, terminal, fail_fast, allow_stored, allow_slow, recording).run(benches, scenarios)
     except OSError as error:
         record.problem = f"cannot write {record_file}: {reason(error)}" if record_file else reason(error)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the reports take a moment, and are what is left of the run
-    terminal.summary(record)
-    for path, module in reports:
-        with replacing(path) as file:
-            file.write(module.render(record).encode())
+    try:
+        terminal.summary(record)
+    finally:
+        for path, module in reports:
+            with replacing(path) as file:
+                file.write(module.render(record).encode())
     raise typer.Exit(record.exit_status)
 
 

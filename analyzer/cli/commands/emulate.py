@@ -1,13 +1,12 @@
 """``canproof emulate`` and ``canproof emulate-set``."""
 
 import json
-import signal
 import sys
-from contextlib import suppress
 from typing import Annotated
 
 import typer
 
+from analyzer import stopping
 from analyzer.errors import BenchError, InputError
 
 Assignments = Annotated[
@@ -67,11 +66,10 @@ def emulate(
         control=control,
         listen=listen,
     )
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt):
-        ports = {"host": emulator.host, "can": emulator.can, "at": emulator.at, "control": emulator.control}
-        print(json.dumps({name: url for name, url in ports.items() if url}), flush=True)
-        emulator.serve()
+    stopping.take_over()
+    ports = {"host": emulator.host, "can": emulator.can, "at": emulator.at, "control": emulator.control}
+    print(json.dumps({name: url for name, url in ports.items() if url}), flush=True)
+    emulator.serve(until=stopping.requested)
 
 
 def emulate_set(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import secrets
-import signal
 from contextlib import ExitStack, closing
 from dataclasses import asdict
 from itertools import count
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from analyzer import stopping
 from analyzer.cli import live_options as options
 from analyzer.cli.live_options import option
 from analyzer.errors import BenchError, InputError, reason
@@ -71,6 +71,7 @@ def explore(
     """
     from analyzer.cli.reading import say, show
     from analyzer.conformance.bench import Bench
+    from analyzer.conformance.configure import Unsupported
     from analyzer.devices.settings import parse_assignments
     from analyzer.live.explore.probe import Probe
 
@@ -104,7 +105,7 @@ def explore(
     names = (Path(f"explore-{bench.device}-{seed}{f'-{n}' * (n > 1)}.toml") for n in count(1))
     output = output or next(name for name in names if not name.exists())
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    stopping.take_over()
     lines: list[str] = []
     try:
         with ExitStack() as stack:
@@ -116,6 +117,8 @@ def explore(
             else:
                 say(f"exploring the {bench.device} with seed {seed}")
                 report = _search(probe, seed, seconds, rounds, output, lines)
+    except Unsupported as refusal:
+        raise BenchError(f"the declared settings cannot be used: {refusal}") from None
     except OSError as error:
         raise BenchError(f"cannot write {record}: {reason(error)}" if record else reason(error)) from error
     if json:

@@ -57,10 +57,10 @@ def send(
     """Send frames or raw bytes, sound or damaged, and show what comes back."""
     from analyzer.cli.live_setup import Setup
     from analyzer.cli.reading import say
-    from analyzer.formats.entries import Note
+    from analyzer.formats.entries import BusFrame, Note
+    from analyzer.links.ports import Event
     from analyzer.live.damage import Damage
     from analyzer.live.playing import looped
-    from analyzer.live.ports import Event
     from analyzer.live.send import bus_cues, host_cues, parse_item, parse_raw, refuse_stored
     from analyzer.live.view import ScrollingView
 
@@ -82,20 +82,25 @@ def send(
     if not allow_stored:
         refuse_stored(cues)
 
-    answers = 0
+    answers = errors = 0
     with closing(ScrollingView(sys.stdout, complete=bool(repeat))) as view:
 
         def deliver(events: list[Event]) -> None:
-            nonlocal answers
-            answers += sum(not isinstance(event, Note) and not event.sent for event in events)
+            nonlocal answers, errors
+            for event in events:
+                if isinstance(event, BusFrame) and event.frame.error:
+                    errors += 1
+                elif not isinstance(event, Note) and not event.sent:
+                    answers += 1
             view.show(() if quiet else events)
 
-        with setup.playing(target, record, force, deliver) as playing, suppress(KeyboardInterrupt):
+        with setup.playing(target, cues, record, force, deliver) as playing, suppress(KeyboardInterrupt):
             playing.play(looped(cues, repeat, step * len(items)))
             playing.wait(linger)
     say(
         f"{playing.played} sent; "
         + (f"{answers} came back" if answers else "nothing came back on the ports given")
+        + (f"; {errors} error frames" if errors else "")
     )
 
 

@@ -9,6 +9,7 @@ from typing import BinaryIO
 from analyzer.audit.judge import judge
 from analyzer.audit.model import Finding, Rules, Stretch
 from analyzer.audit.model import TimedFrame as Heard
+from analyzer.clock import now
 from analyzer.conformance import markers, preflight
 from analyzer.conformance.bench import Bench
 from analyzer.conformance.player import Mismatch, Player
@@ -18,7 +19,6 @@ from analyzer.conformance.steps import Way
 from analyzer.devices.settings import AdapterSettings, Settings
 from analyzer.formats.recording import RecordingWriter
 from analyzer.live.explore.messages import Message, is_risky, stimuli
-from analyzer.live.ports import now
 from analyzer.live.simulation import Simulation
 from dissectors import Frame
 from dissectors.framings.modbus_segments import segment
@@ -88,6 +88,7 @@ class Probe:
             ready_at_once = rig.bench.emulated and getattr(settings, "socket_a", "tcp-server") == "tcp-server"
             (rig.apply if ready_at_once else rig.enter)(settings)
             self._upset &= isinstance(settings, AdapterSettings)
+        rig.test_doubt()
 
     def begin(self) -> Stretch:
         """Collect from now on."""

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 from analyzer.audit.judge import judge
 from analyzer.audit.report import latency
+from analyzer.clock import now, sleep_until
 from analyzer.conformance import markers
 from analyzer.conformance.steps import Way
 from analyzer.devices.settings import ConverterSettings
 from analyzer.live.explore.messages import is_risky
 from analyzer.live.explore.probe import Probe
-from analyzer.live.ports import now, sleep_until
 from analyzer.live.target import Framer
 from dissectors import Frame
 

@@ -26,7 +26,7 @@ INTERMITTENT, INTERMITTENT_SHARE = 3, 0.05
 #: Seconds of silence before a scenario is played again, so that nothing late from shrinking can fail it.
 CALM = 0.4
 #: What is left as declared, one more each time, when a unit refuses settings without saying which.
-_OPTIONAL_KEYS = ("fd", "packet_length", "filter", "can_mode", "direction", "extended")
+_OPTIONAL_KEYS = ("fd", "brs", "packet_length", "filter", "can_mode", "direction", "extended")
 
 
 @dataclass
@@ -51,8 +51,11 @@ class Search:
         self._pinned = {
             *pinned,
             *rig.configurator.beyond(rig.declared.as_json()),
-            *["fd"] * (not rig.wire.can.fd),
         }
+        if hasattr(rig.declared, "fd") and rig.fd_refusal(rig.declared.replace(fd=True, brs=False)):
+            self._pinned.add("fd")
+        if not rig.wire.ideal:  # a frame that the unit does not acknowledge would be repeated
+            self._pinned.add("can_mode")
         self._dealer = Dealer(seed)
         self.rounds = 0
         self.tried: set[Settings] = set()
