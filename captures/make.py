@@ -14,7 +14,7 @@ from analyzer.devices.sockets import Transmit
 from analyzer.formats.recording import RecordingWriter
 from dissectors import Frame
 from dissectors.framings.modbus_rtu import encode_rtu
-from dissectors.layers import UsbCanBaud, UsbCanIdList, UsbCanManualTiming, UsbCanStatus
+from dissectors.layers import ModbusTcp, UsbCanBaud, UsbCanIdList, UsbCanManualTiming, UsbCanStatus
 
 H, F = bytes.fromhex, Frame.parse
 START, STEP, LATENCY = 1_700_000_000.0, 0.1, 0.001
@@ -190,11 +190,24 @@ def segments(writer):
         writer.can(START + number * STEP, frame, frame is request)
 
 
+def modbus_tcp(writer):
+    """Two registers are read from a gateway, and then one that it does not have."""
+    writer.settings(START, "can315", "modbus-tcp", {})
+    for number, pdu in enumerate(map(H, ("03 0000 0002", "03 04 000A 0014", "03 0063 0001", "83 02"))):
+        message = ModbusTcp(transaction=1 + number // 2, function=pdu[0], data=pdu[1:])
+        writer.host(START + (1 + number) * STEP, bytes(message), number % 2 == 0)
+
+
 def main(folder):
     for name, case in EMULATED.items():
         with (folder / f"{name}.pcapng").open("wb") as file:
             emulated(RecordingWriter(file), *case)
-    for name, write in (("at", at), ("can315-client", client), ("modbus-segments", segments)):
+    for name, write in (
+        ("at", at),
+        ("can315-client", client),
+        ("modbus-segments", segments),
+        ("modbus-tcp", modbus_tcp),
+    ):
         with (folder / f"{name}.pcapng").open("wb") as file:
             write(RecordingWriter(file))
 

@@ -24,19 +24,18 @@ MODBUS_FUNCTIONS = {
     43: "encapsulated interface",
 }
 MODBUS_MAX_PDU = 253
-#: Function -> the shapes of its request and response: (fixed bytes, offset of a byte count or 0).
-SHAPES: dict[int, tuple[tuple[int, int], ...]] = {
-    **dict.fromkeys((1, 2, 3, 4), ((8, 0), (5, 2))),
-    **dict.fromkeys((5, 6, 8), ((8, 0),)),
-    7: ((4, 0), (5, 0)),
-    11: ((4, 0), (8, 0)),
-    **dict.fromkeys((12, 17), ((4, 0), (5, 2))),
-    **dict.fromkeys((15, 16), ((8, 0), (9, 6))),
-    **dict.fromkeys((20, 21), ((5, 2),)),
-    22: ((10, 0),),
-    23: ((5, 2), (13, 10)),
-    24: ((6, 0), (6, 3)),
-    **dict.fromkeys(range(0x81, 0x100), ((5, 0),)),
+#: Function -> the shape of its PDU: (fixed bytes, offset of a byte that counts further bytes, or 0).
+REQUESTS = {
+    **dict.fromkeys((1, 2, 3, 4, 5, 6, 8), (5, 0)),
+    **dict.fromkeys((7, 11, 12, 17), (1, 0)),
+    **dict.fromkeys((15, 16), (6, 5)),
+    **{20: (2, 1), 21: (2, 1), 22: (7, 0), 23: (10, 9), 24: (3, 0)},
+}
+RESPONSES = {
+    **dict.fromkeys((1, 2, 3, 4, 12, 17, 20, 21, 23), (2, 1)),
+    **dict.fromkeys((5, 6, 8, 11, 15, 16), (5, 0)),
+    **dict.fromkeys((7, *range(0x81, 0x100)), (2, 0)),  # from 81 on they are exceptions
+    **{22: (7, 0), 24: (3, 2)},
 }
 EXCEPTIONS = {
     1: "illegal function",
@@ -49,23 +48,29 @@ EXCEPTIONS = {
     10: "gateway path unavailable",
     11: "gateway target device failed to respond",
 }
-_RTU_OVERHEAD = 3  # the shapes count the address and the CRC
-_RESPONSE_SHAPE_FIRST = (15, 16, 23)
 
 Fields = dict[str, int | str | list[int]]
 
 
-def shapes(pdu: bytes) -> tuple[bool, bool]:
-    """Whether its length is right for a request, and for a response."""
-    known = SHAPES.get(pdu[0], ())
-    fits = [
-        count <= len(pdu) and len(pdu) + _RTU_OVERHEAD == fixed + (pdu[count - 1] if count else 0)
-        for fixed, count in known
-    ] or [False]
-    if pdu[0] & 0x80:
-        return False, fits[0]
-    request, response = (fits[-1], fits[0]) if pdu[0] in _RESPONSE_SHAPE_FIRST else (fits[0], fits[-1])
-    return request, response and not (pdu[0] in (3, 4) and pdu[1] % 2)
+def pdu_length(shapes: dict[int, tuple[int, int]], data: bytes, at: int) -> int:
+    """The length of the PDU at `at` if it has one of `shapes`, or else 0. A count that has not arrived is 0."""
+    if data[at] not in shapes:
+        return 0
+    shape = shapes[data[at]]
+    return shape[0] + (data[at + shape[1]] if shape[1] and at + shape[1] < len(data) else 0)
+
+
+def fits_request(pdu: bytes) -> bool:
+    return pdu_length(REQUESTS, pdu, 0) == len(pdu)
+
+
+def fits_response(pdu: bytes) -> bool:
+    """Registers take two bytes each, which tells a read of them from a reply of the same length."""
+    return pdu_length(RESPONSES, pdu, 0) == len(pdu) and not (pdu[0] in (3, 4) and pdu[1] % 2 == 1)
+
+
+def is_well_formed(pdu: bytes) -> bool:
+    return fits_request(pdu) or fits_response(pdu)
 
 
 def function_name(code: int) -> str:
@@ -83,7 +88,7 @@ def _bits(data: bytes, count: int | None) -> list[int]:
 def fields(pdu: bytes, reply: bool, request: bytes | None = None) -> Fields:
     """The fields after the function code. The `request` tells where the values in a reply belong."""
     code, body = pdu[0], pdu[1:]
-    if not shapes(pdu)[reply]:
+    if not (fits_response if reply else fits_request)(pdu):
         return {"data": body.hex(" ").upper()} if body else {}
     if code & 0x80:
         return {"exception": body[0], "reason": EXCEPTIONS.get(body[0], "unknown")}

@@ -1,14 +1,13 @@
-"""The resynchronising loop behind every self-delimiting framing.
+"""The resynchronising loop that cuts a byte stream into messages, whatever the framing.
 
 A framing only judges one position. The loop moves past a good frame, and one byte on after anything else,
 so a good frame that starts inside a bad one is found. A bad candidate claims its nominal length: what lies
 in that span belongs to its fault, and if a good frame starts there, the cause becomes "cut short".
 """
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from dissectors.events import EXPLANATIONS, FAULT_SAMPLE, Cause, Event, Fault, Item, Value
 
@@ -16,40 +15,17 @@ from dissectors.events import EXPLANATIONS, FAULT_SAMPLE, Cause, Event, Fault, I
 MAX_PACKET = 1024
 
 
-class Decoder(ABC):
-    """Bytes in, items and faults out. How the bytes are cut into `feed` calls changes nothing."""
-
-    #: False where only silence on the line ends a packet.
-    self_delimiting: ClassVar[bool] = True
-
-    @abstractmethod
-    def feed(self, data: bytes) -> list[Event]: ...
-
-    @abstractmethod
-    def boundary(self) -> list[Event]:
-        """Say that a read or a packet ended here. Releases a whole frame held to see what follows."""
-
-    @abstractmethod
-    def flush(self) -> list[Event]:
-        """Say that the stream ended or fell silent. Accounts for every byte; feeding may go on."""
-
-    @property
-    @abstractmethod
-    def buffered(self) -> int:
-        """How many bytes are held."""
-
-    def decode(self, data: bytes) -> list[Event]:
-        """Decode a whole stream."""
-        return self.feed(data) + self.flush()
-
-
 class Good(NamedTuple):
     length: int
     value: Value
     note: str = ""
+    #: The layer that read it, if one did.
+    layer: Any = None
 
 
 class Bad(NamedTuple):
+    """A frame that claims `length` bytes starts here, but fails a check."""
+
     length: int
     cause: Cause
 
@@ -67,9 +43,19 @@ Verdict = Good | Bad | More | None
 class Edge(Enum):
     """What is known about the end of the buffer."""
 
-    OPEN = auto()
-    BOUNDARY = auto()
-    FINAL = auto()
+    OPEN = auto()  # more bytes may follow at once
+    BOUNDARY = auto()  # a read or a packet ends here
+    FINAL = auto()  # the stream ends or falls silent here
+
+
+class Judge(Protocol):
+    """What the loop needs of a framing. `framings/base.py` explains each."""
+
+    @property
+    def start_byte(self) -> int | None: ...
+    @property
+    def self_delimiting(self) -> bool: ...
+    def judge(self, data: bytes, at: int, edge: Edge, in_step: bool) -> Verdict: ...
 
 
 @dataclass(slots=True)
@@ -80,35 +66,51 @@ class _OpenFault:
     raw: bytes = b""
 
 
-class Scanner(Decoder):
-    #: The byte that every frame starts with, if there is one; it lets the loop leap over noise.
-    start_byte: int | None = None
+class Decoder:
+    """Bytes in, items and faults out. How the bytes are cut into `feed` calls changes nothing."""
+
     #: Set by a bulk decoder while `_leap` is worth calling.
     _leaping = False
 
-    def __init__(self) -> None:
+    def __init__(self, framing: Judge) -> None:
+        self._judge, self._start_byte = framing.judge, framing.start_byte
+        #: False where only silence on the line ends a packet.
+        self.self_delimiting = framing.self_delimiting
         self._buffer = b""
         self._offset = 0
         self._fault: _OpenFault | None = None
         #: Whether the position being judged is the start of the stream or follows a good frame.
         self.in_step = True
 
-    @abstractmethod
     def judge(self, data: bytes, at: int, edge: Edge) -> Verdict:
-        """Decide on the position `at`. More bytes must never change a verdict other than `More`."""
+        """Decide on the position `at`."""
+        return self._judge(data, at, edge, self.in_step)
 
     @property
     def buffered(self) -> int:
+        """How many bytes are held."""
         return len(self._buffer)
 
     def feed(self, data: bytes) -> list[Event]:
         self._buffer += data
         return self._scan(Edge.OPEN)
 
+    def at_edge(self, edge: Edge) -> list[Event]:
+        """Say what follows the bytes that were just fed."""
+        if edge is Edge.OPEN:
+            return []
+        return self.boundary() if edge is Edge.BOUNDARY else self.flush()
+
+    def decode(self, data: bytes) -> list[Event]:
+        """Decode a whole stream."""
+        return self.feed(data) + self.flush()
+
     def boundary(self) -> list[Event]:
-        return self._scan(Edge.BOUNDARY)
+        """Say that a read or a packet ended here. Releases a whole frame held to see what follows."""
+        return self._scan(Edge.BOUNDARY) if self._buffer else []
 
     def flush(self) -> list[Event]:
+        """Say that the stream ended or fell silent. Accounts for every byte; feeding may go on."""
         events = self._scan(Edge.FINAL)
         self._close(0, events)
         self.in_step = True
@@ -156,9 +158,9 @@ class Scanner(Decoder):
 
     def _next_start(self, at: int) -> int:
         """Leap over positions from `at` on that would be judged None when out of step."""
-        if self.start_byte is None:
+        if self._start_byte is None:
             return at
-        found = self._buffer.find(self.start_byte, at)
+        found = self._buffer.find(self._start_byte, at)
         return found if found >= 0 else len(self._buffer)
 
     def _leap(self, at: int, events: list[Event]) -> int:
@@ -178,3 +180,7 @@ class Scanner(Decoder):
         end = self._offset + at
         cause = Cause.CUT_SHORT if fault.claimed_end is not None and end < fault.claimed_end else fault.cause
         events.append(Fault(fault.offset, end - fault.offset, cause, fault.raw, EXPLANATIONS[cause]))
+
+
+#: The name by which other modules of canproof know the class.
+Scanner = Decoder

@@ -1,9 +1,23 @@
 """The options that every command for files takes. Importing this costs nothing but Typer."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+
+def registered(what: str) -> str:
+    """The names in a table of the framings' registry, for a help text.
+
+    Loading the registry would slow every start, so they are left out unless a command's help was asked for.
+    """
+    if not {"-h", "--help"} & set(sys.argv[2:]):
+        return "..."
+    from dissectors import framings
+
+    return ", ".join(getattr(framings, what))
+
 
 File = Annotated[
     str, typer.Argument(metavar="FILE", help="A capture or log, compressed or not; - is standard input.")
@@ -13,8 +27,7 @@ Framing = Annotated[
     typer.Option(
         "--framing",
         metavar="NAME",
-        help="usbcan, usbcan-variable, usbcan-fixed, standard, standard-fd, transparent, transparent-id, "
-        "header-tail, modbus-rtu, modbus-segments, modbus-tcp or at. Detected if left out.",
+        help=f"One of {registered('FRAMINGS')}. Detected if left out.",
     ),
 ]
 Settings = Annotated[
@@ -22,8 +35,7 @@ Settings = Annotated[
     typer.Option(
         "--set",
         metavar="KEY=VALUE",
-        help="A setting that the framing needs: header, tail, id_offset, id_length, with_info, with_id, "
-        "can_id, extended, fd, brs. Repeatable.",
+        help=f"A setting that the framing needs: {registered('OPTIONS')}. Repeatable.",
     ),
 ]
 InputFormat = Annotated[

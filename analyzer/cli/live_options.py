@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
+from analyzer.cli.file_options import registered
 from analyzer.errors import InputError
 from analyzer.files import replacing
 
@@ -28,13 +29,7 @@ Can = Annotated[str | None, option("--can", "INTERFACE:CHANNEL", "A python-can i
 CanOptions = Annotated[list[str] | None, option("--can-option", "KEY=VALUE", "An option for python-can.")]
 Device = Annotated[str | None, option("--device", "DEVICE", "usbcan, can316 or can315.")]
 Framing = Annotated[
-    str | None,
-    option(
-        "--framing",
-        "NAME",
-        "The host side's: usbcan, usbcan-variable, usbcan-fixed, standard, standard-fd, transparent, "
-        "transparent-id, header-tail, modbus-rtu or at.",
-    ),
+    str | None, option("--framing", "NAME", f"The host side's: {registered('HOST_FRAMINGS')}.")
 ]
 Settings = Annotated[
     list[str] | None, option("--set", "KEY=VALUE", "A setting that the unit has. Repeatable.")

@@ -15,8 +15,8 @@ from analyzer.formats.entries import BusFrame, Chunk, Note
 from analyzer.links import CAN, HOST
 from analyzer.links.ports import Event, Ports
 from analyzer.live.capture_file import CaptureFile, ReaderGone
-from analyzer.live.decoding import LiveDecoding
 from analyzer.live.view import View
+from analyzer.offline.driver import LiveDecoding
 
 #: Seconds between writes to the file.
 FLUSH_EVERY = 0.05

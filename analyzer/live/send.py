@@ -1,17 +1,20 @@
-"""What ``canproof send`` puts on a port: frames and raw bytes, perhaps damaged."""
+"""What ``canproof send`` puts on a port: frames and raw bytes, perhaps damaged.
+
+Everything is turned into timed cues before the port is opened, so a word that cannot be sent sends nothing at all.
+"""
 
 import re
 from collections.abc import Sequence
 
 from analyzer.conformance.patterns import Pattern
-from analyzer.devices.declared import converts
 from analyzer.errors import InputError
-from analyzer.live.damage import Damage, layout
+from analyzer.live.damage import Damage, host_framing
 from analyzer.live.playing import Cue
 from analyzer.live.stored import StoredCommands
 from analyzer.live.target import Framer, Target
 from dissectors import Frame
 from dissectors.checks import modbus_crc
+from dissectors.framings import FRAMINGS
 
 #: Seconds between the pieces of a split write.
 PIECE_GAP = 0.005
@@ -49,7 +52,10 @@ def bus_cues(items: Sequence[bytes | Frame], interval: float, target: Target) ->
 def host_cues(
     items: Sequence[bytes | Frame], interval: float, target: Target, damages: Sequence[Damage]
 ) -> list[Cue]:
-    framed, framer = converts(target.framing or ""), Framer(target.settings)
+    """The writes for each item. Damage to a field comes first, then a cut, and a split last."""
+    framed = target.framing is not None and FRAMINGS[target.framing].converts
+    framing = host_framing(target.settings, target.framing) if framed else None
+    framer = Framer(target.settings, framing.name if framing else None)
     cues: list[Cue] = []
     for number, item in enumerate(items):
         if isinstance(item, Frame) and not framed:
@@ -60,11 +66,7 @@ def host_cues(
                 raise ValueError("the Modbus message has no last segment")
             pieces = [data] if data else []
             for damage in sorted(damages, key=lambda d: (d.kind == "split", d.kind == "cut")):
-                pieces = [
-                    p
-                    for piece in pieces
-                    for p in damage.apply(piece, layout(target.settings) if framed else None)
-                ]
+                pieces = [p for piece in pieces for p in damage.apply(piece, framing)]
         except ValueError as error:
             raise InputError(
                 f"{item if isinstance(item, Frame) else item.hex(' ').upper()}: {error}"

@@ -5,18 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from analyzer.devices.declared import converts, declare
-from analyzer.devices.settings import AdapterSettings, ConverterSettings, Settings
+from analyzer.devices.settings import AdapterSettings, Settings
 from analyzer.devices.timing import bus_time
 from analyzer.errors import InputError
 from analyzer.formats.entries import Note
+from analyzer.live.damage import host_framing
 from analyzer.offline.framing import framing_name
 from dissectors import Frame
-from dissectors.framings.header_tail import encode_header_tail
-from dissectors.framings.modbus_rtu import encode_rtu
-from dissectors.framings.standard import encode_record
-from dissectors.framings.transparent_id import encode_transparent_id
-from dissectors.framings.usbcan import encode_fixed, encode_variable
-from dissectors.streams import Item, ModbusMessage, Reassembler
 
 #: Seconds of silence left after a packet that only silence ends.
 PACKET_GAP = 0.005
@@ -98,46 +93,11 @@ def why_unsendable(frame: Frame) -> str:
 class Framer:
     """Makes the bytes for which a unit puts a frame on the bus. Raises ValueError for a frame that it cannot."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._reassembler = Reassembler()
+    def __init__(self, settings: Settings, framing: str | None = None) -> None:
+        self._encode = host_framing(settings, framing).encoder()
 
     def __call__(self, frame: Frame) -> bytes:
         """Empty for a Modbus segment that is not the last."""
-        settings = self._settings
         if frame.error:
             raise ValueError(why_unsendable(frame))
-        if isinstance(settings, AdapterSettings):
-            if frame.fd:
-                raise ValueError("the adapter has no CAN FD")
-            return encode_fixed(frame) if settings.format == "fixed" else encode_variable(frame)
-        assert isinstance(settings, ConverterSettings)
-        if settings.mode == "standard":
-            if frame.fd and not settings.fd:
-                raise ValueError("a CAN FD frame needs the framing standard-fd")
-            return encode_record(frame, settings.fd)
-        if frame.remote:
-            raise ValueError(f"{settings.mode} mode has no remote frames")
-        if settings.mode == "modbus":
-            return self._modbus(frame)
-        if settings.mode == "header-tail":
-            return encode_header_tail(frame.data, header=settings.header, tail=settings.tail)
-        if settings.mode == "transparent":
-            if not frame.data:
-                raise ValueError("transparent mode has no empty frames")
-            return frame.data
-        if frame.id >> 8 * settings.id_length:
-            raise ValueError(f"the ID needs more than id_length={settings.id_length} bytes")
-        if len(frame.data) < settings.id_offset:
-            raise ValueError(f"the data ends before id_offset={settings.id_offset}")
-        return encode_transparent_id(frame, id_offset=settings.id_offset, id_length=settings.id_length)
-
-    def _modbus(self, frame: Frame) -> bytes:
-        if frame.id > 0xFF:
-            raise ValueError("a Modbus address is an ID up to FF")
-        for event in self._reassembler.feed(frame)[-1:]:
-            if not isinstance(event, Item):
-                raise ValueError(f"it is no Modbus segment ({event.detail})")
-            assert isinstance(event.value, ModbusMessage)
-            return encode_rtu(event.value.address, event.value.pdu)
-        return b""
+        return self._encode(frame)

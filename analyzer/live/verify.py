@@ -17,9 +17,9 @@ from analyzer.devices.settings import AdapterSettings
 from analyzer.formats.entries import BusFrame, Chunk, Entry, Note
 from analyzer.links import CAN, HOST
 from analyzer.links.ports import Event
-from analyzer.live.decoding import LiveDecoding
 from analyzer.live.playing import Cue, Playing
 from analyzer.live.target import Target
+from analyzer.offline.driver import LiveDecoding
 from analyzer.offline.records import Record
 from dissectors import Frame
 from dissectors.streams import Command

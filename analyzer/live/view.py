@@ -16,7 +16,7 @@ from rich.text import Text
 from analyzer.clock import now
 from analyzer.formats.entries import Chunk, Note
 from analyzer.links.ports import Event
-from analyzer.live.decoding import LiveDecoding
+from analyzer.offline.driver import LiveDecoding
 from analyzer.offline.output.printer import DIRECTIONS
 from analyzer.offline.output.table import TablePrinter
 from analyzer.offline.output.times import Times

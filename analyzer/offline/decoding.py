@@ -1,4 +1,9 @@
-"""From a file's entries to records in the order of their first bytes."""
+"""Decodes a file: its entries become blocks of records, in the order of their first bytes.
+
+A file adds three things to the driver. It can be read ahead, so a channel's framing is detected before its first
+byte is decoded. Its large chunks go to the bulk decoders. And its records can wait for slower streams, which puts
+a frame that came in several reads before whatever started after it.
+"""
 
 import re
 from collections import deque
@@ -8,21 +13,12 @@ from operator import itemgetter
 from typing import Any
 
 from analyzer.errors import InputError
-from analyzer.formats.entries import (
-    SERIAL,
-    BusFrame,
-    Chunk,
-    Entries,
-    Entry,
-    FrameBatch,
-    Note,
-    Notify,
-    Problem,
-)
-from analyzer.offline.detection import detect, header_and_tail
-from analyzer.offline.framing import FRAMINGS, SEGMENTS, Framing
-from analyzer.offline.records import Block, Record
-from analyzer.offline.stream import Numbered, Stream
+from analyzer.formats.entries import SERIAL, Chunk, Entries, Entry, FrameBatch, Note, Notify
+from analyzer.offline.detection import detect, with_markers
+from analyzer.offline.driver import Driver
+from analyzer.offline.framing import SEGMENTS, UNKNOWN, noted_framing, noted_settings
+from analyzer.offline.records import Block
+from dissectors.framings import Framing
 from dissectors.scanner import Edge
 
 #: How far detection reads ahead.
@@ -39,16 +35,6 @@ NO_FIT = "no framing fits these bytes"
 TRANSPARENT_HINT = (
     "transparent data has none to find, so name it with --framing transparent or transparent-id"
 )
-
-
-def noted_framing(note: Note) -> Framing | None:
-    """The framing that a settings note names, if this version knows it."""
-    name, settings = note.details.get("framing"), note.details.get("settings")
-    if name not in FRAMINGS or name == SEGMENTS:
-        return None
-    return Framing(name, unknown=note.details.get("unknown") is True).configured(
-        settings if isinstance(settings, dict) else {}
-    )
 
 
 class _Lookahead:
@@ -99,7 +85,7 @@ def _size(entry: Entry | FrameBatch) -> int:
     return len(entry.data) if isinstance(entry, Chunk | FrameBatch) else 0
 
 
-class Decoding:
+class Decoding(Driver):
     """`refusal` starts the error for bytes that no framing fits; without one they are shown as they are."""
 
     def __init__(
@@ -113,14 +99,15 @@ class Decoding:
         bulk: bool,
         whole_faults: bool,
     ) -> None:
+        super().__init__(whole_faults)
         self._entries = _Lookahead(entries)
         self._asked = None if framing == SEGMENTS else framing
         self._settings, self._notify, self._refusal = settings, notify, refusal
-        self._bulk, self._whole_faults = bulk, whole_faults
+        self._bulk = bulk
+        #: The framing and the settings in the latest settings note, and the framing of each channel since then.
         self._noted: Framing | None = None
+        self._noted_settings: dict[str, Any] = {}
         self._framings: dict[str, Framing] = {}
-        self._streams: dict[tuple[str, bool | None], Stream] = {}
-        self._held: list[Numbered] = []
         self._announced = 0
 
     def blocks(self) -> Iterator[Block]:
@@ -131,31 +118,21 @@ class Decoding:
                 yield from self._release(everything=True)
                 yield Block([], entry)
             elif isinstance(entry, Note) and entry.event == "end":
-                self._flush()
+                self._end_streams()
             else:
-                self._held.append((number, self._record(entry)))
+                self._take(entry, number)
             if len(self._held) >= _BLOCK_RECORDS:
                 yield from self._release()
-        self._flush()
+        self._end_streams()
         yield from self._release(everything=True)
         if self._entries.error:
             raise self._entries.error
 
-    def _record(self, entry: BusFrame | Note | Problem) -> Record:
-        if isinstance(entry, BusFrame):
-            return Record(entry.time, entry.channel, entry.sent, entry.frame)
-        if isinstance(entry, Problem):
-            return Record(entry.time, entry.channel, entry.sent, entry)
-        if entry.event == "settings":
-            self._flush()
-            first, self._noted, self._framings = self._noted is None, noted_framing(entry), {}
-            if first and self._noted and not self._asked:
-                self._announce("", f"framing {self._noted}, from the settings in the recording")
-        return Record(entry.time, "", None, entry)
-
-    def _flush(self) -> None:
-        for stream in self._streams.values():
-            self._held += stream.flush()
+    def _settings_changed(self, note: Note) -> None:
+        first, self._framings = self._noted is None, {}
+        self._noted, self._noted_settings = noted_framing(note), noted_settings(note)
+        if first and self._noted and not self._asked:
+            self._announce("", f"framing {self._noted}, from the settings in the recording")
 
     def _release(self, everything: bool = False) -> Iterator[Block]:
         """Hand on the records that nothing still being decoded comes before, or all if too many wait."""
@@ -174,10 +151,8 @@ class Decoding:
             yield Block([record for _, record in held[:count]])
 
     def _chunk(self, chunk: Chunk, number: int) -> Iterator[Block]:
-        stream = self._streams.get((chunk.channel, chunk.sent))
-        if chunk.data:
-            stream = self._stream(chunk, stream)
-        elif stream is None:
+        stream = self._stream_of(chunk)
+        if stream is None:
             return
         if self._bulk and stream.takes_in_bulk(chunk):
             yield from self._release(everything=True)
@@ -191,28 +166,18 @@ class Decoding:
                 self._held += stream.feed(piece, number)
                 yield from self._release()
 
-    def _stream(self, chunk: Chunk, stream: Stream | None) -> Stream:
+    def _framing_of(self, chunk: Chunk) -> Framing:
         framing = self._framings.get(chunk.channel)
         if framing is None:
             framing = self._framings[chunk.channel] = self._choose(chunk)
-        if (
-            not (self._asked or self._noted)
-            and chunk.edge is not Edge.OPEN
-            and self._is_at_talk(chunk, stream)
-        ):
-            framing = _AT
-        if stream is None:
-            stream = Stream(chunk.channel, chunk.sent, framing, self._whole_faults)
-            self._streams[chunk.channel, chunk.sent] = stream
-        elif stream.chosen is not framing:
-            self._held += stream.flush()
-            stream.restart(framing)
-        return stream
+        detected = not (self._asked or self._noted)
+        return _AT if detected and chunk.edge is not Edge.OPEN and self._is_at_talk(chunk) else framing
 
-    def _is_at_talk(self, chunk: Chunk, stream: Stream | None) -> bool:
+    def _is_at_talk(self, chunk: Chunk) -> bool:
         """A unit can be taken into its configuration mode in the middle of any traffic."""
         if self._framings[chunk.channel].name == "at" or not _AT_TALK.fullmatch(chunk.data):
             return False
+        stream = self._streams.get((chunk.channel, chunk.sent))
         if len(chunk.data) == 1:  # the handshake's letter, or any data byte
             other = self._streams.get((chunk.channel, not chunk.sent))
             return any(s is not None and s.chosen is _AT for s in (stream, other))
@@ -221,25 +186,23 @@ class Decoding:
     def _choose(self, first: Chunk) -> Framing:
         channel = first.channel
         if self._noted:
-            noted = replace(self._noted, name=self._asked, unknown=False) if self._asked else self._noted
+            noted = Framing(self._asked).configured(self._noted_settings) if self._asked else self._noted
             return noted.configured(self._settings)
         if self._asked:
             framing = Framing(self._asked).configured(self._settings)
-            if framing.name == "header-tail" and not {"header", "tail"} <= set(self._settings):
-                framing = header_and_tail(
-                    [first, *self._entries.coming(channel)], framing, set(self._settings)
-                )
+            if not set(framing.markers()) <= set(self._settings):
+                framing = with_markers([first, *self._entries.coming(channel)], framing, self._settings)
                 self._announce(channel, f"framing {framing}")
             return framing
         sample = [first, *self._entries.coming(channel)]
-        for _, extra in Framing("transparent").configured(self._settings).extras:
+        for _, extra in UNKNOWN.configured(self._settings).extras:
             sample = [replace(chunk, data=chunk.data.replace(extra, b"")) for chunk in sample]
         fits = detect(sample)
         if not fits:
             if self._refusal:
                 raise self._entries.error or InputError(f"{self._refusal}, and {NO_FIT}; {TRANSPARENT_HINT}")
             self._announce(channel, f"{NO_FIT}, so they are shown as they came; {TRANSPARENT_HINT}")
-            return Framing("transparent", unknown=True)
+            return UNKNOWN
         if len(fits) > 1:
             options = " or ".join(_option(fit.framing) for fit in fits)
             self._announce(
@@ -256,10 +219,7 @@ class Decoding:
 
 
 def _option(framing: Framing) -> str:
-    spelled = {
-        key: str(value).lower() if isinstance(value, bool) else f"0x{value:02X}"
-        for key, value in framing.settings.items()
-    }
-    return " ".join(
-        [f"--framing {framing.name}", *(f"--set {key}={value}" for key, value in spelled.items())]
+    options = (
+        f"--set {key}={framing.options[key].spelled(value)}" for key, value in framing.settings.items()
     )
+    return " ".join([f"--framing {framing.name}", *options])

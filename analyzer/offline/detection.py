@@ -1,184 +1,101 @@
-"""Tells the framing of host bytes by decoding a sample in each and seeing how much of it is explained.
+"""Tells the framing of host bytes by decoding a sample in each framing and seeing how much of it is explained.
 
-A check code or a pair of fixed bytes rarely matches by chance, so those framings need little. Plausible fields
-often do, above all in zeros and in a message that repeats; those framings must run end to end as well.
+This module takes the samples and measures a `Fit`. What counts as evidence, how much of it is enough and how a
+framing ranks against its rivals is up to each framing; `dissectors/framings/base.py` has the defaults.
 """
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import accumulate
+from typing import NamedTuple
 
 from analyzer.formats.entries import Chunk
-from analyzer.offline.framing import Framing
-from analyzer.offline.stream import at_edge
-from dissectors import Frame
-from dissectors.framings.modbus_rtu import UNUSUAL_LENGTH
-from dissectors.framings.standard import DIRTY_PADDING
-from dissectors.modbus import shapes
+from dissectors.events import Cause, Event, Fault, Item
+from dissectors.fit import Evidence, Fit
+from dissectors.framings import FRAMINGS, Framing
 from dissectors.scanner import Edge
-from dissectors.streams import AtKind, AtLine, Cause, Event, Fault, Item, ModbusMessage
 
 #: The size of a sample, and how many are tried, spread over what has been read ahead.
 SAMPLE, _TRIES = 2048, 6
-_CHECKED = ("usbcan", "modbus-rtu", "modbus-tcp")
-_AT_FILLER = (AtKind.BLANK, AtKind.ACKNOWLEDGE)
+#: So many messages in a row do not come about by chance.
+_MANY = 16
+_DETECTED = sorted((kind() for kind in FRAMINGS.values() if kind.evidence), key=lambda f: f.evidence or 0)
 
 #: The chunks of each direction.
 Sample = list[list[Chunk]]
 
 
-def _sound(event: Event, name: str) -> bool:
-    """Whether an event is evidence. Zeros read as frames in several framings, and any text as AT lines."""
-    if isinstance(event, Fault):
-        return False
-    value = event.value
-    if isinstance(value, AtLine):
-        return value.kind is not AtKind.TEXT
-    if isinstance(value, ModbusMessage):
-        return event.note != UNUSUAL_LENGTH and any(shapes(value.pdu))
-    return any(event.raw[: 5 if name.startswith("standard") else None])
-
-
-class Fit:
-    """How well one framing reads a sample."""
-
-    def __init__(self, framing: Framing, sample: Sample) -> None:
-        self.framing = framing
-        self.items: list[Item] = []
-        self.faults = 0
-        #: How many items start where the stream does or another item ends; how many reads start with an item.
-        self._in_step = self._aligned = self._reads = self._size = 0
-        for chunks in sample:
-            self._read(chunks)
-        dirty = 0.7 if framing.name == "standard" and len(self.items) > 2 else 0.3
-        explained = sum(item.length * (dirty if item.note == DIRTY_PADDING else 1) for item in self.items)
-        #: The share of the sample that its sound items explain.
-        self.share = explained / max(self._size, 1)
-
-    def _read(self, chunks: list[Chunk]) -> None:
-        decoder, events = self.framing.decoder(), []
-        for chunk in chunks:
-            events += decoder.feed(chunk.data) + at_edge(decoder, chunk.edge)
-        *reads, size = accumulate((len(chunk.data) for chunk in chunks), initial=0)
-        if (
-            chunks[-1].edge is Edge.OPEN and size > 10 * decoder.buffered > 0
-        ):  # the sample ends inside a frame
-            size -= decoder.buffered
-        else:
-            events += decoder.flush()
-        items = [event for event in events if isinstance(event, Item) and _sound(event, self.framing.name)]
-        faults = sum(isinstance(event, Fault) for event in events)
-        # A short file may end in the middle of a frame; that is held against a framing only by half.
-        if items and isinstance(last := events[-1], Fault) and last.cause is Cause.CUT_SHORT:
-            size, faults = size - last.length // 2, faults - (len(items) > 2)
-        starts, ends = {item.offset for item in items}, {0, *(item.offset + item.length for item in items)}
-        whole_reads = [
-            at for at, chunk in zip(reads, chunks, strict=True) if chunk.data and chunk.edge is not Edge.OPEN
-        ]
-        self.items += items
-        self.faults += faults
-        self._size += size
-        self._in_step += len(starts & ends)
-        self._reads += len(whole_reads)
-        self._aligned += len(starts.intersection(whole_reads))
+class Match(NamedTuple):
+    framing: Framing
+    fit: Fit
 
     @property
     def convincing(self) -> bool:
-        name, count, share = self.framing.name, len(self.items), self.share
-        if name in _CHECKED:
-            return share >= 0.25 or (count >= 3 and share >= 0.05 and name != "modbus-tcp")
-        if name == "at":
-            spoken = any(isinstance(i.value, AtLine) and i.value.kind not in _AT_FILLER for i in self.items)
-            return spoken and share >= 0.4
-        if len({byte for item in self.items for byte in item.raw}) < 2:
-            return False
-        whole, steady = share > 0.999 and not self.faults, self._in_step * 2 >= count
-        if name.startswith("standard") or self.framing == Framing("header-tail"):  # the factory's bytes
-            return (
-                whole or (steady and share >= 0.5) or (count >= 4 and share >= 0.7 and name != "standard-fd")
-            )
-        if self._is_coincidence():
-            return False
-        if name == "header-tail":
-            return whole or (
-                count >= 3 and self._in_step * 3 >= count * 2 and share >= 0.5 and self.framing.header > 0
-            )
-        if self.framing.with_id:
-            return whole or (count >= 8 and share >= 0.85 and self.faults * 4 <= count)
-        return share >= 0.95 and not self.faults and (count >= 8 or self._aligned == self._reads >= 3)
-
-    def _is_coincidence(self) -> bool:
-        """A message that repeats has some header and length, but not where the stream or the reads begin."""
-        if self._reads >= 4 and self._aligned * 2 < min(self._reads, len(self.items)) and len(self.items) > 1:
-            return self._aligned <= 1 or self.framing.name == "transparent"
-        seen = Counter(item.raw for item in self.items)
-        first = self.items[0]
-        repeats = seen.most_common(1)[0][1] * 2 > len(self.items) > 3
-        return repeats and self._aligned < 2 and (first.offset > 0 or seen[first.raw] == 1)
+        return self.framing.is_convinced(self.fit)
 
     @property
     def rank(self) -> float:
-        name = self.framing.name
-        if name == "transparent":  # most bytes are some information byte, and long frames hide the rest
-            return self.share * (0.84 if self.framing.with_id else 0.3) * 0.9**self.faults
-        return self.share * (
-            1.5 if name in _CHECKED else 0.86 if name == "header-tail" else 1 - 0.2 * bool(self.faults)
-        )
+        return self.framing.rank(self.fit)
 
     def __str__(self) -> str:
-        if self.framing.name != "usbcan":
-            return str(self.framing)
-        frames = (item for item in self.items if isinstance(item.value, Frame))
-        formats = sorted({"usbcan-fixed" if item.raw[1] == 0x55 else "usbcan-variable" for item in frames})
-        return f"usbcan ({' and '.join(formats)} frames)" if formats else "usbcan"
+        return self.framing.described(self.fit.items)
 
 
-def _joined(chunks: list[Chunk]) -> bytes:
-    return b"".join(chunk.data for chunk in chunks)
+def _measured(framing: Framing, sample: Sample) -> Match:
+    items: list[Item] = []
+    size = faults = in_step = reads = aligned = 0
+    for chunks in sample:
+        events, length = _decoded(framing, chunks)
+        found = [event for event in events if isinstance(event, Item) and framing.is_evidence(event)]
+        faults += sum(isinstance(event, Fault) for event in events)
+        # A short file may end in the middle of a frame; that is held against a framing only by half.
+        if found and isinstance(last := events[-1], Fault) and last.cause is Cause.CUT_SHORT:
+            length, faults = length - last.length // 2, faults - (len(found) > 2)
+        starts = {item.offset for item in found}
+        offsets = accumulate((len(chunk.data) for chunk in chunks), initial=0)
+        whole_reads = [
+            at for at, c in zip(offsets, chunks, strict=False) if c.data and c.edge is not Edge.OPEN
+        ]
+        items, size, reads = items + found, size + length, reads + len(whole_reads)
+        in_step += len(starts & {0, *(item.offset + item.length for item in found)})
+        aligned += len(starts.intersection(whole_reads))
+    return Match(
+        framing, Fit(items, framing.explained(items) / max(size, 1), faults, in_step, reads, aligned)
+    )
+
+
+def _decoded(framing: Framing, chunks: list[Chunk]) -> tuple[list[Event], int]:
+    """The events, and how many bytes they stand for: not those of a frame that only the sample's end cuts."""
+    decoder, size = framing.decoder(), sum(len(chunk.data) for chunk in chunks)
+    events = [event for chunk in chunks for event in decoder.feed(chunk.data) + decoder.at_edge(chunk.edge)]
+    if chunks[-1].edge is Edge.OPEN and size > 10 * decoder.buffered > 0:
+        return events, size - decoder.buffered
+    return events + decoder.flush(), size
+
+
+def _streams(sample: Sample) -> list[bytes]:
+    return [b"".join(chunk.data for chunk in chunks) for chunks in sample]
 
 
 def _is_text(sample: Sample) -> bool:
     """Whether it has no control characters, as a short length and most information bytes would be."""
-    return min(b"".join(map(_joined, sample)).translate(None, b"\t\r\n"), default=32) >= 32
+    return min(b"".join(_streams(sample)).translate(None, b"\t\r\n"), default=32) >= 32
 
 
-def _header_tail_fits(sample: Sample, known: Framing, given: set[str]) -> Iterator[Fit]:
-    """Tries the pairs of bytes that most often stand a length byte's distance apart, end to end."""
-    pairs: Counter[tuple[int, int]] = Counter()
-    for data in map(_joined, sample):
-        for at in range(len(data) - 2):
-            end = at + data[at + 1] + 3
-            if end <= len(data) and data[end : end + 1] in (b"", data[at : at + 1]) and any(data[at:end]):
-                pairs[data[at], data[end - 1]] += 1
-    leads = [
-        (data[0], data[data[1] + 2])
-        for data in map(_joined, sample)
-        if len(data) > 3 and len(data) > data[1] + 2
-    ]
-    for header, tail in dict.fromkeys([(known.header, known.tail), *leads, *dict(pairs.most_common(5))]):
-        if ("header" not in given or header == known.header) and ("tail" not in given or tail == known.tail):
-            yield Fit(known.configured({"header": header, "tail": tail}), sample)
-
-
-def _fits(sample: Sample, at_start: bool) -> Iterator[Fit]:
-    for name in (*_CHECKED, "standard", "standard-fd", "at"):
-        fit = Fit(Framing(name), sample)
-        if at_start or name in _CHECKED or (fit.share > 0.9 and len(fit.items) >= 16):
-            yield fit
-        if fit.share > 0.98 and len(fit.items) >= 16 and fit.convincing:
-            return
-    if _is_text(sample):
-        return
-    if not at_start:
-        yield Fit(Framing("header-tail"), sample)
-        return
-    yield from _header_tail_fits(sample, Framing("header-tail"), set())
-    received = [chunks for chunks in sample if not chunks[0].sent]
-    if not _is_text(received):
-        yield from (
-            Fit(Framing("transparent", with_info=True, with_id=with_id), received)
-            for with_id in (True, False)
-        )
+def _matches(sample: Sample, at_start: bool) -> Iterator[Match]:
+    """The convincing ones, surest kind of evidence first. The search ends at one that leaves no doubt."""
+    for kind in _DETECTED:
+        guessed = kind.evidence is Evidence.GUESSED
+        for framing in kind.candidates(_streams(sample), at_start):
+            both_ways = framing.toward(True) == framing
+            part = [chunks for chunks in sample if both_ways or not chunks[0].sent]
+            if (guessed and _is_text(part)) or not (match := _measured(framing, part)).convincing:
+                continue
+            share = match.fit.share if len(match.fit.items) >= _MANY else 0
+            # Of several later samples one is likely to look plausible by chance, so those must show more.
+            if at_start or kind.evidence is not Evidence.PLAUSIBLE or share > 0.9:
+                yield match
+            if share > 0.98 and not guessed:
+                return
 
 
 def _samples(chunks: Sequence[Chunk]) -> Iterator[Sample]:
@@ -196,29 +113,31 @@ def _samples(chunks: Sequence[Chunk]) -> Iterator[Sample]:
         yield list(sides.values())
 
 
-def detect(chunks: Sequence[Chunk]) -> list[Fit]:
-    """The best fit, and another if it is as good but reads the bytes differently; none if nothing fits."""
-    best: list[Fit] = []
+def detect(chunks: Sequence[Chunk]) -> list[Match]:
+    """The best match, and another if it is as good but reads the bytes differently; none if nothing fits."""
+    best: list[Match] = []
     for number, sample in enumerate(_samples(chunks)):
-        fits = sorted((fit for fit in _fits(sample, not number) if fit.convincing), key=lambda fit: -fit.rank)
+        found = sorted(_matches(sample, at_start=not number), key=lambda match: -match.rank)
         configuring = bool(best) and best[0].framing.name == "at"  # the unit may be put to work later
-        if fits and (
-            not best or (fits[0].share > 0.8 and (configuring or fits[0].rank > best[0].rank + 0.2))
+        # A later sample overrules an earlier one only if it is mostly explained, and clearly better.
+        if found and (
+            not best or (found[0].fit.share > 0.8 and (configuring or found[0].rank > best[0].rank + 0.2))
         ):
-            best = fits
-        if best and best[0].share > 0.7 and best[0].framing.name != "at":
+            best = found
+        if best and best[0].fit.share > 0.7 and best[0].framing.name != "at":
             break
-    if not best:
-        return []
-    first, values = best[0], [item.value for item in best[0].items]
-    rivals = [fit for fit in best[1:] if fit.share >= first.share - 0.02 and fit.faults <= first.faults]
-    return [
-        first,
-        *[fit for fit in rivals if fit.rank > 0.5 and [item.value for item in fit.items] != values][:1],
-    ]
+    return [*best[:1], *[match for match in best[1:] if _rivals(match, best[0].fit)][:1]]
 
 
-def header_and_tail(chunks: Sequence[Chunk], framing: Framing, given: set[str]) -> Framing:
-    """For header/tail framing that was asked for: the bytes that were not `given`, if the data shows them."""
-    fits = [fit for fit in _header_tail_fits(next(_samples(chunks)), framing, given) if fit.convincing]
-    return max(fits, key=lambda fit: fit.share).framing if fits else framing
+def _rivals(match: Match, first: Fit) -> bool:
+    """Whether it explains as much as the best match, give or take a cut frame, but finds other messages."""
+    as_good = match.fit.share >= first.share - 0.02 and match.fit.faults <= first.faults and match.rank > 0.5
+    return as_good and [item.value for item in match.fit.items] != [item.value for item in first.items]
+
+
+def with_markers(chunks: Sequence[Chunk], framing: Framing, given: Collection[str]) -> Framing:
+    """A framing that was asked for, with the start and end bytes that were not `given`, if the data shows them."""
+    sample = next(_samples(chunks))
+    matches = (_measured(each, sample) for each in framing.candidates(_streams(sample), True, given))
+    convincing = [match for match in matches if match.convincing]
+    return max(convincing, key=lambda match: match.fit.share).framing if convincing else framing

@@ -1,7 +1,7 @@
 """Pairs Modbus and AT replies with their requests."""
 
 from analyzer.offline.records import Record
-from dissectors.modbus import shapes
+from dissectors.modbus import fits_request, fits_response
 from dissectors.streams import AtKind, AtLine, ModbusMessage
 
 ECHO = "echo"
@@ -28,7 +28,7 @@ class Dialogue:
         transaction = record.raw[:2] if record.framing == "modbus-tcp" else None
         key = record.channel, transaction, message.address, message.pdu[0] & 0x7F
         asked = self._open.pop(key, None)
-        as_request, as_reply = shapes(message.pdu)
+        as_request, as_reply = fits_request(message.pdu), fits_response(message.pdu)
         if as_request != as_reply or message.pdu[0] & 0x80:
             record.reply = not as_request
         else:  # the same bytes both ways, or a function that is not known

@@ -17,11 +17,12 @@ import numpy as np
 from analyzer.errors import InputError, reason
 from analyzer.formats.recording import CAN, HOST
 from analyzer.offline.export.pcapng import PcapngWriter
-from analyzer.offline.framing import SEGMENTS, Framing
+from analyzer.offline.framing import SEGMENTS
 from analyzer.offline.log import Log, is_filler
 from analyzer.offline.records import Block, Record
 from analyzer.wireshark.display_filter import first_named, matching_packets, upper_protocol
 from dissectors import Frame
+from dissectors.framings import Framing
 from dissectors.framings.modbus_rtu import encode_rtu
 from dissectors.streams import Fault, ModbusMessage
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from analyzer.formats.entries import BusFrame, FrameBatch, Note, Problem
-from analyzer.offline.framing import Framing
 from dissectors import Frame
+from dissectors.framings import Framing
 from dissectors.streams import AtLine, Command, Fault, ModbusMessage, Payload
 
 _KINDS = {
@@ -59,7 +59,7 @@ class Record:
 
     @property
     def frames(self) -> tuple[Frame, ...]:
-        """The CAN frames that it stands for. Transparent and header/tail data is split as a unit would."""
+        """The CAN frames that it stands for. Data that is no whole frame is split as a unit would."""
         if isinstance(self.value, Payload) and self.layout:
             return self.layout.frames(self.value)
         return (self.value,) if isinstance(self.value, Frame) else ()

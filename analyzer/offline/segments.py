@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from itertools import islice
 
 from analyzer.formats.entries import Note, Notify
-from analyzer.offline.framing import SEGMENTS, Framing
+from analyzer.offline.framing import SEGMENTS
 from analyzer.offline.records import Block, Record
 from dissectors import Frame
-from dissectors.modbus import shapes
+from dissectors.framings import FRAMINGS, Framing
+from dissectors.modbus import is_well_formed
 from dissectors.streams import Event, Item, ModbusMessage, Reassembler
 
 _SAMPLE = 400
@@ -27,7 +28,7 @@ def _looks_segmented(frames: list[Frame]) -> bool:
 
 
 def _telling(pdu: bytes) -> bool:
-    return len(pdu) > 3 and any(shapes(pdu))
+    return len(pdu) > 3 and is_well_formed(pdu)
 
 
 class Segments:
@@ -73,7 +74,8 @@ class Segments:
         value = record.value
         if isinstance(value, Note) and value.event == "settings":
             yield from self.flush()
-            self._on_bus = value.details.get("framing") in ("modbus-rtu", SEGMENTS)
+            named = FRAMINGS.get(str(value.details.get("framing")))
+            self._on_bus = named is not None and named.segments_on_bus
         yield record
         wanted = self._asked or self._verdicts.get(record.channel) or (self._on_bus and not record.framing)
         if wanted and isinstance(value, Frame) and not (value.remote or value.error):

@@ -1,4 +1,9 @@
-"""One direction of one channel: runs a decoder and gives each event the time of its first byte."""
+"""One direction of one channel: runs a decoder and gives each event the time of its first byte.
+
+A decoder knows only offsets. So each chunk leaves a *mark* with its offset, time and packet, and an event gets those
+of the mark that its first byte lies under. Marks are dropped once all their bytes are in records. A CAN315's own
+packets are taken out before the decoder sees them, but only where it stands between two frames.
+"""
 
 import re
 from collections import deque
@@ -8,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.formats.entries import Chunk, FrameBatch, Note, direction_code, repeated
-from analyzer.offline.framing import Framing
 from analyzer.offline.records import Block, Record
 from dissectors.events import EXPLANATIONS, FAULT_SAMPLE
+from dissectors.framings import Framing
 from dissectors.scanner import Edge
-from dissectors.streams import Cause, Decoder, Event, Fault, Item
-from dissectors.streams.bulk import BulkDecoder
+from dissectors.streams import Cause, Event, Fault, Item
+from dissectors.streams.bulk import BulkDecoder, fastest_decoder
 from dissectors.streams.bulk.engine import MIN_BULK
 
 #: Where every byte is kept, a long fault is handed on in pieces of this size.
@@ -22,13 +27,6 @@ _MAX_MARKS = 8192
 
 #: A record, and the number of the file's entry that it starts in.
 Numbered = tuple[int, Record]
-
-
-def at_edge(decoder: Decoder, edge: Edge) -> list[Event]:
-    """Tell a decoder what follows the bytes that it was just fed."""
-    if edge is Edge.OPEN:
-        return []
-    return decoder.boundary() if edge is Edge.BOUNDARY else decoder.flush()
 
 
 class _Mark(NamedTuple):
@@ -51,7 +49,7 @@ class Stream:
     def restart(self, framing: Framing) -> None:
         """Go on in another framing. Call `flush` first."""
         self.chosen, self.framing = framing, framing.toward(self.sent)
-        self.decoder = self.framing.decoder()
+        self.decoder = fastest_decoder(self.framing)
         self._base = self._fed
 
     @property
@@ -90,7 +88,7 @@ class Stream:
 
     def _feed(self, chunk: Chunk, number: int) -> list[Numbered]:
         self._note(chunk, number)
-        records = self._records(self.decoder.feed(chunk.data) + at_edge(self.decoder, chunk.edge))
+        records = self._records(self.decoder.feed(chunk.data) + self.decoder.at_edge(chunk.edge))
         if self._unaccounted is not None:
             while len(self._unaccounted) - self.decoder.buffered > MAX_FAULT_PIECE:
                 records.append(self._piece(Cause.NOISE, MAX_FAULT_PIECE))
@@ -107,7 +105,7 @@ class Stream:
             times = repeated(np.nan, count, np.float64)
         else:
             times = times.take(np.searchsorted([mark.offset for mark in marks], offsets, "right") - 1)
-        events += at_edge(self.decoder, chunk.edge)
+        events += self.decoder.at_edge(chunk.edge)
         records = [record for _, record in self._records(events)]
         self._accounted = max(self._accounted, self._base + self.decoder.settled)
         if not count:

@@ -1,16 +1,24 @@
-"""AT text, a line at a time, with the handshake words that have no line end."""
+"""The converters' AT dialogue: lines of text, and a few words of the handshake that have no line end.
+
+Bytes that are not printable ASCII are noise, and a line starts at the next byte that is.
+"""
 
 import re
+from typing import Any, Self
 
-from dissectors.events import AtKind, AtLine, Cause
-from dissectors.scanner import Bad, Edge, Good, More, Scanner, Verdict
+from dissectors.events import AtKind, AtLine, Cause, Item
+from dissectors.fit import Evidence, Fit
+from dissectors.framings.base import Framing
+from dissectors.layout.fields import Text, matched
+from dissectors.layout.layer import Layer
+from dissectors.scanner import Bad, Edge, Good, More, Verdict
 
 AT_ERRORS = {1: "format", 2: "unknown command", 3: "wrong operator", 4: "bad value"}
 AT_KEYWORD = b"www.usr.cn"
 AT_PORT = 48899
 MAX_LINE = 256
-_TEXT = re.compile(rb"[\t\x20-\x7e]{0,%d}" % MAX_LINE)
-_WORDS = {b"+++": AtKind.ESCAPE, AT_KEYWORD: AtKind.KEYWORD}
+_PRINTABLE = re.compile(rb"[\t\x20-\x7e]*", re.IGNORECASE)
+_ESCAPE = b"+++"
 _LINES = {
     AtKind.BLANK: r"\s*",
     AtKind.REQUEST: r"AT(?:\+(?P<verb>\w*)(?P<operator>=\?|[=?])?(?P<arguments>.*))?",
@@ -19,12 +27,57 @@ _LINES = {
     AtKind.VALUE: r"\+(?P<verb>\w+):(?P<arguments>.*)",
     AtKind.IDENTITY: r"(?P<arguments>\d+\.\d+\.\d+\.\d+,[0-9A-F]{12},.*)",
 }
-_PATTERNS = {kind: re.compile(pattern, re.IGNORECASE) for kind, pattern in _LINES.items()}
+LINE_PATTERNS = {kind: re.compile(pattern, re.IGNORECASE) for kind, pattern in _LINES.items()}
+
+
+class _Line(Layer):
+    def do_dissect(self: Any, s: bytes) -> bytes:
+        """Unlike Scapy's own, go on at the end of the input, so that absent parts come out empty."""
+        for field in self.fields_desc:
+            s, self.fields[field.name] = field.getfield(self, s)
+        self.explicit = 1
+        return s
+
+
+class AtRequest(_Line):
+    """``AT+CANMODE=NORMAL\\r``. The operator is ``=`` when there are arguments, unless you set it."""
+
+    title = "AT request"
+    layout = (
+        Text("prefix", b"AT+", rb"AT\+?"),
+        Text("verb", b"", rb"\w*"),
+        Text("operator", lambda arguments: b"=" if arguments else b"", rb"=\?|[=?]"),
+        Text("arguments", b"", rb"[^\r\n]*"),
+        Text("end", b"\r", rb"\r\n?|\n"),
+    )
+
+
+class AtReply(_Line):
+    """``\\r\\n+PACKLEN:1024\\r\\n\\r\\nOK\\r\\n``, or a status alone: ``OK``, ``+OK``, ``ERROR:4``."""
+
+    title = "AT reply"
+    layout = (
+        Text("lead", b"\r\n", rb"[\r\n]*"),
+        Text("label", b"", rb"\+(?!ERROR)\w+:"),
+        Text("arguments", b"", rb"[^\r\n]*", when=lambda label: label),
+        Text("gap", b"", rb"[\r\n]*", when=lambda label: label),
+        Text("status", b"OK", rb"\+?(?:OK|ERROR(?::-?\d+)?)"),
+        Text("end", b"\r\n", rb"\r\n?|\n"),
+    )
+
+    @classmethod
+    def answering(cls, verb: str, *arguments: Any) -> Self:
+        """The reply to a query."""
+        return cls(label=f"+{verb}:", arguments=",".join(map(str, arguments)), gap=b"\r\n\r\n")
+
+
+#: The layer that Wireshark shows each kind of line with.
+LINE_LAYERS = {AtKind.REQUEST: AtRequest, **dict.fromkeys((AtKind.OK, AtKind.ERROR, AtKind.VALUE), AtReply)}
 
 
 def classify(text: str) -> AtLine:
     """Tell what one line, without its line end, is."""
-    for kind, pattern in _PATTERNS.items():
+    for kind, pattern in LINE_PATTERNS.items():
         if found := pattern.fullmatch(text):
             parts = found.groupdict("")
             verb, operator = parts.get("verb", "").upper(), parts.get("operator", "")
@@ -32,31 +85,46 @@ def classify(text: str) -> AtLine:
     return AtLine(AtKind.TEXT, text)
 
 
-class AtDecoder(Scanner):
-    """Bytes that are not printable ASCII are noise; a line starts at the next byte that is."""
+class AtDialogue(Framing):
+    name = "at"
+    title = "CAN converter AT text"
+    layers = AtRequest, AtReply
+    order = 80
+    evidence = Evidence.PLAUSIBLE
+    converts = False
 
-    def judge(self, data: bytes, at: int, edge: Edge) -> Verdict:
-        for word, kind in _WORDS.items():
-            if data.startswith(word, at):
-                return Good(len(word), AtLine(kind, word.decode()))
-        last = at + 1 == len(data)
-        if data[at] in b"aA" and (edge is Edge.FINAL if last else data[at + 1] in b"+A"):
-            return Good(1, AtLine(AtKind.ACKNOWLEDGE, chr(data[at])))
-        found = _TEXT.match(data, at)
-        assert found is not None
-        end, text = found.end(), found[0].decode()
+    def judge(self, data: bytes, at: int, edge: Edge, in_step: bool) -> Verdict:
+        if data[at : at + len(_ESCAPE)] == _ESCAPE:
+            return Good(len(_ESCAPE), AtLine(AtKind.ESCAPE, _ESCAPE.decode()))
+        if data[at : at + len(AT_KEYWORD)] == AT_KEYWORD:
+            return Good(len(AT_KEYWORD), AtLine(AtKind.KEYWORD, AT_KEYWORD.decode()))
+        if data[at] in b"aA" and (edge is Edge.FINAL if at + 1 == len(data) else data[at + 1] in b"+A"):
+            return Good(1, AtLine(AtKind.ACKNOWLEDGE, data[at : at + 1].decode()))
+        length = matched(_PRINTABLE, data[at : at + MAX_LINE])
+        end = at + length
+        text = data[at:end].decode()
         if end == len(data):
             if edge is Edge.OPEN:
-                return More(end - at)
+                return More(length)
+            if text == "a":
+                return Good(length, AtLine(AtKind.ACKNOWLEDGE, text))
             line = classify(text)
-            whole = edge is Edge.FINAL or text in ("a", "+ok", "+OK") or line.kind is AtKind.IDENTITY
-            if not whole:
-                return More(end - at)
-            return Good(end - at, AtLine(AtKind.ACKNOWLEDGE, text) if text == "a" else line)
+            whole = edge is Edge.FINAL or text in ("+ok", "+OK") or line.kind is AtKind.IDENTITY
+            return Good(length, line) if whole else More(length)
         if data[end] in b"\r\n":
-            if data[end] == 0x0D and end + 1 == len(data) and edge is Edge.OPEN:
-                return More(end + 1 - at)
-            return Good(end - at + (2 if data.startswith(b"\r\n", end) else 1), classify(text))
-        if len(text) == MAX_LINE:
-            return Bad(1, Cause.TOO_LONG) if self.in_step else None
-        return None
+            if data[end : end + 2] == b"\r" and edge is Edge.OPEN:
+                return More(length + 1)
+            return Good(length + (2 if data[end : end + 2] == b"\r\n" else 1), classify(text))
+        return Bad(1, Cause.TOO_LONG) if length == MAX_LINE and in_step else None
+
+    def is_evidence(self, item: Item) -> bool:
+        """Any text reads as lines."""
+        return isinstance(item.value, AtLine) and item.value.kind is not AtKind.TEXT
+
+    def is_convinced(self, fit: Fit) -> bool:
+        """Something must be said, not only line ends and the handshake's letter."""
+        kinds = {item.value.kind for item in fit.items if isinstance(item.value, AtLine)}
+        return bool(kinds - {AtKind.BLANK, AtKind.ACKNOWLEDGE}) and fit.share >= 0.4
+
+
+AtDecoder = AtDialogue().decoder

@@ -1,71 +1,158 @@
-"""Modbus RTU without timing: the function code gives the possible lengths and the CRC chooses among them."""
+"""Modbus RTU, the host side of Modbus mode (USR-CAN316 User Manual, 4.4.1).
+
+On a serial line silence ends a message, but captures do not keep it. So the function code gives the lengths that a
+request and a response would have, and the CRC chooses between them. A message of any other length is found by
+running the CRC until it holds, but only in step: elsewhere that would succeed by chance too often.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Self
 
 from dissectors.checks import modbus_crc
-from dissectors.events import Cause, ModbusMessage
-from dissectors.modbus import SHAPES
-from dissectors.scanner import Bad, Edge, Good, More, Scanner, Verdict
+from dissectors.events import Fault, Item, ModbusMessage
+from dissectors.fit import Evidence
+from dissectors.frame import Frame
+from dissectors.framings.base import DataFraming
+from dissectors.framings.modbus_segments import Reassembler, segment
+from dissectors.layout.fields import Bytes, CheckCode, Number
+from dissectors.layout.layer import Layer
+from dissectors.modbus import MODBUS_FUNCTIONS, REQUESTS, RESPONSES, is_well_formed, pdu_length
+from dissectors.scanner import Edge, Good, More, Verdict
 
 MAX_FRAME = 256
 UNUSUAL_LENGTH = "length found from the CRC alone"
 
 
-def _good(data: bytes, at: int, length: int, note: str = "") -> Good:
-    return Good(length, ModbusMessage(data[at], data[at + 1 : at + length - 2]), note)
+class ModbusRtu(Layer):
+    """``08 11 00 01 00 02 2D 51``. Scapy takes all the bytes given, as silence ends an RTU frame."""
+
+    title = "Modbus RTU"
+    layout = (
+        Number("address", 1),
+        Number("function", 3, names=MODBUS_FUNCTIONS),
+        Bytes("data"),
+        CheckCode("crc", modbus_crc, 2, little=True),
+    )
+
+    @staticmethod
+    def value(address: int, function: int, data: bytes) -> ModbusMessage:
+        return ModbusMessage(address, bytes([function]) + data)
+
+    def to_frames(self, like: Frame | None = None) -> list[Frame]:
+        """The segments that a converter sends for this message, of the frame type of `like`."""
+        like = like or Frame(0)
+        payloads = segment(bytes([self.function]) + self.data, like.fd)
+        return [Frame(self.address, p, extended=like.extended, fd=like.fd, brs=like.brs) for p in payloads]
+
+    @classmethod
+    def from_frames(cls, frames: Iterable[Frame]) -> list[Self]:
+        """Reassemble segments, each ID apart. Raises ValueError if one is lost; `Reassembler` reads on."""
+        reassembler = Reassembler()
+        messages = []
+        for event in [*(e for frame in frames for e in reassembler.feed(frame)), *reassembler.flush()]:
+            if isinstance(event, Fault):
+                raise ValueError(f"frame {event.offset}: {event.detail}")
+            assert isinstance(event.value, ModbusMessage)
+            address, pdu = event.value.address, event.value.pdu
+            messages.append(cls(address=address, function=pdu[0], data=pdu[1:]))
+        return messages
 
 
-class ModbusRtuDecoder(Scanner):
-    def judge(self, data: bytes, at: int, edge: Edge) -> Verdict:
+_PDU_AT, _SHORTEST = ModbusRtu.places()["function"].offset, ModbusRtu.size()
+
+
+def _length(shapes: dict[int, tuple[int, int]], data: bytes, at: int) -> int:
+    """The length of the message at `at` if its PDU has one of `shapes` and is not too long, or else 0."""
+    length = pdu_length(shapes, data, at + _PDU_AT) + _SHORTEST - 1
+    return length if length >= _SHORTEST and length <= MAX_FRAME else 0
+
+
+class ModbusMode(DataFraming):
+    """In `encode`, a frame's ID is the address and its data the whole PDU. `encoder` takes segments."""
+
+    name = "modbus-rtu"
+    title = "CAN converter Modbus RTU message"
+    layers = (ModbusRtu,)
+    order = 60
+    evidence = Evidence.CHECKED
+    segments_on_bus = True
+
+    def judge(self, data: bytes, at: int, edge: Edge, in_step: bool) -> Verdict:
         verdict = self._by_shape(data, at, edge)
         if isinstance(verdict, Good) or (isinstance(verdict, More) and edge is Edge.OPEN):
             return verdict
-        if not self.in_step:
+        if not in_step:
             return verdict if isinstance(verdict, More) and edge is not Edge.FINAL else None
-        return self._by_crc(data, at, edge) or verdict
+        unusual = self._by_crc(data, at, edge)
+        return verdict if unusual is None else unusual
 
     def _by_shape(self, data: bytes, at: int, edge: Edge) -> Verdict:
         held = len(data) - at
-        if held < 4:
-            return More(4)
-        # A count byte that has not arrived stands for 0: that shape is then longer than what is held.
-        shapes = SHAPES.get(data[at + 1], ())
-        possible = {fixed + (data[at + count] if 0 < count < held else 0) for fixed, count in shapes}
-        lengths = sorted(length for length in possible if length <= MAX_FRAME)
-        for length in lengths:
-            if length > held:
-                if edge is not Edge.FINAL or length == lengths[0]:
-                    return More(length)
-                break
-            if modbus_crc(data[at : at + length]):
-                continue
-            if length + 1 in lengths:  # a frame whose CRC ends in 00 also checks without that byte
-                if length == held and edge is Edge.OPEN:
-                    return More(length)
-                if length < held and data[at + length] == 0:
-                    return _good(data, at, length + 1)
-            return _good(data, at, length)
-        # Nothing says which shape was meant, so the fault claims the shortest.
-        return Bad(lengths[0], Cause.CHECK_CODE) if lengths else None
+        if held < _SHORTEST:
+            return More(_SHORTEST)
+        request, response = _length(REQUESTS, data, at), _length(RESPONSES, data, at)
+        longer = max(request, response)
+        shorter = min(request, response) or longer
+        if not shorter or shorter > held:
+            return More(shorter) if shorter else None
+        verdict = ModbusRtu.read(data, at, at + shorter, self)
+        # A message whose CRC ends in 00 also checks without that byte.
+        if longer == shorter or (isinstance(verdict, Good) and longer > shorter + 1):
+            return verdict
+        if longer > held:
+            settled = edge is not Edge.OPEN if isinstance(verdict, Good) else edge is Edge.FINAL
+            return verdict if settled else More(longer)
+        other = ModbusRtu.read(data, at, at + longer, self)
+        return (
+            other if isinstance(other, Good) else verdict
+        )  # nothing says which was meant, so a fault is short
 
-    def _by_crc(self, data: bytes, at: int, edge: Edge) -> Good | More | None:
-        """A frame of no known shape, unless a frame of a known one starts inside it."""
-        running = modbus_crc(data[at : at + 3])
-        for end in range(at + 4, at + MAX_FRAME + 1):
-            if end > len(data):
-                return More(end - at) if edge is Edge.OPEN else None
-            running = modbus_crc(data[end - 1 : end], running)
-            if running == 0:
-                break
-        else:
-            return None
+    def _by_crc(self, data: bytes, at: int, edge: Edge) -> Verdict:
+        """A message of no known shape, unless a message of a known one starts inside it."""
+        end = at + _SHORTEST - 1
+        running = modbus_crc(data[at:end])
+        while running or end < at + _SHORTEST:
+            if end == at + MAX_FRAME:
+                return None
+            if end >= len(data):
+                return More(end + 1 - at) if edge is Edge.OPEN else None
+            running = modbus_crc(data[end : end + 1], running)
+            end += 1
         for start in range(at + 1, end):
             inner = self._by_shape(data, start, edge)
-            if isinstance(inner, Good):
-                return None
-            if isinstance(inner, More) and edge is Edge.OPEN:
-                return More(end - at)
-        return _good(data, at, end - at, UNUSUAL_LENGTH)
+            if isinstance(inner, Good) or (isinstance(inner, More) and edge is Edge.OPEN):
+                return None if isinstance(inner, Good) else More(end - at)
+        found = ModbusRtu.read(data, at, end, self)
+        return Good(found.length, found.value, UNUSUAL_LENGTH, ModbusRtu) if isinstance(found, Good) else None
+
+    def encode(self, frame: Frame) -> bytes:
+        return encode_rtu(frame.id & 0xFF, frame.data)
+
+    def encoder(self) -> Callable[[Frame], bytes]:
+        """Its function gives no bytes for a segment that is not the last."""
+        reassembler = Reassembler()
+
+        def encode(frame: Frame) -> bytes:
+            if frame.remote or frame.id > 0xFF:
+                raise ValueError(
+                    "modbus mode has no remote frames"
+                    if frame.remote
+                    else "a Modbus address is an ID up to FF"
+                )
+            for event in reassembler.feed(frame)[-1:]:
+                if isinstance(event, Fault):
+                    raise ValueError(f"it is no Modbus segment ({event.detail})")
+                assert isinstance(event.value, ModbusMessage)
+                return encode_rtu(event.value.address, event.value.pdu)
+            return b""
+
+        return encode
+
+    def is_evidence(self, item: Item) -> bool:
+        return isinstance(item.value, ModbusMessage) and not item.note and is_well_formed(item.value.pdu)
 
 
 def encode_rtu(address: int, pdu: bytes) -> bytes:
-    body = bytes([address]) + pdu
-    return body + modbus_crc(body).to_bytes(2, "little")
+    if not pdu:  # what a unit makes of a segment that has only its control byte
+        return bytes([address]) + modbus_crc(bytes([address])).to_bytes(2, "little")
+    return ModbusRtu.write({"address": address, "function": pdu[0], "data": pdu[1:]}, None)

@@ -1,17 +1,70 @@
-"""Modbus messages cut into CAN frames, and put together again for each ID."""
+"""The CAN side of Modbus mode (USR-CAN316 User Manual, 4.4.1): a PDU cut into frames whose ID is its address.
 
-from dataclasses import dataclass
+Each frame's data starts with a control byte. A PDU that fits one frame has 00 there; the segments of a longer one
+say whether they are the first, a middle or the last, and count from 1. Several IDs may be at it at once.
+"""
 
-from dissectors.events import FAULT_SAMPLE, Cause, Event, Fault, Item, ModbusMessage
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dissectors.events import FAULT_SAMPLE, Cause, Event, Fault, Item, ModbusMessage, Payload
 from dissectors.frame import Frame, fitting_length
+from dissectors.framings.base import Framing
+from dissectors.layout.fields import Bytes, Number, Packed
+from dissectors.layout.layer import FrameLayer
 from dissectors.modbus import MODBUS_MAX_PDU
+from dissectors.scanner import Decoder
 
 SEGMENT_TYPES = {0: "first", 1: "middle", 2: "last"}
-SEGMENTED, FIRST, MIDDLE, LAST = 0x80, 0x80, 0xA0, 0xC0
-TYPE_MASK, COUNTER_MASK = 0xE0, 0x1F
 #: How many IDs may have a message open at once; the oldest gives way.
 MAX_OPEN = 512
 COUNTS_FROM_ZERO = "the segment counter starts at 0"
+#: What can happen to the segments of a message.
+SEGMENT_DAMAGES = ("lose", "swap", "renumber", "other-id")
+
+
+class ModbusSegment(FrameLayer):
+    """``81 03 14 00 0A 00 00 00``. The CAN ID is the Modbus address; `ModbusRtu` joins and splits."""
+
+    title = "Modbus segment"
+    layout = (
+        Packed(
+            Number("segmented", bits=1),
+            Number("segment_type", bits=2, names=SEGMENT_TYPES),
+            Number("counter", bits=5),
+        ),
+        Bytes("data"),
+    )
+
+    @staticmethod
+    def value(raw: bytes) -> Payload:
+        return Payload(raw)
+
+    @staticmethod
+    def fields_of(frame: Frame, unit: Any) -> dict[str, Any]:
+        control = {name: (frame.data[0] & place.mask) // place.step for name, place in _CONTROL.items()}
+        return {**control, "data": frame.data[1:]}
+
+    @classmethod
+    def refusal(cls, frame: Frame, unit: Any) -> str:
+        return "" if frame.data else "a Modbus segment has at least its control byte"
+
+
+_CONTROL = {name: place for name, place in ModbusSegment.places().items() if place.size}
+SEGMENTED, COUNTER_MASK = _CONTROL["segmented"].mask, _CONTROL["counter"].mask
+TYPE_MASK = SEGMENTED | _CONTROL["segment_type"].mask
+FIRST, MIDDLE, LAST = (SEGMENTED | code * _CONTROL["segment_type"].step for code in SEGMENT_TYPES)
+
+
+class Segmented(Framing):
+    name = "modbus-segments"
+    title = "CAN converter Modbus segment"
+    layers = (ModbusSegment,)
+    order = 70
+    on_bus = segments_on_bus = True
+
+    def decoder(self) -> Decoder:
+        raise ValueError("modbus-segments is carried in CAN frames, not in a byte stream; use Reassembler")
 
 
 def segment(pdu: bytes, fd: bool) -> list[bytes]:
@@ -27,8 +80,27 @@ def segment(pdu: bytes, fd: bool) -> list[bytes]:
     return [bytes([kinds[n] | (n + 1) & COUNTER_MASK]) + piece for n, piece in enumerate(pieces)]
 
 
+def segment_frames(whole: Frame, damage: str = "", choice: int = 0) -> list[Frame]:
+    """The frames for the PDU that is the data of `whole`. `choice` picks where one of `SEGMENT_DAMAGES` strikes."""
+    frames = [replace(whole, data=data) for data in segment(whole.data, whole.fd)] if whole.data else []
+    if len(frames) < (2 if damage else 1):
+        raise ValueError("too few segments")
+    at = 1 + choice % max(1, len(frames) - 1)
+    if damage == "lose":
+        del frames[at - 1]
+    elif damage == "swap":
+        frames[at - 1], frames[at] = frames[at], frames[at - 1]
+    elif damage == "renumber":
+        frames[at] = replace(frames[at], data=bytes([frames[at].data[0] ^ 0x08]) + frames[at].data[1:])
+    elif damage:
+        frames[at] = replace(frames[at], id=whole.id ^ 1)
+    return frames
+
+
 @dataclass(slots=True)
 class _Group:
+    """The segments of one message so far. Once it is `broken` it only collects bytes for its fault."""
+
     offset: int
     counter: int
     raw: bytes = b""

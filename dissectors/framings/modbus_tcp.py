@@ -1,24 +1,54 @@
-"""Modbus TCP: transaction, protocol 0, length, unit, PDU. The CAN315's gateway speaks it."""
+"""Modbus TCP, which the CAN315's gateway speaks. It has no check code, so a header must be plausible throughout."""
 
-from dissectors.events import ModbusMessage
-from dissectors.modbus import MODBUS_MAX_PDU
-from dissectors.scanner import Edge, Good, More, Scanner, Verdict
+from dissectors.events import Cause, Item, ModbusMessage
+from dissectors.fit import Evidence, Fit
+from dissectors.framings.base import Framing
+from dissectors.layout.fields import Bytes, Length, Number, Require, Start
+from dissectors.layout.layer import Layer
+from dissectors.modbus import MODBUS_FUNCTIONS, MODBUS_MAX_PDU, is_well_formed
+from dissectors.scanner import Edge, More, Verdict
 
-HEADER = 7
+
+class ModbusTcp(Layer):
+    """``00 01 00 00 00 06 01 03 00 00 00 02``. The length counts the bytes from the address on."""
+
+    title = "Modbus TCP"
+    layout = (
+        Number("transaction", 0, 2),
+        Start("protocol_id", 0, 2),
+        Length("length", lambda data: len(data) + 2, 2),
+        Require(Cause.NOISE, lambda length: length >= 2 and length <= MODBUS_MAX_PDU + 1),
+        Number("address", 1),
+        Number("function", 3, names=MODBUS_FUNCTIONS),
+        Require(Cause.NOISE, lambda function: function & 0x7F),
+        Bytes("data", lambda length: length - 2),
+    )
+
+    @staticmethod
+    def value(address: int, function: int, data: bytes) -> ModbusMessage:
+        return ModbusMessage(address, bytes([function]) + data)
 
 
-class ModbusTcpDecoder(Scanner):
-    """An item's address is the unit; its transaction number is in the first two raw bytes."""
+_HEADER = ModbusTcp.places()["data"].offset
 
-    def judge(self, data: bytes, at: int, edge: Edge) -> Verdict:
-        head = data[at : at + HEADER + 1]
-        if any(head[2:5]):
-            return None
-        if len(head) <= HEADER:
-            return More(HEADER + 1) if self.in_step or edge is not Edge.FINAL else None
-        if not 2 <= head[5] <= MODBUS_MAX_PDU + 1 or not head[HEADER] & 0x7F:
-            return None
-        length = HEADER - 1 + head[5]
-        if at + length > len(data):
-            return More(length)
-        return Good(length, ModbusMessage(head[6], data[at + HEADER : at + length]))
+
+class ModbusTcpStream(Framing):
+    name = "modbus-tcp"
+    title = "CAN converter Modbus TCP message"
+    layers = (ModbusTcp,)
+    order = 90
+    evidence = Evidence.CHECKED
+    converts = False
+
+    def judge(self, data: bytes, at: int, edge: Edge, in_step: bool) -> Verdict:
+        """The last few bytes of noise are too few to be called a message that was cut short."""
+        verdict = ModbusTcp.read(data, at, len(data), self)
+        stray = edge is Edge.FINAL and not in_step and len(data) - at < _HEADER
+        return None if stray and isinstance(verdict, More) else verdict
+
+    def is_evidence(self, item: Item) -> bool:
+        return isinstance(item.value, ModbusMessage) and is_well_formed(item.value.pdu)
+
+    def is_convinced(self, fit: Fit) -> bool:
+        """Its fixed bytes are zeros, so a few messages among other bytes may be chance."""
+        return fit.share >= 0.25

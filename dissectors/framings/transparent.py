@@ -1,82 +1,132 @@
-"""The two transparent modes. Only the information byte makes one of them self-delimiting."""
+"""Transparent mode (USR-CAN316 User Manual, 4.1): the host's bytes are the frames' data.
 
-from dissectors.events import EXPLANATIONS, Cause, Event, Fault, Item, Payload
+The unit can be set to put the frame information byte and the ID before the data that it sends to the host. With the
+information byte each message tells its own length. Without it, only silence on the line ends one.
+"""
+
+from collections.abc import Collection, Iterable
+from functools import cache
+from math import inf
+from typing import Any, Self
+
+from dissectors.events import Cause, Payload
+from dissectors.fit import Evidence, Fit
 from dissectors.frame import Frame, max_id
-from dissectors.framings.standard import FF, data_length, information_byte, information_fault, informed_frame
-from dissectors.scanner import MAX_PACKET, Bad, Decoder, Edge, Good, More, Scanner, Verdict
+from dissectors.framings.base import DataFraming, Framing
+from dissectors.framings.standard import (
+    VALID_INFORMATION,
+    data_length,
+    information,
+    informed_fields,
+    informed_frame,
+)
+from dissectors.layout.fields import Bytes, Number, Option, Remark, Require
+from dissectors.layout.layer import FrameLayer
+from dissectors.scanner import Bad, Edge, Verdict
 
 NO_ID = "the ID is not in the stream"
 
 
-def id_size(extended: bool) -> int:
-    return 4 if extended else 2
+def _id_size(unit: Any, extended: bool) -> int:
+    return 4 if (extended if unit.with_info else unit.extended) else 2
 
 
-class InformedDecoder(Scanner):
-    """Transparent output with the information byte. Frames get `can_id` if the stream has no ID."""
-
-    def __init__(self, *, with_id: bool, can_id: int = 0) -> None:
-        super().__init__()
-        self.with_id = with_id
-        self.can_id = can_id
-
-    def judge(self, data: bytes, at: int, edge: Edge) -> Verdict:
-        info = data[at]
-        if cause := information_fault(info, fd_allowed=True):
-            return Bad(1, cause) if self.in_step else None
-        extended = bool(info & FF)
-        body = at + 1 + (id_size(extended) if self.with_id else 0)
-        end = body + data_length(info)
-        if body > len(data):
-            return More(end - at)
-        identifier = self.can_id & max_id(extended)
-        if self.with_id:
-            identifier = int.from_bytes(data[at + 1 : body], "big")
-            if identifier > max_id(extended):
-                return Bad(1, Cause.ID) if self.in_step else None
-        if end > len(data):
-            return More(end - at)
-        return Good(end - at, informed_frame(info, identifier, data[body:end]), "" if self.with_id else NO_ID)
+def _data_size(unit: Any, remote: bool, edl: bool, dlc: int, rest: int) -> int:
+    return data_length(remote, edl, dlc) if unit.with_info else rest
 
 
-class PacketDecoder(Decoder):
-    """Packets that `boundary`, `flush` or `MAX_PACKET` ends, with an ID inside if `id_length` is not 0."""
+class Transparent(FrameLayer):
+    """``08 00 01 11 22 33 44 55 66 77 88``: information, ID, data. `configured` leaves parts out."""
 
-    self_delimiting = False
+    title = "Transparent"
+    assumed = "with_info", "with_id"
+    layout = (
+        information(when=lambda unit: unit.with_info),
+        *VALID_INFORMATION,
+        Number("identifier", 0, _id_size, hex=True, wraps=True, when=lambda unit: unit.with_id),
+        Require(
+            Cause.ID, lambda unit, identifier, extended: not unit.with_info or identifier <= max_id(extended)
+        ),
+        Bytes("data", _data_size),
+        Remark(NO_ID, lambda unit: unit.with_info and not unit.with_id),
+    )
+    fields_of = staticmethod(informed_fields)
 
-    def __init__(self, *, id_offset: int = 0, id_length: int = 0) -> None:
-        self.id_offset = id_offset
-        self.id_length = id_length
-        self._buffer = b""
-        self._offset = 0
+    @staticmethod
+    def value(
+        unit: Any, identifier: int, data: bytes, extended: bool, remote: bool, edl: bool, brs: bool, dlc: int
+    ) -> Frame | Payload:
+        if not unit.with_info:
+            return Payload(data, identifier if unit.with_id else None)
+        known = identifier if unit.with_id else unit.can_id % (max_id(extended) + 1)
+        return informed_frame(known, data, extended, remote, edl, brs, dlc)
+
+
+class TransparentMode(DataFraming):
+    name = "transparent"
+    title = "CAN converter transparent data"
+    layers = (Transparent,)
+    order = 30
+    evidence = Evidence.GUESSED
+    with_info = Option(False, "Unit sends frame information", "Transparent mode")
+    with_id = Option(False, "Unit sends the ID", "Transparent mode")
+
+    def toward(self, sent: bool | None) -> Self:
+        return self._with(with_info=False, with_id=False, extras=()) if sent else self
+
+    def __str__(self) -> str:
+        return (
+            f"{self.name} (with_info=true, with_id={str(self.with_id).lower()})"
+            if self.with_info
+            else self.name
+        )
 
     @property
-    def buffered(self) -> int:
-        return len(self._buffer)
+    def self_delimiting(self) -> bool:
+        return self.with_info
 
-    def feed(self, data: bytes) -> list[Event]:
-        data = self._buffer + data
-        whole = len(data) - len(data) % MAX_PACKET
-        self._buffer = data[whole:]
-        return [self._packet(data[at : at + MAX_PACKET]) for at in range(0, whole, MAX_PACKET)]
+    def judge(self, data: bytes, at: int, edge: Edge, in_step: bool) -> Verdict:
+        """Nothing confirms a length that a bad information byte claims, so its fault is that byte alone."""
+        verdict = Framing.judge(self, data, at, edge, in_step)
+        if self.with_info and isinstance(verdict, Bad):
+            return Bad(1, verdict.cause) if in_step else None
+        return verdict
 
-    def boundary(self) -> list[Event]:
-        return self.flush()
+    def encode(self, frame: Frame) -> bytes:
+        return encode_transparent(frame, with_info=self.with_info, with_id=self.with_id)
 
-    def flush(self) -> list[Event]:
-        packet, self._buffer = self._buffer, b""
-        return [self._packet(packet)] if packet else []
+    def refusal(self, frame: Frame) -> str:
+        return super().refusal(frame) or ("" if frame.data else "transparent mode has no empty frames")
 
-    def _packet(self, raw: bytes) -> Event:
-        offset, self._offset = self._offset, self._offset + len(raw)
-        if not self.id_length:
-            return Item(offset, raw, Payload(raw))
-        start, end = self.id_offset, self.id_offset + self.id_length
-        if len(raw) < end:
-            return Fault(offset, len(raw), Cause.CUT_SHORT, raw, EXPLANATIONS[Cause.CUT_SHORT])
-        return Item(offset, raw, Payload(raw[:start] + raw[end:], int.from_bytes(raw[start:end], "big")))
+    def damages(self) -> list[str]:
+        return []
+
+    def candidates(self, streams: list[bytes], at_start: bool, given: Collection[str] = ()) -> Iterable[Self]:
+        """Only the information byte can be found, and only from the start, since nothing resynchronises it."""
+        return [self._with(with_info=True, with_id=with_id) for with_id in (True, False) if at_start]
+
+    def is_convinced(self, fit: Fit) -> bool:
+        count = len(fit.items)
+        if not fit.varied or fit.is_coincidence(most_aligned=inf):
+            return False
+        if self.with_id:
+            return fit.whole or (count >= 8 and fit.share >= 0.85 and fit.faults * 4 <= count)
+        return fit.share >= 0.95 and not fit.faults and (count >= 8 or fit.aligned == fit.reads >= 3)
+
+    def rank(self, fit: Fit) -> float:
+        """Most bytes are some information byte, and long frames hide the rest, so it yields to any other guess.
+
+        The ID's unused bits are some evidence. Without them it is too weak even to be named as a rival.
+        """
+        return fit.share * (0.84 if self.with_id else 0.3) * 0.9**fit.faults
+
+
+_unit = cache(TransparentMode)
 
 
 def encode_transparent(frame: Frame, *, with_info: bool, with_id: bool) -> bytes:
-    info = bytes([information_byte(frame)]) if with_info else b""
-    return info + (frame.id.to_bytes(id_size(frame.extended), "big") if with_id else b"") + frame.data
+    """The ID has the width of the frame's own type, whatever type the unit is set to send."""
+    if not (with_info or with_id):
+        return frame.data
+    unit = _unit(with_info=bool(with_info), with_id=bool(with_id), extended=frame.extended)
+    return Transparent.write(informed_fields(frame, unit), unit)

@@ -1,40 +1,18 @@
-"""One Scapy layer per framing. Lengths and check codes are computed unless you set them."""
+"""A Scapy class for each layer of the framings. Lengths and check codes are computed unless you set them."""
 
-from dissectors.layers.at import AtReply, AtRequest
-from dissectors.layers.header_tail import HeaderTail
-from dissectors.layers.modbus_rtu import ModbusRtu
-from dissectors.layers.modbus_segments import ModbusSegment
-from dissectors.layers.standard import Standard, StandardFd
-from dissectors.layers.transparent import Transparent
-from dissectors.layers.transparent_id import TransparentId
-from dissectors.layers.usbcan import UsbCanFixed, UsbCanVariable
-from dissectors.layers.usbcan_commands import (
-    UsbCanBaud,
-    UsbCanCommand,
-    UsbCanIdList,
-    UsbCanManualTiming,
-    UsbCanSettings,
-    UsbCanStatus,
-    UsbCanTable,
-)
+from typing import Any
 
-__all__ = [
-    "AtReply",
-    "AtRequest",
-    "HeaderTail",
-    "ModbusRtu",
-    "ModbusSegment",
-    "Standard",
-    "StandardFd",
-    "Transparent",
-    "TransparentId",
-    "UsbCanBaud",
-    "UsbCanCommand",
-    "UsbCanFixed",
-    "UsbCanIdList",
-    "UsbCanManualTiming",
-    "UsbCanSettings",
-    "UsbCanStatus",
-    "UsbCanTable",
-    "UsbCanVariable",
-]
+from dissectors.framings import LAYERS
+from dissectors.layers.packets import packet_class
+
+_CLASSES = {
+    layer.__name__: packet_class(layer, kind().configured(dict.fromkeys(layer.assumed, True)))
+    for layer, kind in LAYERS.items()
+}
+__all__ = sorted(_CLASSES)
+globals().update(_CLASSES)
+
+
+def __getattr__(name: str) -> Any:
+    """Tells type checkers that the names are made at run time."""
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

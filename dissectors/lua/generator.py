@@ -1,109 +1,151 @@
-"""Writes the plugin: two files from the layers and code tables, beside the hand-written runtime."""
+"""Writes the plugin from the registry: three generated files, beside the hand-written runtime.
 
-from importlib.resources import files
-
-from scapy.packet import Packet
-
-from dissectors import events, frame, layers, modbus, scanner
-from dissectors.checks import modbus_crc
-from dissectors.framings import at, modbus_rtu, modbus_segments, standard, transparent, usbcan
-from dissectors.framings.standard import information_fault
-from dissectors.layers.usbcan_commands import COMMAND_LAYERS
-from dissectors.lua.fields import Protocol, layer_body
-from dissectors.lua.syntax import literal, quoted
-from dissectors.streams import FRAMINGS
-
-_HEADING = "-- Written by `canproof wireshark generate` from {}. Do not edit.\n"
-_LAYERS_START = """local byte, floor, min = string.byte, math.floor, math.min
-
---- Makes the protocols and their fields. Returns them by name, and the layers by class name.
-return function(declare, peek, matched)
-    local protocols, layers = {}, {}
+canproof_codes.lua has tables and options, canproof_layers.lua the fields, and canproof_framings.lua the rules for
+where a message starts and ends. The runtime knows no framing's layout.
 """
 
+import re
+from importlib.resources import files
 
-def protocol_layers() -> dict[str, tuple[str, list[type[Packet]]]]:
-    """For each Wireshark protocol `canproof.NAME`: its title and the layers whose fields it has."""
-    commands: list[type[Packet]] = [layers.UsbCanCommand, *dict.fromkeys(COMMAND_LAYERS.values())]
-    return {
-        "usbcan": ("USB-CAN adapter frame", [layers.UsbCanVariable, layers.UsbCanFixed]),
-        "command": ("USB-CAN adapter command", commands),
-        "standard": ("CAN converter standard record", [layers.Standard]),
-        "standard_fd": ("CAN converter standard FD record", [layers.StandardFd]),
-        "transparent": ("CAN converter transparent data", [layers.Transparent]),
-        "transparent_id": ("CAN converter transparent data with ID", [layers.TransparentId]),
-        "header_tail": ("CAN converter header/tail packet", [layers.HeaderTail]),
-        "modbus_rtu": ("CAN converter Modbus RTU message", [layers.ModbusRtu]),
-        "modbus_segments": ("CAN converter Modbus segment", [layers.ModbusSegment]),
-        "at": ("CAN converter AT text", [layers.AtRequest, layers.AtReply]),
-    }
+from dissectors import events, frame, modbus
+from dissectors.checks import modbus_crc
+from dissectors.framings import FRAMINGS, HOST_FRAMINGS, LAYERS, OPTIONS, Framing, at, modbus_segments, usbcan
+from dissectors.layout.layer import Layer
+from dissectors.lua.fields import Display, Protocol
+from dissectors.lua.patterns import lua_patterns
+from dissectors.lua.syntax import UntranslatableError, literal, quoted
+from dissectors.lua.translator import Program, Value, unit_of
+
+_HEADING = "-- Written by `canproof wireshark generate` from {}. Do not edit.\n"
+_PRELUDE = """local made = require("canproof_values")
+local byte, char, find, sub = string.byte, string.char, string.find, string.sub
+local floor, min, max, rawget, frame = math.floor, math.min, math.max, rawget, made.frame
+local rules = {}
+
+"""
+_LAYERS_START = """
+--- Makes the protocols and their fields. Returns them by name, and the layers by title.
+return function(declare)
+    local protocols, layers = {}, {}
+"""
+#: What canproof_streams.lua passes to a judge.
+_JUDGED = Value("data", bytes), Value("at"), Value("edge", bytes), Value("in_step", bool)
+
+
+def protocol_layers() -> dict[tuple[str, str], list[type[Layer]]]:
+    """The layers of each Wireshark protocol `canproof.NAME`, by its name and title."""
+    protocols: dict[tuple[str, str], list[type[Layer]]] = {}
+    for layer, kind in LAYERS.items():
+        protocols.setdefault(layer.protocol or (kind.name.replace("-", "_"), kind.title), []).append(layer)
+    return protocols
 
 
 def plugin_files() -> dict[str, str]:
-    """Every file of the plugin by name. Raises ValueError if a layer cannot be said in Lua."""
+    """Every file of the plugin by name. Raises ValueError if a layer or a rule cannot be said in Lua."""
     folder = files("dissectors.lua") / "plugin"
     texts = {file.name: file.read_text("utf-8") for file in folder.iterdir() if file.name.endswith(".lua")}
-    texts |= {"canproof_codes.lua": _codes(), "canproof_layers.lua": _layers()}
+    texts |= {
+        "canproof_codes.lua": _codes(),
+        "canproof_framings.lua": _framings(),
+        "canproof_layers.lua": _layers(),
+    }
     return dict(sorted(texts.items()))
 
 
 def _codes() -> str:
+    detected = [kind for kind in FRAMINGS.values() if kind.evidence and kind().self_delimiting]
+    whole_lines = {
+        kind: re.compile(f"(?:{p.pattern})$".encode(), re.IGNORECASE) for kind, p in at.LINE_PATTERNS.items()
+    }
     tables = {
-        "FRAMINGS": [name for name in FRAMINGS if name != "modbus-segments"],
+        "FRAMINGS": HOST_FRAMINGS,
+        "DETECTED": [kind.name for kind in sorted(detected, key=lambda kind: kind.evidence or 0)],
+        "WITH_SEGMENTS": {name: True for name, kind in FRAMINGS.items() if kind.segments_on_bus},
+        "OPTIONS": [
+            {"name": name, "label": o.label, "description": o.description, "default": o.default}
+            | {
+                "least": o.allowed[0],
+                "most": o.allowed[-1],
+                "text": bool(o.hex_digits) and o.spelled(o.default),
+            }
+            | {"from_unit": any(_only_from_unit(kind, name) for kind in FRAMINGS.values())}
+            for name, o in OPTIONS.items()
+        ],
         "CAUSES": [(cause.value, text) for cause, text in events.EXPLANATIONS.items()],
         "FD_LENGTHS": dict(enumerate(frame.FD_LENGTHS)),
         "MAX_ID": {False: frame.MAX_STANDARD_ID, True: frame.MAX_EXTENDED_ID},
-        "INFORMATION_FAULTS": {
-            info: cause.value for info in range(128) if (cause := information_fault(info, fd_allowed=True))
-        },
-        "MAX_PACKET": scanner.MAX_PACKET,
         "COMMANDS": usbcan.ADAPTER_COMMANDS,
-        "COUNTED_COMMANDS": usbcan.ADAPTER_COUNTED_COMMANDS,
-        "COMMAND_LAYERS": {code: layer.__name__ for code, layer in COMMAND_LAYERS.items()},
         "MODBUS_FUNCTIONS": modbus.MODBUS_FUNCTIONS,
-        "MODBUS_SHAPES": modbus.SHAPES,
-        "MODBUS_MAX_FRAME": modbus_rtu.MAX_FRAME,
         "MODBUS_MAX_PDU": modbus.MODBUS_MAX_PDU,
         "MODBUS_CRC": [modbus_crc(bytes([byte]), 0) for byte in range(256)],
         "SEGMENT_TYPES": modbus_segments.SEGMENT_TYPES,
         "MAX_OPEN": modbus_segments.MAX_OPEN,
-        "AT_ERRORS": at.AT_ERRORS,
-        "AT_KEYWORD": at.AT_KEYWORD,
-        "AT_PORT": at.AT_PORT,
-        "AT_MAX_LINE": at.MAX_LINE,
-        "UNPADDED_REMOTE": usbcan.UNPADDED_REMOTE,
-        "DIRTY_PADDING": standard.DIRTY_PADDING,
-        "NO_ID": transparent.NO_ID,
-        "UNUSUAL_LENGTH": modbus_rtu.UNUSUAL_LENGTH,
         "COUNTS_FROM_ZERO": modbus_segments.COUNTS_FROM_ZERO,
+        "AT_ERRORS": at.AT_ERRORS,
+        "AT_PORT": at.AT_PORT,
+        "AT_LINES": [
+            {"kind": kind.value, "patterns": lua_patterns(pattern), "has_verb": "verb" in pattern.groupindex}
+            | {"layer": at.LINE_LAYERS[kind].title if kind in at.LINE_LAYERS else None}
+            for kind, pattern in whole_lines.items()
+        ],
     }
     rows = "".join(f"    {name} = {literal(value, '    ')},\n" for name, value in tables.items())
     return _HEADING.format("the Python code tables") + "return {\n" + rows + "}\n"
 
 
+def _only_from_unit(kind: type[Framing], option: str) -> bool:
+    """Whether an option that is switched on shapes only what the unit sends."""
+    switched_on = kind().configured({option: True})
+    return switched_on.toward(True).settings != switched_on.settings
+
+
+def _framings() -> str:
+    """Its result has each framing's functions under `named`, and those that tell a Modbus request from a reply."""
+    program, lines = Program(), ["", "local M = {named = {}}"]
+    for name in HOST_FRAMINGS:
+        kind, unit = FRAMINGS[name], unit_of(FRAMINGS[name])
+        try:
+            judge = program.call(kind.judge, [unit, *_JUDGED]).source.partition("(")[0]
+            lines += [f"M.named[{quoted(name)}] = {{", f"    judge = {judge},"]
+            for trait in ("self_delimiting", "sends_extended"):
+                answer = program.call(getattr(kind, trait).fget, [unit]).test
+                lines.append(f"    {trait} = function(unit, item) return {answer} end,")
+        except UntranslatableError as error:
+            raise UntranslatableError(f"framing {name}: {error}") from None
+        lines.append("}")
+    for function in (modbus.fits_request, modbus.fits_response):
+        answer = program.call(function, [Value("pdu", bytes)]).test
+        lines.append(f"function M.{function.__name__}(pdu, unit, item) return {answer} end")
+    body = "\n".join([*lines, "return M", ""])
+    return _HEADING.format("the framings' layers and judges") + _PRELUDE + program.source + body
+
+
 def _layers() -> str:
-    blocks = [_protocol(name, title, members) for name, (title, members) in protocol_layers().items()]
+    program = Program()
+    blocks = [
+        _protocol(name, title, members, program) for (name, title), members in protocol_layers().items()
+    ]
     body = "\n".join(["", *blocks, "    return protocols, layers", "end", ""])
-    return _HEADING.format("the Scapy layers") + _LAYERS_START + body
+    return _HEADING.format("the framings' layers") + _PRELUDE + program.source + _LAYERS_START + body
 
 
-def _protocol(name: str, title: str, members: list[type[Packet]]) -> str:
-    protocol = Protocol(f"canproof.{name}")
+def _protocol(name: str, title: str, members: list[type[Layer]], program: Program) -> str:
+    protocol, kind = Protocol(f"canproof.{name}"), LAYERS[members[0]]
     functions = []
     for layer in members:
-        body = layer_body(layer, protocol)
         functions += [
-            f"layers.{layer.__name__} = {{protocol = protocol}}",
-            f"function layers.{layer.__name__}.show(raw, unit, add, add_le, range, item, tvb, origin)",
-            *(f"    {line}" for line in body),
+            f"layers[{quoted(layer.title)}] = {{protocol = protocol}}",
+            f"layers[{quoted(layer.title)}].show = function(raw, unit, add, add_le, range, item, tvb, origin)",
+            *(f"    {line}" for line in Display(layer, LAYERS[layer], protocol, program).lines),
             "end",
         ]
+    proto = f"Proto({quoted(protocol.name)}, {quoted(title)})"
+    offered = literal(members[0].protocol is None and not kind.on_bus)
     lines = [
-        *(f"local {table} = {source}" for table, source in protocol.tables.items()),
         "local f = {",
         *(f"    [{key}] = {declaration}," for key, declaration in protocol.declarations.items()),
         "}",
-        f"local protocol = {{proto = Proto({quoted(protocol.name)}, {quoted(title)}), fields = f}}",
+        f"local protocol = {{proto = {proto}, fields = f, framing = {quoted(kind.name)}, decode_as = {offered}}}",
         f"protocols.{name} = protocol",
         *functions,
     ]

@@ -41,6 +41,8 @@ def _extend(way: _Way, operation: str, argument: Any) -> list[_Way]:
     match operation, argument:
         case "BRANCH", (_, branches):
             return [longer for branch in branches for longer in _sequence(branch, [way])]
+        case "AT", place if place.name == "AT_END":
+            return [way._replace(pattern=way.pattern + "$")]
         case "SUBPATTERN", (_, 0, 0, body):
             return _sequence(body, [way])
         case "ASSERT_NOT", (1, body):

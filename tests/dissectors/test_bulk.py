@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dissectors import Frame, layers
-from dissectors.framings.modbus_tcp import ModbusTcpDecoder
+from dissectors.framings import Framing
 from dissectors.framings.standard import encode_record
 from dissectors.framings.usbcan import encode_command, encode_fixed, encode_variable
 from dissectors.streams import Fault, Item, ModbusMessage, decoder
-from dissectors.streams.bulk import FrameColumns, bulk_decoder
+from dissectors.streams.bulk import FrameColumns, fastest_decoder
 from tests.strategies import awkward_bytes, frames
 
 #: framing -> (frames that it carries, their bytes, their layer)
@@ -28,7 +28,7 @@ def plain(event):
 
 def in_bulk(framing, pieces):
     """All events in order, and how many of them took the short cut."""
-    stream, events, taken = bulk_decoder(framing), [], 0
+    stream, events, taken = fastest_decoder(Framing(framing)), [], 0
     for piece in pieces:
         got = stream.harvest(piece)
         merged = [
@@ -98,7 +98,7 @@ def test_equal_on_long_streams_with_lost_changed_and_added_bytes(framing, seed):
 )
 def test_noise_is_leapt_over_with_the_same_faults(framing, stream, monkeypatch):
     expected = [plain(event) for event in decoder(framing).decode(stream)]
-    kind, judged = type(bulk_decoder(framing)), []
+    kind, judged = type(fastest_decoder(Framing(framing))), []
     judge = kind.judge
     monkeypatch.setattr(kind, "judge", lambda *arguments: judged.append(1) or judge(*arguments))
     assert in_bulk(framing, [stream])[0] == expected
@@ -117,12 +117,12 @@ def test_columns_keep_every_field(first, second):
 def test_modbus_tcp_resynchronises_and_is_the_same_byte_by_byte():
     message = bytes.fromhex("0001 0000 0006 01 03 0000 0002")
     stream = message + b"\xff\xfe\xfd" + message + message[:9]
-    events = ModbusTcpDecoder().decode(stream)
+    events = decoder("modbus-tcp").decode(stream)
     assert [e.value if isinstance(e, Item) else e.cause for e in events] == [
         ModbusMessage(1, message[7:]),
         "noise",
         ModbusMessage(1, message[7:]),
         "cut-short",
     ]
-    slow = ModbusTcpDecoder()
+    slow = decoder("modbus-tcp")
     assert [event for byte in stream for event in slow.feed(bytes([byte]))] + slow.flush() == events

@@ -46,6 +46,11 @@ CODECS = {
         lambda m: encode_rtu(m.address, m.pdu),
         lambda m: layers.ModbusRtu(address=m.address, function=m.pdu[0], data=m.pdu[1:]),
     ),
+    "modbus-tcp": (
+        st.builds(ModbusMessage, st.integers(1, 247), registers | requests),
+        lambda m: H("0101 0000 00") + bytes([len(m.pdu) + 1, m.address]) + m.pdu,
+        lambda m: layers.ModbusTcp(transaction=0x101, address=m.address, function=m.pdu[0], data=m.pdu[1:]),
+    ),
     "at": (
         st.sampled_from(["AT+VER", "AT+CAN=100,1,NDTF", "+CANLT:OFF", "OK", "ERROR:4"]).map(classify),
         lambda line: line.text.encode() + b"\r\n",
@@ -105,6 +110,7 @@ GARBAGE = {
     "transparent": b"\x1f\xff\x7e\xf0",
     "header-tail": b"\x00\x55\xff\x03",
     "modbus-rtu": b"\x7f\x55",
+    "modbus-tcp": b"\x7f\x55",
     "at": b"\x00\xff\x1b",
 }
 

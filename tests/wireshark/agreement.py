@@ -9,10 +9,10 @@ import struct
 from collections import Counter
 
 from analyzer.formats.entries import Chunk, Note
-from analyzer.offline.framing import Framing
 from analyzer.offline.stream import Stream
 from dissectors import Frame, layers
 from dissectors.events import FAULT_SAMPLE
+from dissectors.framings import Framing
 from dissectors.scanner import Edge
 from dissectors.streams import AtLine, Cause, Command, Fault, ModbusMessage, Payload, Reassembler
 
@@ -41,6 +41,7 @@ def _layer(framing, settings, item):
         "transparent-id": layers.TransparentId.configured(**place),
         "header-tail": layers.HeaderTail,
         "modbus-rtu": layers.ModbusRtu,
+        "modbus-tcp": layers.ModbusTcp,
     }[framing]
     return framing.replace("-", "_"), layer(raw)
 

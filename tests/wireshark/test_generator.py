@@ -2,16 +2,18 @@ import re
 import subprocess
 
 import pytest
-from scapy import fields as scapy
 
 from analyzer.wireshark.install import generate
 from dissectors import layers
+from dissectors.framings import Framing, at, usbcan
 from dissectors.framings.usbcan import ADAPTER_COMMANDS, encode_command
-from dissectors.layers.base import Layer
-from dissectors.lua.fields import Protocol, layer_body
+from dissectors.layout.fields import Bytes, Number, Packed
+from dissectors.layout.layer import Layer
+from dissectors.lua.fields import Display, Protocol
 from dissectors.lua.generator import plugin_files, protocol_layers
 from dissectors.lua.patterns import lua_patterns
 from dissectors.lua.syntax import UntranslatableError, literal
+from dissectors.lua.translator import Program
 from tests.support import canproof, require_tool
 from tests.wireshark.peers import PLUGIN, ROOT, fields, tshark
 from tests.wireshark.traffic import write_recording
@@ -34,7 +36,7 @@ def test_every_documented_filter_name_works(tmp_path):
 
 
 def test_every_layer_is_in_the_plugin():
-    generated = {layer.__name__ for _, members in protocol_layers().values() for layer in members}
+    generated = {layer.__name__ for members in protocol_layers().values() for layer in members}
     assert generated == set(layers.__all__)
 
 
@@ -54,35 +56,41 @@ def test_generating_into_a_file_is_refused(tmp_path):
     assert "it is a file" in done.stderr
 
 
-def _tail_size(packet):
+def _tail_size(text, kind):
     """A helper with a docstring."""
-    used = 8 + len(packet.text) + 2 * (packet.kind in (1, 2))
+    used = 8 + len(text) + 2 * (kind in (1, 2))
     return 16 - used
 
 
 def test_new_fields_and_values_reach_wireshark_with_no_lua_edit(tmp_path, monkeypatch):
-    start, code, *_, check = layers.UsbCanStatus.fields_desc
+    start, code, known_code, *_, check = usbcan.UsbCanStatus.layout
     added = [
-        scapy.BitEnumField("kind", 0, 3, {2: 'say "hi"\\ 100%s'}),
-        scapy.BitField("size_code", 0, 13),
-        scapy.LESignedIntField("temperature", 0),
-        scapy.ConditionalField(scapy.XShortField("extra", 0), lambda p: p.kind & 2 and not p.size_code > 2),
-        scapy.ConditionalField(scapy.ByteField("absent", 0), lambda p: p.kind == 7 or p.kind // 4),
-        scapy.StrLenField("text", b"", length_from=lambda p: SIZES[p.size_code] % 4),
-        scapy.LEShortField("volts", 0),
-        scapy.XStrLenField("rest", b"", length_from=_tail_size),
+        Packed(Number("kind", bits=3, names={2: 'say "hi"\\ 100%s'}), Number("size_code", bits=13)),
+        Number("temperature", 0, 4, little=True),
+        Number("extra", 0, 2, hex=True, when=lambda kind, size_code: kind & 2 and not size_code > 2),
+        Number("absent", when=lambda kind: kind == 7 or kind // 4),
+        Bytes("text", lambda size_code: SIZES[size_code] % 4),
+        Number("volts", 0, 2, little=True),
+        Bytes("remainder", _tail_size),
     ]
-    monkeypatch.setattr(layers.UsbCanStatus, "fields_desc", [start, code, *added, check])
+    monkeypatch.setattr(usbcan.UsbCanStatus, "layout", (start, code, known_code, *added, check))
     monkeypatch.setitem(ADAPTER_COMMANDS, 0x40, "self-test")
-    for layer in protocol_layers()["command"][1]:
-        monkeypatch.setitem(layer.fields_desc[1].i2s, 0x40, "self-test")
     load = ["-X", f"lua_script:{generate(tmp_path)[0]}"]
     status = encode_command(0x04, bytes.fromhex("4002 FEFFFFFF BEEF 616263 0C00 010203"))
     path = write_recording(
         tmp_path / "r.pcapng", [("usbcan", {}), (False, status), (True, encode_command(0x40))]
     )
-    names = " ".join(f"canproof.command.{field.name}" for field in added)
-    assert fields(path, names, load=load)[1] == ["2", "2", "-2", "0xbeef", "", "616263", "12", "010203"]
+    names = " ".join(f"canproof.command.{part.name}" for field in added for part in field.parts)
+    assert fields(path, names, load=load)[1] == [
+        "2",
+        "2",
+        "4294967294",
+        "0xbeef",
+        "",
+        "616263",
+        "12",
+        "010203",
+    ]
     assert 'Kind: say "hi"\\ 100%s (2)' in tshark("-r", path, "-V", load=load)
     assert fields(path, "frame.number", "-Y", 'canproof.command.code == "self-test"', load=load) == [["3"]]
 
@@ -90,23 +98,26 @@ def test_new_fields_and_values_reach_wireshark_with_no_lua_edit(tmp_path, monkey
 @pytest.mark.parametrize(
     ("field", "message"),
     [
-        (scapy.MACField("peer", None), "Odd.peer: the generator does not know MACField"),
-        (scapy.StrLenField("b", b"", length_from=lambda p: p.a**2), r"`p.a \*\* 2` cannot be translated"),
-        (scapy.StrLenField("b", b"", length_from=lambda p: p.later), "`later` is neither an earlier field"),
-        (scapy.BitField("b", 0, 3), "ends in the middle of a byte"),
-        (scapy.StrFixedLenField("a", b"", 2), "with another type"),
+        (Bytes("b", lambda a: a**2), r"Odd.b: `a \*\* 2` cannot be translated"),
+        (Bytes("b", lambda a: abs(a)), r"Odd.b: `abs\(a\)` cannot be translated"),
+        (Bytes("b", lambda later: later), "Odd.b: `the_later` cannot be translated"),
+        (Bytes("a", 2), "with another type"),
     ],
 )
 def test_what_lua_cannot_say_is_refused_by_name(field, message):
-    layer = type("Odd", (Layer,), {"fields_desc": [scapy.ByteField("a", 0)]})
-    layer.fields_desc.append(field)
+    layer = type("Odd", (Layer,), {"layout": (Number("a"), field)})
     with pytest.raises(UntranslatableError, match=message):
-        layer_body(layer, Protocol("canproof.odd"))
+        Display(layer, Framing, Protocol("canproof.odd"), Program())
+
+
+def test_bit_fields_must_fill_their_bytes():
+    with pytest.raises(ValueError, match="b must end on a byte"):
+        Packed(Number("a", bits=2), Number("b", bits=3))
 
 
 @pytest.mark.parametrize("lua", ["lua5.2", "lua5.4"])
 def test_text_patterns_match_as_in_python(lua):
-    patterns = [field.pattern for layer in (layers.AtRequest, layers.AtReply) for field in layer.fields_desc]
+    patterns = [field.pattern for layer in (at.AtRequest, at.AtReply) for field in layer.layout]
     patterns.append(re.compile(rb"(?:[a-c]\.){1,2}[^%]", re.IGNORECASE))
     texts = [
         b"AT+X",

@@ -41,6 +41,7 @@ CASES = [
     ("header-tail", {}),
     ("header-tail", {"header": 0x02, "tail": 0x03, "can_id": 0x55}),
     ("modbus-rtu", {"mode": "modbus"}),
+    ("modbus-tcp", {}),
     ("at", {}),
     *((framing, EXTRAS) for framing in ("standard", "transparent", "header-tail", "modbus-rtu")),
     ("transparent", {"with_info": True, "registration": "mac", "mac": "D4AD20BEB029"}),
@@ -92,9 +93,9 @@ def _adapter_message(rng):
         code = rng.choice(list(ADAPTER_COMMANDS))
         if code not in ADAPTER_COUNTED_COMMANDS:
             return encode_command(code, some_bytes(rng, 16))
-        overhead, entry = ADAPTER_COUNTED_COMMANDS[code]
+        unknown_byte, entry = int(code >= 0x30), ADAPTER_COUNTED_COMMANDS[code]
         count = rng.randrange(3)
-        return encode_command(code, bytes([count]) + some_bytes(rng, overhead - 5 + count * entry))
+        return encode_command(code, bytes([count]) + some_bytes(rng, unknown_byte + count * entry))
     wire = encode_fixed(frame) if pick < 0.5 else encode_variable(frame)
     return wire[: -1 - frame.length] + b"\x55" if frame.remote and pick > 0.75 else wire
 
@@ -114,6 +115,9 @@ def some_message(rng, framing, settings):
         return encode_header_tail(some_bytes(rng, rng.randrange(20)), **ends)
     if framing == "modbus-rtu":
         return encode_rtu(rng.randrange(4), some_pdu(rng))
+    if framing == "modbus-tcp":
+        pdu = some_pdu(rng)
+        return struct.pack(">3HB", rng.randrange(1 << 16), 0, len(pdu) + 1, rng.randrange(4)) + pdu
     return rng.choice(AT_TEXT) if framing == "at" else some_bytes(rng, rng.randint(1, 20))
 
 

@@ -1,23 +1,27 @@
-"""Random settings and random messages, valid and nearly valid, and the stimulus that each message is."""
+"""Random settings and random messages, valid and nearly valid, and the stimulus that each message is.
+
+A `Message` says what is to cross the unit, in which direction, and with what damage; `stimuli` turns it into the
+writes or bus frames for given settings, so that it can be tried again as those are simplified. The `Dealer` makes
+up both. What a framing can carry and how it can be damaged is asked of the framing.
+"""
 
 import random
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar, get_args
 
 from analyzer.audit.converter_input import LAST_ADDRESS
 from analyzer.conformance.steps import Way
 from analyzer.devices.settings import AdapterSettings, ConverterSettings, Mode, Settings
 from analyzer.errors import InputError
-from analyzer.live.damage import Damage, kinds, layout
+from analyzer.live.damage import Damage, host_framing, kinds
 from analyzer.live.scenario_writer import Stimulus
-from analyzer.live.target import Framer
 from dissectors import Frame
 from dissectors.frame import FD_LENGTHS, format_id, max_id, parse_id
-from dissectors.framings.header_tail import encode_header_tail
-from dissectors.framings.modbus_rtu import encode_rtu
-from dissectors.framings.modbus_segments import segment
+from dissectors.framings import FRAMINGS, OPTIONS, Framing
+from dissectors.framings.base import DataFraming
+from dissectors.framings.modbus_segments import SEGMENT_DAMAGES, segment_frames
 from dissectors.modbus import MODBUS_MAX_PDU
 
 T = TypeVar("T")
@@ -25,7 +29,8 @@ T = TypeVar("T")
 SPECIAL = b"\x00\x00\x0a\x0d\x11\x13\x55\x7f\x80\xaa\xff"
 #: What could start an adapter command, for a parser in step or not, or take a converter into AT mode.
 _RISKY = re.compile(rb"\xaa\x55[\x02-\x3f]|\+\+\+|[Aa][Tt]\+")
-_SEGMENT_DAMAGE = ("lose", "swap", "renumber", "other-id")
+#: The options that are a framing's first and last bytes, which data should often contain too.
+_MARKERS = [key for kind in FRAMINGS.values() for key in kind.markers()]
 
 
 @dataclass(frozen=True)
@@ -40,47 +45,39 @@ class Message:
 
 def stimuli(settings: Settings, message: Message) -> list[Stimulus]:
     """Raises ValueError if the message makes no sense under these settings, or is not safe to write."""
-    frame, mode = message.frame, getattr(settings, "mode", "")
+    frame, damage, framing = message.frame, message.damage, host_framing(settings)
     if message.way is Way.TO_HOST:
-        frames = _segments(frame, message.damage) if mode == "modbus" and not frame.remote else [frame]
+        frames = [frame]
+        if framing.segments_on_bus and not frame.remote:
+            frames = segment_frames(frame, *((damage.kind, damage.value or 0) if damage else ("", 0)))
         for each in frames:
             each.validate()
         return list(frames)
-    if mode == "modbus":
-        data = encode_rtu(frame.id & 0xFF, frame.data)
-    elif isinstance(settings, ConverterSettings) and mode == "header-tail":
-        data = encode_header_tail(frame.data, header=settings.header, tail=settings.tail)
-    else:
-        if mode in ("", "standard"):
-            frame.validate()
-        data = Framer(settings)(frame) * message.copies
-    pieces = message.damage.apply(data, layout(settings)) if message.damage else (data,)
+    if not isinstance(framing, DataFraming):
+        frame.validate()
+    if not framing.segments_on_bus and (refusal := framing.refusal(frame)):
+        raise ValueError(refusal)
+    data = framing.encode(frame) * message.copies
+    pieces = damage.apply(data, framing) if damage else (data,)
     if is_risky(b"".join(pieces)):
         raise ValueError("it could be taken for a command")
-    if mode == "standard" and message.damage and message.damage.kind == "cut":
+    if damage and damage.kind == "cut" and _is_counted(framing):
         return [pieces, (bytes(len(data) - len(pieces[0])),)]  # so that a unit that only counts stays in step
     return [pieces]
 
 
+def _is_counted(framing: Framing) -> bool:
+    """Whether its messages have one size and no start byte, so that a unit can find them only by counting."""
+    return framing.start_byte is None and all(field.fixed_size for field in framing.layers[0].own_fields())
+
+
+def _has_length_byte(framing: Framing) -> bool:
+    """Whether a message says how long its data is, which a unit then splits into frames."""
+    return isinstance(framing, DataFraming) and "length" in framing.damages()
+
+
 def is_risky(data: bytes) -> bool:
     return _RISKY.search(data) is not None
-
-
-def _segments(whole: Frame, damage: Damage | None) -> list[Frame]:
-    frames = [replace(whole, data=data) for data in segment(whole.data, whole.fd)]
-    if not whole.data or (damage and len(frames) < 2):
-        raise ValueError("too few segments")
-    if damage:
-        at = 1 + (damage.value or 0) % (len(frames) - 1)
-        if damage.kind == "lose":
-            del frames[at - 1]
-        elif damage.kind == "swap":
-            frames[at - 1], frames[at] = frames[at], frames[at - 1]
-        elif damage.kind == "renumber":
-            frames[at] = replace(frames[at], data=bytes([frames[at].data[0] ^ 0x08]) + frames[at].data[1:])
-        else:
-            frames[at] = replace(frames[at], id=whole.id ^ 1)
-    return frames
 
 
 class Dealer:
@@ -131,7 +128,8 @@ class Dealer:
         with_info, with_id = self.deal(
             ("heads", mode, fd), [(a, b) for a in (False, True) for b in (False, True)]
         )
-        header, tail = self.deal("ends", [(0xAA, 0xFF), tuple(self._random.sample(range(256), 2))])
+        factory = [OPTIONS[key].default for key in _MARKERS]
+        markers = self.deal("ends", [factory, self._random.sample(range(256), len(_MARKERS))])
         small = mode == "modbus"
         types = [
             extended if small else self._random.random() < 0.5
@@ -147,8 +145,7 @@ class Dealer:
             "with_id": with_id,
             "id_offset": self.deal(("offset", mode), range(8)),
             "id_length": self.deal(("length", mode, extended), range(1, 5 if extended else 3)),
-            "header": header,
-            "tail": tail,
+            **dict(zip(_MARKERS, markers, strict=True)),
             "direction": direction,
             "can_mode": self.deal("can_mode", ["normal"] * 10 + ["silent", "loopback"]),
             "filter": kind,
@@ -189,7 +186,7 @@ class Dealer:
         return self._random.randint(0, 0x7FF if chance < 0.3 else top)
 
     def _data(self, settings: Settings, size: int) -> bytes:
-        special = SPECIAL + bytes(getattr(settings, key, 0) for key in ("header", "tail")) * 2
+        special = SPECIAL + bytes(getattr(settings, key, 0) for key in _MARKERS) * 2
         pick = self._random
         return bytes(
             pick.choice(special) if pick.random() < 0.25 else pick.randrange(256) for _ in range(size)
@@ -232,7 +229,7 @@ class Dealer:
     def _to_host(self, settings: Settings) -> Message:
         if getattr(settings, "mode", "") == "modbus":
             frame = self._typed(settings, self._address(), settings.extended, any_kind=True)
-            kind = self.deal("segments", [*_SEGMENT_DAMAGE, *[""] * 8])
+            kind = self.deal("segments", [*SEGMENT_DAMAGES, *[""] * 8])
             return Message(Way.TO_HOST, frame, Damage(kind, self._random.randrange(32)) if kind else None)
         extended = settings.extended ^ (self._random.random() < 0.35)
         return Message(
@@ -240,29 +237,32 @@ class Dealer:
         )
 
     def _to_can(self, settings: Settings) -> Message:
-        if not isinstance(settings, ConverterSettings) or settings.mode == "standard":
+        framing = host_framing(settings)
+        if not isinstance(framing, DataFraming):
             extended = settings.extended ^ (self._random.random() < 0.35)
             frame = self._typed(settings, self._identifier(extended), extended, any_kind=True)
-            several = isinstance(settings, ConverterSettings) and self._random.random() < 0.15
+            several = _is_counted(framing) and self._random.random() < 0.15
             return Message(Way.TO_CAN, frame, copies=1 + several)
-        mode, fd = settings.mode, settings.fd
-        if mode == "modbus":
+        fd = framing.fd
+        if framing.segments_on_bus:
             return Message(
                 Way.TO_CAN, Frame(self._address(), self._data(settings, self._pdu_size(fd, Way.TO_CAN)))
             )
         sizes: Sequence[int] = range(1, 67) if fd else [*range(1, 10), 16, 17, 24]
-        size = self.deal(("payload", mode, fd), [*sizes, *[130, 255] * (mode == "header-tail")])
-        identifier = self._identifier(settings.extended) & (1 << 8 * settings.id_length) - 1
-        if mode == "transparent-id":
-            size = max(size, settings.id_offset)
+        size = self.deal(
+            ("payload", framing.name, fd), [*sizes, *([130, 255] if _has_length_byte(framing) else [])]
+        )
+        size = max(size, getattr(framing, "id_offset", 0))
+        identifier = self._identifier(settings.extended) & (1 << 8 * getattr(framing, "id_length", 4)) - 1
         return Message(Way.TO_CAN, Frame(identifier, self._data(settings, size)))
 
     def _damaged(self, settings: Settings) -> Message | None:
-        name = layout(settings)
-        if name.startswith("transparent"):
+        framing = host_framing(settings)
+        name, possible = framing.name, kinds(framing)
+        if not framing.self_delimiting:  # any piece of such a message is a good message
             return None
         kind = self.deal(
-            ("damage", name), [*kinds(name), *["check-code"] * ("check-code" in kinds(name)) * 2]
+            ("damage", name), possible + (["check-code"] * 2 if "check-code" in possible else [])
         )
         value = (
             self.deal(("bits", name), [0x01, 0x80, 0x80, 0x10])
@@ -270,7 +270,7 @@ class Dealer:
             else None
         )
         message = self._to_can(settings)
-        if kind == "length" and name == "header-tail":
+        if kind == "length" and _has_length_byte(framing):
             value = len(message.frame.data) - 1  # a longer one would swallow the next frames
         return Message(Way.TO_CAN, message.frame, Damage(kind, value))
 

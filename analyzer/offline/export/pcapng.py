@@ -8,11 +8,11 @@ import numpy as np
 from analyzer.formats import recording
 from analyzer.formats.entries import BusFrame, Chunk, FrameBatch, Note, Problem
 from analyzer.formats.recording import LINKTYPE_EXPORTED_PDU, LINKTYPE_SOCKETCAN, RecordingWriter
-from analyzer.offline.decoding import noted_framing
-from analyzer.offline.framing import SEGMENTS, Framing
+from analyzer.offline.framing import SEGMENTS, noted_framing
 from analyzer.offline.output.cells import microseconds
 from analyzer.offline.records import Block, Record
 from dissectors import Frame
+from dissectors.framings import Framing
 from dissectors.streams.bulk.arrays import field
 
 _HEAD, _FLAG_OPTIONS = 28, 12

@@ -8,37 +8,26 @@ from typing import Any
 from scapy.packet import Packet
 
 from analyzer.formats.entries import Problem
-from analyzer.offline.framing import Framing
 from analyzer.offline.meaning import latency, listed, meaning, modbus_fields, remarks, spaced
 from analyzer.offline.output.printer import DIRECTIONS, Printer
 from analyzer.offline.output.times import Times
 from analyzer.offline.records import Block, Record
 from analyzer.offline.selection import first_time
 from analyzer.text import printable
-from dissectors import Frame, layers, modbus
-from dissectors.streams import AtLine, Command, Fault, ModbusMessage
+from dissectors import Frame, modbus
+from dissectors.layers.packets import packet_class
+from dissectors.streams import AtLine, Fault, ModbusMessage, Payload
 
 _BYTES_WIDTH = 24
-_LAYERS: dict[str, type[Packet]] = {
-    "standard": layers.Standard,
-    "standard-fd": layers.StandardFd,
-    "header-tail": layers.HeaderTail,
-    "modbus-rtu": layers.ModbusRtu,
-}
 
 
-def _layer(record: Record, framing: Framing) -> type[Packet] | None:
-    if isinstance(record.value, Command):
-        return layers.UsbCanCommand
-    if framing.name.startswith("usbcan"):
-        return layers.UsbCanFixed if record.raw[1] == 0x55 else layers.UsbCanVariable
-    if framing.name == "transparent-id":
-        return layers.TransparentId.configured(id_offset=framing.id_offset, id_length=framing.id_length)
-    if framing.name == "transparent" and (framing.with_info or framing.with_id):
-        return layers.Transparent.configured(
-            with_info=framing.with_info, with_id=framing.with_id, extended=framing.extended
-        )
-    return _LAYERS.get(framing.name)
+def _packet(record: Record) -> Packet | None:
+    """The record's bytes as its layer reads them, unless they are nothing but data."""
+    framing = record.layout
+    if framing is None or framing.on_bus or record.kind == "fault" or record.value == Payload(record.raw):
+        return None
+    layer = framing.layer_of(record.raw)
+    return packet_class(layer, framing)(record.raw) if layer else None
 
 
 def _bits_left(rest: bytes | tuple[bytes, int]) -> int:
@@ -87,8 +76,6 @@ def _value_lines(record: Record) -> Iterator[str]:
         yield from _section(f"CAN frame {frame}", {**fields, "data": spaced(frame.data)})
     if isinstance(value, ModbusMessage):
         head: dict[str, Any] = {"unit": value.address}
-        if record.framing == "modbus-tcp":
-            head["transaction"] = int.from_bytes(record.raw[:2], "big")
         head["function"] = f"{modbus.function_name(value.pdu[0])} ({value.pdu[0] & 0x7F})"
         title = "Modbus response" if record.reply else "Modbus request"
         yield from _section(title, {**head, **modbus_fields(record, value), **after})
@@ -124,8 +111,8 @@ class DetailPrinter(Printer):
             "" if record.packet is None else f"packet {record.packet}",
         ]
         lines = [f"Record {self._count}: {', '.join([record.kind, *filter(None, place)])}"]
-        if record.layout and record.kind != "fault" and (layer := _layer(record, record.layout)):
-            lines += _layer_lines(layer(record.raw), record.raw)
+        if (packet := _packet(record)) is not None:
+            lines += _layer_lines(packet, record.raw)
         lines += _value_lines(record)
         if record.note:
             lines.append(f"  Note: {record.note}")

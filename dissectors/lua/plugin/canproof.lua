@@ -4,7 +4,7 @@ if package.loaded.canproof_registered then return end  -- installed, and named o
 package.loaded.canproof_registered = true
 
 local codes = require("canproof_codes")
-local judges = require("canproof_framings").judges
+local framings = require("canproof_framings").named
 local read_json = require("canproof_json")
 
 local canproof = Proto("canproof", "CAN converter traffic")
@@ -81,9 +81,10 @@ local function apply(note, number)
     packets.flush_buses(flushed)
     if note.event == "end" then return flushed end
     latest = {
-        from = number, streams = {}, unknown = note.unknown == true, framing = judges[note.framing] and note.framing,
+        from = number, streams = {}, unknown = note.unknown == true,
+        framing = framings[note.framing] and note.framing,
         settings = type(note.settings) == "table" and note.settings or {},
-        segments = note.framing == "modbus-segments" or note.framing == "modbus-rtu",
+        segments = codes.WITH_SEGMENTS[note.framing],
     }
     stretches[#stretches + 1] = latest
     if latest.segments and not claiming then  -- not sooner, as it costs time on every CAN frame
@@ -125,16 +126,15 @@ end
 
 show.dissector = Dissector.get("canproof")
 for name, protocol in pairs(show.protocols) do
-    local framing = name == "command" and "usbcan" or name:gsub("_", "-")
     protocol.proto.dissector = protocol.proto == segments and carriers.segment
-        or function(tvb, pinfo, tree) return carriers.stream(tvb, pinfo, tree, framing) end
+        or function(tvb, pinfo, tree) return carriers.stream(tvb, pinfo, tree, protocol.framing) end
     protocol.dissector = Dissector.get("canproof." .. name)
 end
 for _, table_name in ipairs({"tcp.port", "udp.port", "usb.device", "usb.product", "usb.protocol"}) do
     local selector = DissectorTable.get(table_name)
     selector:add_for_decode_as(canproof)
-    for name, protocol in pairs(show.protocols) do
-        if name ~= "command" and protocol.proto ~= segments then selector:add_for_decode_as(protocol.proto) end
+    for _, protocol in pairs(show.protocols) do
+        if protocol.decode_as then selector:add_for_decode_as(protocol.proto) end
     end
 end
 DissectorTable.get("udp.port"):add(codes.AT_PORT, show.protocols.at.proto)

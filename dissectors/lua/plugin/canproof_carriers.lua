@@ -3,7 +3,7 @@
 -- What the dissector under a payload does not pass on to Lua is read from the packet's bytes. Field extractors
 -- would not do: the first pass of `tshark -2` lacks them, and they slow every capture down.
 local AT_PORT = require("canproof_codes").AT_PORT
-local big_endian = require("canproof_framings").big_endian
+local big_endian = require("canproof_values").big_endian
 
 local NO_PORT, TCP, UDP, SENT = 0, 2, 3, 0
 --- A TCP segment further off than this starts a new connection between the same ports, whose SYN was not captured.
@@ -31,7 +31,7 @@ local function tcp_header(bytes, from, to, payload)
         if not at or at + 19 > #bytes then return end
         local size, flags = bytes:byte(at + 12, at + 13)
         if size >= 0x50 and size % 16 < 2 and (not payload or at - 1 + floor(size / 16) * 4 == payload) then
-            local seq = big_endian(bytes, at + 3, 4)
+            local seq = big_endian(bytes:sub(at + 4, at + 7))
             return {seq = seq, fin = flags % 2 == 1, syn = flags % 4 >= 2, rst = flags % 8 >= 4}
         end
     end
@@ -48,10 +48,10 @@ end
 local function can_header(bytes, tvb, recording)
     local at = place(bytes, tvb)
     if not at or at < SOCKETCAN then return {id = 0, bus = 0} end
-    local word = big_endian(at == SOCKETCAN and bytes or bytes:sub(at - 7, at - 4):reverse(), 0, 4)
+    local word = big_endian(at == SOCKETCAN and bytes:sub(1, 4) or bytes:sub(at - 7, at - 4):reverse())
     local extended, remote = word >= 0x80000000, word % 0x80000000 >= 0x40000000
     return {id = word % (extended and 0x20000000 or 0x800), extended = extended, remote = remote,
-            bus = at == COOKED_2 and big_endian(bytes, 4, 4) or recording and bytes:byte(7) or 0}
+            bus = at == COOKED_2 and big_endian(bytes:sub(5, 8)) or recording and bytes:byte(7) or 0}
 end
 
 local function gap(length)

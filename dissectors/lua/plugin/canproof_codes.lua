@@ -2,7 +2,62 @@
 return {
     FRAMINGS = {
         "usbcan", "usbcan-variable", "usbcan-fixed", "standard", "standard-fd", "transparent",
-        "transparent-id", "header-tail", "modbus-rtu", "at",
+        "transparent-id", "header-tail", "modbus-rtu", "at", "modbus-tcp",
+    },
+    DETECTED = {
+        "usbcan", "modbus-rtu", "modbus-tcp", "standard", "standard-fd", "at", "header-tail",
+    },
+    WITH_SEGMENTS = {["modbus-rtu"] = true, ["modbus-segments"] = true},
+    OPTIONS = {
+        {
+            ["name"] = "can_id", ["label"] = "Unit's CAN ID",
+            ["description"] = "The ID of frames whose ID is not in the stream", ["default"] = 1,
+            ["least"] = 0, ["most"] = 536870911, ["text"] = "0x001", ["from_unit"] = false,
+        },
+        {
+            ["name"] = "extended", ["label"] = "Unit sends extended frames",
+            ["description"] = "The frame type that the unit is set to", ["default"] = false, ["least"] = 0,
+            ["most"] = 1, ["text"] = false, ["from_unit"] = false,
+        },
+        {
+            ["name"] = "fd", ["label"] = "Unit is set to CAN FD",
+            ["description"] = "Decides how long data is cut into frames", ["default"] = false, ["least"] = 0,
+            ["most"] = 1, ["text"] = false, ["from_unit"] = false,
+        },
+        {
+            ["name"] = "brs", ["label"] = "Unit switches the bit rate",
+            ["description"] = "The BRS flag of the CAN FD frames made of data", ["default"] = false,
+            ["least"] = 0, ["most"] = 1, ["text"] = false, ["from_unit"] = false,
+        },
+        {
+            ["name"] = "with_info", ["label"] = "Unit sends frame information",
+            ["description"] = "Transparent mode", ["default"] = false, ["least"] = 0, ["most"] = 1,
+            ["text"] = false, ["from_unit"] = true,
+        },
+        {
+            ["name"] = "with_id", ["label"] = "Unit sends the ID", ["description"] = "Transparent mode",
+            ["default"] = false, ["least"] = 0, ["most"] = 1, ["text"] = false, ["from_unit"] = true,
+        },
+        {
+            ["name"] = "id_offset", ["label"] = "ID offset",
+            ["description"] = "Transparent with ID: where the ID starts, 0 to 7", ["default"] = 0,
+            ["least"] = 0, ["most"] = 7, ["text"] = false, ["from_unit"] = false,
+        },
+        {
+            ["name"] = "id_length", ["label"] = "ID length",
+            ["description"] = "Transparent with ID: bytes of ID, 1 to 4", ["default"] = 2, ["least"] = 1,
+            ["most"] = 4, ["text"] = false, ["from_unit"] = false,
+        },
+        {
+            ["name"] = "header", ["label"] = "Header byte",
+            ["description"] = "Header/tail mode: the first byte of a packet", ["default"] = 170,
+            ["least"] = 0, ["most"] = 255, ["text"] = "0xAA", ["from_unit"] = false,
+        },
+        {
+            ["name"] = "tail", ["label"] = "Tail byte",
+            ["description"] = "Header/tail mode: the last byte of a packet", ["default"] = 255, ["least"] = 0,
+            ["most"] = 255, ["text"] = "0xFF", ["from_unit"] = false,
+        },
     },
     CAUSES = {
         {"noise", "bytes that start no frame"}, {"check-code", "wrong check code"},
@@ -16,33 +71,11 @@ return {
         [11] = 20, [12] = 24, [13] = 32, [14] = 48, [15] = 64,
     },
     MAX_ID = {[false] = 2047, [true] = 536870911},
-    INFORMATION_FAULTS = {
-        [9] = "dlc", [10] = "dlc", [11] = "dlc", [12] = "dlc", [13] = "dlc", [14] = "dlc", [15] = "dlc",
-        [16] = "flags", [17] = "flags", [18] = "flags", [19] = "flags", [20] = "flags", [21] = "flags",
-        [22] = "flags", [23] = "flags", [24] = "flags", [25] = "flags", [26] = "flags", [27] = "flags",
-        [28] = "flags", [29] = "flags", [30] = "flags", [31] = "flags", [73] = "dlc", [74] = "dlc",
-        [75] = "dlc", [76] = "dlc", [77] = "dlc", [78] = "dlc", [79] = "dlc", [80] = "flags", [81] = "flags",
-        [82] = "flags", [83] = "flags", [84] = "flags", [85] = "flags", [86] = "flags", [87] = "flags",
-        [88] = "flags", [89] = "flags", [90] = "flags", [91] = "flags", [92] = "flags", [93] = "flags",
-        [94] = "flags", [95] = "flags", [96] = "flags", [97] = "flags", [98] = "flags", [99] = "flags",
-        [100] = "flags", [101] = "flags", [102] = "flags", [103] = "flags", [104] = "flags", [105] = "flags",
-        [106] = "flags", [107] = "flags", [108] = "flags", [109] = "flags", [110] = "flags", [111] = "flags",
-        [112] = "flags", [113] = "flags", [114] = "flags", [115] = "flags", [116] = "flags", [117] = "flags",
-        [118] = "flags", [119] = "flags", [120] = "flags", [121] = "flags", [122] = "flags", [123] = "flags",
-        [124] = "flags", [125] = "flags", [126] = "flags", [127] = "flags",
-    },
-    MAX_PACKET = 1024,
     COMMANDS = {
         [1] = "data", [2] = "settings-fixed", [3] = "manual-timing-fixed", [4] = "status",
         [6] = "serial-baud", [7] = "transparent-mode", [16] = "allow-list", [17] = "block-list",
         [18] = "settings-variable", [19] = "manual-timing-variable", [48] = "offline-send-table",
         [50] = "offline-send", [51] = "reply-table", [52] = "offline-reply",
-    },
-    COUNTED_COMMANDS = {[16] = {5, 4}, [17] = {5, 4}, [48] = {6, 18}, [51] = {6, 20}},
-    COMMAND_LAYERS = {
-        [2] = "UsbCanSettings", [18] = "UsbCanSettings", [3] = "UsbCanManualTiming",
-        [19] = "UsbCanManualTiming", [4] = "UsbCanStatus", [6] = "UsbCanBaud", [16] = "UsbCanIdList",
-        [17] = "UsbCanIdList", [48] = "UsbCanTable", [51] = "UsbCanTable",
     },
     MODBUS_FUNCTIONS = {
         [1] = "read coils", [2] = "read discrete inputs", [3] = "read holding registers",
@@ -53,39 +86,6 @@ return {
         [22] = "mask write register", [23] = "read/write multiple registers", [24] = "read FIFO queue",
         [43] = "encapsulated interface",
     },
-    MODBUS_SHAPES = {
-        [1] = {{8, 0}, {5, 2}}, [2] = {{8, 0}, {5, 2}}, [3] = {{8, 0}, {5, 2}}, [4] = {{8, 0}, {5, 2}},
-        [5] = {{8, 0}}, [6] = {{8, 0}}, [8] = {{8, 0}}, [7] = {{4, 0}, {5, 0}}, [11] = {{4, 0}, {8, 0}},
-        [12] = {{4, 0}, {5, 2}}, [17] = {{4, 0}, {5, 2}}, [15] = {{8, 0}, {9, 6}}, [16] = {{8, 0}, {9, 6}},
-        [20] = {{5, 2}}, [21] = {{5, 2}}, [22] = {{10, 0}}, [23] = {{5, 2}, {13, 10}},
-        [24] = {{6, 0}, {6, 3}}, [129] = {{5, 0}}, [130] = {{5, 0}}, [131] = {{5, 0}}, [132] = {{5, 0}},
-        [133] = {{5, 0}}, [134] = {{5, 0}}, [135] = {{5, 0}}, [136] = {{5, 0}}, [137] = {{5, 0}},
-        [138] = {{5, 0}}, [139] = {{5, 0}}, [140] = {{5, 0}}, [141] = {{5, 0}}, [142] = {{5, 0}},
-        [143] = {{5, 0}}, [144] = {{5, 0}}, [145] = {{5, 0}}, [146] = {{5, 0}}, [147] = {{5, 0}},
-        [148] = {{5, 0}}, [149] = {{5, 0}}, [150] = {{5, 0}}, [151] = {{5, 0}}, [152] = {{5, 0}},
-        [153] = {{5, 0}}, [154] = {{5, 0}}, [155] = {{5, 0}}, [156] = {{5, 0}}, [157] = {{5, 0}},
-        [158] = {{5, 0}}, [159] = {{5, 0}}, [160] = {{5, 0}}, [161] = {{5, 0}}, [162] = {{5, 0}},
-        [163] = {{5, 0}}, [164] = {{5, 0}}, [165] = {{5, 0}}, [166] = {{5, 0}}, [167] = {{5, 0}},
-        [168] = {{5, 0}}, [169] = {{5, 0}}, [170] = {{5, 0}}, [171] = {{5, 0}}, [172] = {{5, 0}},
-        [173] = {{5, 0}}, [174] = {{5, 0}}, [175] = {{5, 0}}, [176] = {{5, 0}}, [177] = {{5, 0}},
-        [178] = {{5, 0}}, [179] = {{5, 0}}, [180] = {{5, 0}}, [181] = {{5, 0}}, [182] = {{5, 0}},
-        [183] = {{5, 0}}, [184] = {{5, 0}}, [185] = {{5, 0}}, [186] = {{5, 0}}, [187] = {{5, 0}},
-        [188] = {{5, 0}}, [189] = {{5, 0}}, [190] = {{5, 0}}, [191] = {{5, 0}}, [192] = {{5, 0}},
-        [193] = {{5, 0}}, [194] = {{5, 0}}, [195] = {{5, 0}}, [196] = {{5, 0}}, [197] = {{5, 0}},
-        [198] = {{5, 0}}, [199] = {{5, 0}}, [200] = {{5, 0}}, [201] = {{5, 0}}, [202] = {{5, 0}},
-        [203] = {{5, 0}}, [204] = {{5, 0}}, [205] = {{5, 0}}, [206] = {{5, 0}}, [207] = {{5, 0}},
-        [208] = {{5, 0}}, [209] = {{5, 0}}, [210] = {{5, 0}}, [211] = {{5, 0}}, [212] = {{5, 0}},
-        [213] = {{5, 0}}, [214] = {{5, 0}}, [215] = {{5, 0}}, [216] = {{5, 0}}, [217] = {{5, 0}},
-        [218] = {{5, 0}}, [219] = {{5, 0}}, [220] = {{5, 0}}, [221] = {{5, 0}}, [222] = {{5, 0}},
-        [223] = {{5, 0}}, [224] = {{5, 0}}, [225] = {{5, 0}}, [226] = {{5, 0}}, [227] = {{5, 0}},
-        [228] = {{5, 0}}, [229] = {{5, 0}}, [230] = {{5, 0}}, [231] = {{5, 0}}, [232] = {{5, 0}},
-        [233] = {{5, 0}}, [234] = {{5, 0}}, [235] = {{5, 0}}, [236] = {{5, 0}}, [237] = {{5, 0}},
-        [238] = {{5, 0}}, [239] = {{5, 0}}, [240] = {{5, 0}}, [241] = {{5, 0}}, [242] = {{5, 0}},
-        [243] = {{5, 0}}, [244] = {{5, 0}}, [245] = {{5, 0}}, [246] = {{5, 0}}, [247] = {{5, 0}},
-        [248] = {{5, 0}}, [249] = {{5, 0}}, [250] = {{5, 0}}, [251] = {{5, 0}}, [252] = {{5, 0}},
-        [253] = {{5, 0}}, [254] = {{5, 0}}, [255] = {{5, 0}},
-    },
-    MODBUS_MAX_FRAME = 256,
     MODBUS_MAX_PDU = 253,
     MODBUS_CRC = {
         0, 49345, 49537, 320, 49921, 960, 640, 49729, 50689, 1728, 1920, 51009, 1280, 50625, 50305, 1088,
@@ -109,15 +109,46 @@ return {
     },
     SEGMENT_TYPES = {[0] = "first", [1] = "middle", [2] = "last"},
     MAX_OPEN = 512,
+    COUNTS_FROM_ZERO = "the segment counter starts at 0",
     AT_ERRORS = {
         [1] = "format", [2] = "unknown command", [3] = "wrong operator", [4] = "bad value",
     },
-    AT_KEYWORD = "www.usr.cn",
     AT_PORT = 48899,
-    AT_MAX_LINE = 256,
-    UNPADDED_REMOTE = "remote frame without filler bytes",
-    DIRTY_PADDING = "padding is not zero",
-    NO_ID = "the ID is not in the stream",
-    UNUSUAL_LENGTH = "length found from the CRC alone",
-    COUNTS_FROM_ZERO = "the segment counter starts at 0",
+    AT_LINES = {
+        {
+            ["kind"] = "blank", ["patterns"] = {{"^[%s]*$"}}, ["has_verb"] = false, ["layer"] = nil,
+        },
+        {
+            ["kind"] = "request",
+            ["patterns"] = {
+                {"^at%+[0-9a-z_]*=%?[^\010]*$"}, {"^at%+[0-9a-z_]*[=%?][^\010]*$"},
+                {"^at%+[0-9a-z_]*[^\010]*$"}, {"^at$"},
+            },
+            ["has_verb"] = true, ["layer"] = "AT request",
+        },
+        {
+            ["kind"] = "ok", ["patterns"] = {{"^%+?ok=[^\010]*$"}, {"^%+?ok$"}}, ["has_verb"] = false,
+            ["layer"] = "AT reply",
+        },
+        {
+            ["kind"] = "error",
+            ["patterns"] = {
+                {"^%+?error[:=][^\010]*$"}, {"^%+?error$"}, {"^%+?err[:=][^\010]*$"}, {"^%+?err$"},
+            },
+            ["has_verb"] = false, ["layer"] = "AT reply",
+        },
+        {
+            ["kind"] = "value", ["patterns"] = {{"^%+[0-9a-z_]+:[^\010]*$"}}, ["has_verb"] = true,
+            ["layer"] = "AT reply",
+        },
+        {
+            ["kind"] = "identity",
+            ["patterns"] = {
+                {
+                    "^[0-9]+%.[0-9]+%.[0-9]+%.[0-9]+,[0123456789abcdef][0123456789abcdef][0123456789abcdef][0123456789abcdef][0123456789abcdef][0123456789abcdef][0123456789abcdef][0123456789abcdef][0123456789abcdef][0123456789abcdef][0123456789abcdef][0123456789abcdef],[^\010]*$",
+                },
+            },
+            ["has_verb"] = false, ["layer"] = nil,
+        },
+    },
 }

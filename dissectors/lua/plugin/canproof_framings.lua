@@ -1,308 +1,963 @@
--- Says whether a frame starts at one position of a stream, as the `judge` methods in dissectors/streams do.
---
--- A judge takes (data, at, final, in_step, unit, item). `at` counts from 0; `data` ends with a packet, and if `final`
--- with the stream. `item` is a table to put a CAN frame in, or nil. It returns
---   "good", length, item  |  "bad", length, cause  |  "more", length  |  nothing: no frame starts here.
--- A remote frame's `remote` is its DLC. An item names the `layer` that shows it,
--- and has a frame's `id`, a `payload`, a `pdu` or a line's `kind`.
-local codes = require("canproof_codes")
+-- Written by `canproof wireshark generate` from the framings' layers and judges. Do not edit.
+local made = require("canproof_values")
+local byte, char, find, sub = string.byte, string.char, string.find, string.sub
+local floor, min, max, rawget, frame = math.floor, math.min, math.max, rawget, made.frame
+local rules = {}
 
-local byte, sub, floor = string.byte, string.sub, math.floor
-local MAX_ID = codes.MAX_ID
-local GOOD, BAD, MORE = "good", "bad", "more"
-
-local function big_endian(data, at, size)
-    local a, b, c, d = byte(data, at + 1, at + size)
-    return d and ((a * 256 + b) * 256 + c) * 256 + d or c and (a * 256 + b) * 256 + c or b and a * 256 + b or a
+rules.read_UsbCanVariable = function(data, at, end_, unit, item)
+    local byte_0, byte_1, marker_bits, the_marker, the_extended, the_remote, the_dlc, identifier_size, data_size, filler_size, identifier_end, data_end, filler_end, the_identifier, the_data, the_end
+    byte_0, byte_1 = byte(data, at + 1, (at + 2))
+    if (byte_0 ~= 170) then return nil end
+    if ((at + 2) > end_) then return "more", 3 end
+    marker_bits = byte_1
+    the_marker = floor((marker_bits % 256 - marker_bits % 64) / 64)
+    the_extended = ((marker_bits % 64 - marker_bits % 32) ~= 0)
+    the_remote = ((marker_bits % 32 - marker_bits % 16) ~= 0)
+    the_dlc = (marker_bits % 16)
+    if (the_marker ~= 3) then return nil end
+    identifier_size = (the_extended and 4 or 2)
+    data_size = (the_remote and 0 or the_dlc)
+    filler_size = (the_remote and the_dlc or 0)
+    if (not (the_dlc <= 8)) then return "bad", (((3 + identifier_size) + data_size) + filler_size), "dlc" end
+    identifier_end = ((at + 2) + identifier_size)
+    data_end = (identifier_end + data_size)
+    filler_end = (data_end + filler_size)
+    if ((filler_end + 1) > end_) then return "more", (((3 + identifier_size) + data_size) + filler_size) end
+    the_identifier = made.little_endian(sub(data, (at + 2) + 1, identifier_end))
+    the_data = sub(data, identifier_end + 1, data_end)
+    the_end = byte(data, filler_end + 1)
+    if (the_end ~= 85) then return "bad", (((3 + identifier_size) + data_size) + filler_size), "end-byte" end
+    if (not (the_identifier <= (the_extended and 536870911 or 2047))) then return "bad", (((3 + identifier_size) + data_size) + filler_size), "id" end
+    local message = frame(item, the_identifier, the_data, the_extended, the_remote and (the_remote and the_dlc or 0), false, false)
+    message.remark = false
+    message.layer = "USB-CAN variable"
+    return "good", (((3 + identifier_size) + data_size) + filler_size), message
 end
-
---- Fills in the caller's `item`. Without one, makes one with room for the scanner's `offset` and `raw`.
-local function frame(item, layer, id, extended, remote, size, data, body)
-    data, remote = remote and "" or sub(data, body + 1, body + size), remote and size
-    if not item then
-        return {layer = layer, id = id, extended = extended, remote = remote, data = data, offset = 0, raw = ""}
-    end
-    item.layer, item.id, item.extended, item.remote, item.data = layer, id, extended, remote, data
-    item.fd, item.remark = false, false
-    return item
+rules.value = function(identifier, data, frame_type, frame_format, dlc, unit, item)
+    local remote
+    remote = (frame_format == 2)
+    return frame(item, identifier, data, (frame_type == 2), remote and (remote and dlc or 0), false, false)
 end
-
--- The USB-CAN adapter. Bytes are read many at a time, as calls are what costs time.
-
-local function variable(data, at, final, kind, id, item)
-    local extended, remote, dlc = kind % 64 >= 32, kind % 32 >= 16, kind % 16
-    local body = at + (extended and 6 or 4)
-    local length, remark = body + dlc + 1 - at, nil
-    if dlc > 8 then return BAD, length, "dlc" end
-    local last = byte(data, at + length)
-    if last ~= 0x55 then
-        local unpadded = remote and byte(data, body + 1) == 0x55
-        if last and not unpadded then return BAD, length, "end-byte" end
-        if not last and not (unpadded and (final or body + 1 == #data)) then return MORE, length end
-        length, remark = body + 1 - at, codes.UNPADDED_REMOTE
-    end
-    if id > MAX_ID[extended] then return BAD, length, "id" end
-    item = frame(item, "UsbCanVariable", id, extended, remote, dlc, data, body)
-    if remark then item.remark = remark end
-    return GOOD, length, item
+rules.read_UsbCanFixed = function(data, at, end_, unit, item)
+    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19, the_frame_type, the_frame_format, the_identifier, the_dlc, data_end, the_data, the_check
+    byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
+    if (byte_0 ~= 170) then return nil end
+    if ((at + 2) > end_) then return "more", 20 end
+    if (byte_1 ~= 85) then return nil end
+    if ((at + 3) > end_) then return "more", 20 end
+    if (byte_2 ~= 1) then return nil end
+    if ((at + 20) > end_) then return "more", 20 end
+    the_frame_type = byte_3
+    the_frame_format = byte_4
+    the_identifier = (((byte_5 + (byte_6 * 256)) + (byte_7 * 65536)) + (byte_8 * 16777216))
+    the_dlc = byte_9
+    data_end = ((at + 10) + min(((the_frame_format == 2) and 0 or the_dlc), 8))
+    the_data = sub(data, (at + 10) + 1, data_end)
+    the_check = byte_19
+    if (the_check ~= made.sum8(sub(data, (at + 2) + 1, (at + 19)))) then return "bad", 20, "check-code" end
+    if (not ((the_frame_type == 1 or the_frame_type == 2) and (the_frame_format == 1 or the_frame_format == 2))) then return "bad", 20, "flags" end
+    if (not (the_dlc <= 8)) then return "bad", 20, "dlc" end
+    if (not (the_identifier <= ((the_frame_type == 2) and 536870911 or 2047))) then return "bad", 20, "id" end
+    local message = rules.value(the_identifier, the_data, the_frame_type, the_frame_format, the_dlc, unit, item)
+    message.remark = false
+    message.layer = "USB-CAN fixed"
+    return "good", 20, message
 end
-
-local function fixed(data, at, item)
-    local kind, format, a, b, c, d, dlc, e, f, g, h, i, j, k, l, reserved, check = byte(data, at + 4, at + 20)
-    if not check then return MORE, 20 end
-    if (1 + kind + format + a + b + c + d + dlc + e + f + g + h + i + j + k + l + reserved) % 256 ~= check then
-        return BAD, 20, "check-code"
-    end
-    local id, extended = ((d * 256 + c) * 256 + b) * 256 + a, kind == 2
-    if kind < 1 or kind > 2 or format < 1 or format > 2 then return BAD, 20, "flags" end
-    if dlc > 8 then return BAD, 20, "dlc" end
-    if id > MAX_ID[extended] then return BAD, 20, "id" end
-    return GOOD, 20, frame(item, "UsbCanFixed", id, extended, format == 2, dlc, data, at + 10)
+rules.read_UsbCanSettings = function(data, at, end_, unit, item)
+    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19, the_code, the_check, the_raw
+    byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
+    if (byte_0 ~= 170) then return nil end
+    if ((at + 2) > end_) then return "more", 20 end
+    if (byte_1 ~= 85) then return nil end
+    if ((at + 3) > end_) then return "more", 20 end
+    the_code = byte_2
+    if (not (the_code == 18 or the_code == 2)) then return nil end
+    if ((at + 20) > end_) then return "more", 20 end
+    the_check = byte_19
+    if (the_check ~= made.sum8(sub(data, (at + 2) + 1, (at + 19)))) then return "bad", 20, "check-code" end
+    the_raw = sub(data, at + 1, (at + 20))
+    local message = {code = the_code}
+    message.remark = false
+    message.layer = "USB-CAN settings"
+    return "good", 20, message
 end
-
-local function command(data, at, code, count)
-    local counted, sum = codes.COUNTED_COMMANDS[code], 0
-    local length = counted and count and counted[1] + counted[2] * count or 20
-    if at + length > #data then return MORE, length end
-    for n = at + 3, at + length - 1 do sum = sum + byte(data, n) end
-    if sum % 256 ~= byte(data, at + length) then return BAD, length, "check-code" end
-    return GOOD, length, {layer = codes.COMMAND_LAYERS[code] or "UsbCanCommand", code = code}
+rules.read_UsbCanManualTiming = function(data, at, end_, unit, item)
+    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19, the_code, the_check, the_raw
+    byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
+    if (byte_0 ~= 170) then return nil end
+    if ((at + 2) > end_) then return "more", 20 end
+    if (byte_1 ~= 85) then return nil end
+    if ((at + 3) > end_) then return "more", 20 end
+    the_code = byte_2
+    if (not (the_code == 19 or the_code == 3)) then return nil end
+    if ((at + 20) > end_) then return "more", 20 end
+    the_check = byte_19
+    if (the_check ~= made.sum8(sub(data, (at + 2) + 1, (at + 19)))) then return "bad", 20, "check-code" end
+    the_raw = sub(data, at + 1, (at + 20))
+    local message = {code = the_code}
+    message.remark = false
+    message.layer = "USB-CAN manual timing"
+    return "good", 20, message
 end
-
-local function usbcan(data, at, final, _, unit, item)
-    local start, kind, a, b, c, d = byte(data, at + 1, at + 6)
-    if start ~= 0xAA then return end
-    if not kind then return MORE, 2 end
-    if kind >= 0xC0 and unit.framing ~= "usbcan-fixed" then
-        local id = b and a + b * 256 + (kind >= 0xE0 and d and (c + d * 256) * 65536 or 0)
-        return variable(data, at, final, kind, id, item)
-    end
-    if kind ~= 0x55 or a == 1 and unit.framing == "usbcan-variable" then return end
-    if a == 1 then return fixed(data, at, item) end
-    if not a then return MORE, 20 end
-    if codes.COMMANDS[a] then return command(data, at, a, b) end
+rules.read_UsbCanStatus = function(data, at, end_, unit, item)
+    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19, the_code, the_check, the_raw
+    byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
+    if (byte_0 ~= 170) then return nil end
+    if ((at + 2) > end_) then return "more", 20 end
+    if (byte_1 ~= 85) then return nil end
+    if ((at + 3) > end_) then return "more", 20 end
+    the_code = byte_2
+    if (not (the_code == 4)) then return nil end
+    if ((at + 20) > end_) then return "more", 20 end
+    the_check = byte_19
+    if (the_check ~= made.sum8(sub(data, (at + 2) + 1, (at + 19)))) then return "bad", 20, "check-code" end
+    the_raw = sub(data, at + 1, (at + 20))
+    local message = {code = the_code}
+    message.remark = false
+    message.layer = "USB-CAN status"
+    return "good", 20, message
 end
-
--- The converters' information byte, and the framings that have it
-
---- What each value says, worked out when it is first met.
-local INFORMATION = setmetatable({}, {__index = function(known, value)
-    local remote, size = value % 128 >= 64, codes.FD_LENGTHS[value % 16]
-    known[value] = {extended = value >= 128, remote = remote, fd = value % 64 >= 32, brs = value % 32 >= 16,
-                    size = size, carried = remote and 0 or size, cause = codes.INFORMATION_FAULTS[value % 128]}
-    return known[value]
-end})
-
-local function informed(item, layer, info, id, data, body)
-    item = frame(item, layer, id, info.extended, info.remote, info.size, data, body)
-    if info.fd then item.fd, item.brs = true, info.brs end
-    return item
+rules.read_UsbCanBaud = function(data, at, end_, unit, item)
+    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19, the_code, the_check, the_raw
+    byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
+    if (byte_0 ~= 170) then return nil end
+    if ((at + 2) > end_) then return "more", 20 end
+    if (byte_1 ~= 85) then return nil end
+    if ((at + 3) > end_) then return "more", 20 end
+    the_code = byte_2
+    if (not (the_code == 6)) then return nil end
+    if ((at + 20) > end_) then return "more", 20 end
+    the_check = byte_19
+    if (the_check ~= made.sum8(sub(data, (at + 2) + 1, (at + 19)))) then return "bad", 20, "check-code" end
+    the_raw = sub(data, at + 1, (at + 20))
+    local message = {code = the_code}
+    message.remark = false
+    message.layer = "USB-CAN serial baud"
+    return "good", 20, message
 end
-
-local ZEROS = {}
-for count = 0, 64 do ZEROS[count] = ("\0"):rep(count) end
-
---- Why the whole record at `at` is impossible, or else nil, whether its padding is zero, its information and ID.
-local function record(data, at, size)
-    local first, a, b, c, d = byte(data, at + 1, at + 5)
-    local info, id = INFORMATION[first], ((a * 256 + b) * 256 + c) * 256 + d
-    local cause, padding = info.fd and size == 13 and "flags" or info.cause, size - 5 - info.carried
-    if cause or id > MAX_ID[info.extended] then return cause or "id" end
-    return nil, padding == 0 or sub(data, at + size - padding + 1, at + size) == ZEROS[padding], info, id
+rules.read_UsbCanIdList = function(data, at, end_, unit, item)
+    local byte_0, byte_1, byte_2, byte_3, the_code, the_id_count, ids_size, ids_end, the_check, the_raw
+    byte_0, byte_1, byte_2, byte_3 = byte(data, at + 1, (at + 4))
+    if (byte_0 ~= 170) then return nil end
+    if ((at + 2) > end_) then return "more", 5 end
+    if (byte_1 ~= 85) then return nil end
+    if ((at + 3) > end_) then return "more", 5 end
+    the_code = byte_2
+    if (not (the_code == 16 or the_code == 17)) then return nil end
+    if ((at + 4) > end_) then return "more", 5 end
+    the_id_count = byte_3
+    ids_size = (4 * the_id_count)
+    ids_end = ((at + 4) + ids_size)
+    if ((ids_end + 1) > end_) then return "more", (5 + ids_size) end
+    the_check = byte(data, ids_end + 1)
+    if (the_check ~= made.sum8(sub(data, (at + 2) + 1, ids_end))) then return "bad", (5 + ids_size), "check-code" end
+    the_raw = sub(data, at + 1, (ids_end + 1))
+    local message = {code = the_code}
+    message.remark = false
+    message.layer = "USB-CAN ID list"
+    return "good", (5 + ids_size), message
 end
-
-local function clean(data, at, size)
-    return at + size <= #data and select(2, record(data, at, size)) or false
+rules.ADAPTER_COUNTED_COMMANDS = {[16] = 4, [17] = 4, [48] = 18, [51] = 20}
+rules.read_UsbCanTable = function(data, at, end_, unit, item)
+    local byte_0, byte_1, byte_2, byte_3, the_code, the_entry_count, entries_size, entries_end, the_check, the_raw
+    byte_0, byte_1, byte_2, byte_3 = byte(data, at + 1, (at + 4))
+    if (byte_0 ~= 170) then return nil end
+    if ((at + 2) > end_) then return "more", 6 end
+    if (byte_1 ~= 85) then return nil end
+    if ((at + 3) > end_) then return "more", 6 end
+    the_code = byte_2
+    if (not (the_code == 48 or the_code == 51)) then return nil end
+    if ((at + 5) > end_) then return "more", 6 end
+    the_entry_count = byte_3
+    entries_size = (the_entry_count * (rawget(rules.ADAPTER_COUNTED_COMMANDS, the_code) or 1))
+    entries_end = ((at + 5) + entries_size)
+    if ((entries_end + 1) > end_) then return "more", (6 + entries_size) end
+    the_check = byte(data, entries_end + 1)
+    if (the_check ~= made.sum8(sub(data, (at + 2) + 1, entries_end))) then return "bad", (6 + entries_size), "check-code" end
+    the_raw = sub(data, at + 1, (entries_end + 1))
+    local message = {code = the_code}
+    message.remark = false
+    message.layer = "USB-CAN table"
+    return "good", (6 + entries_size), message
 end
-
-local function followed(data, at, size)
-    return at + size == #data or clean(data, at + size, size)
-end
-
-local function standard(data, at, final, in_step, unit, item)
-    local size = unit.framing == "standard" and 13 or 69
-    if at + size > #data then return (in_step or not final) and MORE or nil, size end
-    local cause, zeros, info, id = record(data, at, size)
-    if cause or not (zeros or in_step) then return in_step and BAD or nil, size, cause end
-    local confirmed = followed(data, at, size)
-    if not confirmed or info.extended and not in_step then
-        if not final and #data < at + 3 * size then return MORE, size end
-        if not (in_step and zeros and clean(data, at + 2 * size, size)) then
-            for inner = at + 1, at + size - 1 do
-                if not (confirmed and byte(data, inner + 1) >= 128)
-                    and clean(data, inner, size) and followed(data, inner, size) then
-                    return in_step and BAD or nil, size, "cut-short"
-                end
-            end
-        end
-    end
-    item = informed(item, size == 13 and "Standard" or "StandardFd", info, id, data, at + 5)
-    if not zeros then item.remark = codes.DIRTY_PADDING end
-    return GOOD, size, item
-end
-
---- A packet that only its end delimits, with `size` bytes of ID at `offset`.
-local function packet(layer, data, at, offset, size)
-    local length = math.min(#data - at, codes.MAX_PACKET)
-    if length < offset + size then return BAD, length, "cut-short" end
-    local payload = data:sub(at + 1, at + offset) .. data:sub(at + offset + size + 1, at + length)
-    local id = size > 0 and big_endian(data, at + offset, size) or nil
-    return GOOD, length, {layer = layer, payload = payload, id = id}
-end
-
-local function transparent(data, at, _, in_step, unit, item)
-    local info = INFORMATION[byte(data, at + 1)]
-    local extended = unit.with_info and info.extended or not unit.with_info and unit.extended
-    local id_size = unit.with_id and (extended and 4 or 2) or 0
-    if not unit.with_info then return packet("Transparent", data, at, 0, id_size) end
-    if info.cause then return in_step and BAD or nil, 1, info.cause end
-    local length = 1 + id_size + info.carried
-    if at + 1 + id_size > #data then return MORE, length end
-    local id = unit.with_id and big_endian(data, at + 1, id_size) or unit.can_id % (MAX_ID[extended] + 1)
-    if id > MAX_ID[extended] then return in_step and BAD or nil, 1, "id" end
-    if at + length > #data then return MORE, length end
-    item = informed(item, "Transparent", info, id, data, at + 1 + id_size)
-    if not unit.with_id then item.remark = codes.NO_ID end
-    return GOOD, length, item
-end
-
-local function transparent_id(data, at, _, _, unit)
-    return packet("TransparentId", data, at, unit.id_offset, unit.id_length)
-end
-
-local function header_tail(data, at, _, _, unit)
-    local header, count = byte(data, at + 1, at + 2)
-    if header ~= unit.header then return end
-    local length = (count or 0) + 3
-    if at + length > #data then return MORE, length end
-    if byte(data, at + length) ~= unit.tail then return BAD, length, "end-byte" end
-    return GOOD, length, {layer = "HeaderTail", payload = data:sub(at + 3, at + length - 1)}
-end
-
--- Modbus RTU
-
-local function crc(data, at, size, running)
-    for n = at + 1, at + size do
-        running = bit.bxor(floor(running / 256), codes.MODBUS_CRC[bit.bxor(running % 256, byte(data, n)) + 1])
-    end
-    return running
-end
-
-local function message(data, at, length, remark)
-    local pdu = data:sub(at + 2, at + length - 2)
-    return GOOD, length, {layer = "ModbusRtu", address = byte(data, at + 1), pdu = pdu, remark = remark}
-end
-
---- The lengths that the function code at `at + 1` allows: a request's first, where the two differ.
-local function shaped_lengths(data, at)
-    local lengths = {}
-    for n, shape in ipairs(codes.MODBUS_SHAPES[byte(data, at + 2)] or {}) do
-        lengths[n] = shape[1] + (shape[2] > 0 and byte(data, at + shape[2] + 1) or 0)
-    end
-    return lengths
-end
-
-local function by_shape(data, at, final)
-    local held = #data - at
-    if held < 4 then return MORE, 4 end
-    local lengths = shaped_lengths(data, at)
-    table.sort(lengths)
-    for n, length in ipairs(lengths) do
-        if length > codes.MODBUS_MAX_FRAME then lengths[n] = nil break end
-        if length > held then
-            if not final or n == 1 then return MORE, length end
-            break
-        end
-        if crc(data, at, length, 0xFFFF) == 0 then
-            -- A frame whose CRC ends in 00 also checks without that byte.
-            local longer = lengths[n + 1] == length + 1 and length < codes.MODBUS_MAX_FRAME
-            return message(data, at, longer and byte(data, at + length + 1) == 0 and length + 1 or length)
-        end
-    end
-    return lengths[1] and BAD, lengths[1], "check-code"
-end
-
---- A frame of no known shape, unless a frame of a known one starts inside it.
-local function by_crc(data, at, final)
-    local running = 0xFFFF
-    for length = 1, math.min(codes.MODBUS_MAX_FRAME, #data - at) do
-        running = crc(data, at + length - 1, 1, running)
-        if running == 0 and length >= 4 then
-            for inner = at + 1, at + length - 1 do
-                if by_shape(data, inner, final) == GOOD then return end
-            end
-            return message(data, at, length, codes.UNUSUAL_LENGTH)
-        end
-    end
-end
-
-local function modbus_rtu(data, at, final, in_step)
-    local verdict, length, detail = by_shape(data, at, final)
-    if verdict == GOOD then return verdict, length, detail end
-    if not in_step then return verdict == MORE and not final and MORE or nil, length end
-    local other, other_length, item = by_crc(data, at, final)
-    if other then return other, other_length, item end
-    return verdict, length, detail
-end
-
---- `canproof convert` keeps the messages of a Modbus TCP capture as they were.
-local function modbus_tcp(data, at, final, in_step)
-    local count, address, code = byte(data, at + 6, at + 8)
-    if data:sub(at + 3, at + 5):find("[^\0]") then return end
-    if not code then return (in_step or not final) and MORE or nil, 8 end
-    if count < 2 or count > codes.MODBUS_MAX_PDU + 1 or code % 128 == 0 then return end
-    if at + 6 + count > #data then return MORE, 6 + count end
-    return GOOD, 6 + count, {address = address, pdu = data:sub(at + 8, at + 6 + count)}
-end
-
--- AT text
-
-local LINES = {
-    {"blank", "^%s*$"}, {"request", "^AT$", "^AT%+([%w_]*)"}, {"ok", "^%+?OK$", "^%+?OK="},
-    {"error", "^%+?ERR$", "^%+?ERROR$", "^%+?ERR[:=]", "^%+?ERROR[:=]"}, {"value", "^%+([%w_]+):"},
-    {"identity", "^%d+%.%d+%.%d+%.%d+," .. ("%x"):rep(12) .. ","},
+rules.ADAPTER_COMMANDS = {
+    [1] = "data", [2] = "settings-fixed", [3] = "manual-timing-fixed", [4] = "status", [6] = "serial-baud",
+    [7] = "transparent-mode", [16] = "allow-list", [17] = "block-list", [18] = "settings-variable",
+    [19] = "manual-timing-variable", [48] = "offline-send-table", [50] = "offline-send", [51] = "reply-table",
+    [52] = "offline-reply",
 }
-local AT_LAYERS = {request = "AtRequest", ok = "AtReply", error = "AtReply", value = "AtReply"}
-
-local function line(text, kind, verb)
-    return {layer = AT_LAYERS[kind], kind = kind, text = text, command = verb}
+rules.read_UsbCanCommand = function(data, at, end_, unit, item)
+    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19, the_code, the_check, the_raw
+    byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
+    if (byte_0 ~= 170) then return nil end
+    if ((at + 2) > end_) then return "more", 20 end
+    if (byte_1 ~= 85) then return nil end
+    if ((at + 3) > end_) then return "more", 20 end
+    the_code = byte_2
+    if (not ((the_code ~= 1) and (rawget(rules.ADAPTER_COMMANDS, the_code) ~= nil))) then return nil end
+    if ((at + 20) > end_) then return "more", 20 end
+    the_check = byte_19
+    if (the_check ~= made.sum8(sub(data, (at + 2) + 1, (at + 19)))) then return "bad", 20, "check-code" end
+    the_raw = sub(data, at + 1, (at + 20))
+    local message = {code = the_code}
+    message.remark = false
+    message.layer = "USB-CAN command"
+    return "good", 20, message
 end
-
-local function classify(text)
-    for _, entry in ipairs(LINES) do
-        for n = 2, #entry do
-            local found, _, verb = text:upper():find(entry[n])
-            if found then return line(text, entry[1], verb) end
+rules.read__UnpaddedRemote = function(data, at, end_, unit, item)
+    local byte_0, byte_1, marker_bits, the_marker, the_extended, the_remote, the_dlc, identifier_size, data_size, identifier_end, data_end, the_identifier, the_data, the_end, note
+    byte_0, byte_1 = byte(data, at + 1, (at + 2))
+    if (byte_0 ~= 170) then return nil end
+    if ((at + 2) > end_) then return "more", 3 end
+    marker_bits = byte_1
+    the_marker = floor((marker_bits % 256 - marker_bits % 64) / 64)
+    the_extended = ((marker_bits % 64 - marker_bits % 32) ~= 0)
+    the_remote = ((marker_bits % 32 - marker_bits % 16) ~= 0)
+    the_dlc = (marker_bits % 16)
+    if (the_marker ~= 3) then return nil end
+    identifier_size = (the_extended and 4 or 2)
+    data_size = (the_remote and 0 or the_dlc)
+    if (not (the_dlc <= 8)) then return "bad", ((3 + identifier_size) + data_size), "dlc" end
+    identifier_end = ((at + 2) + identifier_size)
+    data_end = (identifier_end + data_size)
+    if ((data_end + 1) > end_) then return "more", ((3 + identifier_size) + data_size) end
+    the_identifier = made.little_endian(sub(data, (at + 2) + 1, identifier_end))
+    the_data = sub(data, identifier_end + 1, data_end)
+    the_end = byte(data, data_end + 1)
+    if (the_end ~= 85) then return "bad", ((3 + identifier_size) + data_size), "end-byte" end
+    if (not (the_identifier <= (the_extended and 536870911 or 2047))) then return "bad", ((3 + identifier_size) + data_size), "id" end
+    note = (the_remote and "remote frame without filler bytes" or "")
+    local message = frame(item, the_identifier, the_data, the_extended, the_remote and (the_remote and the_dlc or 0), false, false)
+    message.remark = note ~= "" and note
+    message.layer = "USB-CAN variable"
+    return "good", ((3 + identifier_size) + data_size), message
+end
+rules.judge = function(data, at, edge, in_step, unit, item)
+    local verdict, verdict_length, verdict_detail, wrong_end, short, short_length, short_detail, ends_here
+    repeat
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanVariable(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanFixed(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanSettings(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanManualTiming(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanStatus(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanBaud(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanIdList(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanTable(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanCommand(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+    until true
+    if ((verdict == "good") or (verdict == nil)) then return verdict, verdict_length, verdict_detail end
+    wrong_end = ((verdict == "bad") and (verdict_detail == "end-byte"))
+    if (wrong_end or ((verdict == "more") and (edge ~= "open"))) then
+        short, short_length, short_detail = rules.read__UnpaddedRemote(data, at, #data, unit, item)
+        if ((short == "good") or ((short == "bad") and (short_detail == "id"))) then
+            ends_here = ((edge == "final") or ((at + short_length) == #data))
+            if (wrong_end or ends_here) then
+                return short, short_length, short_detail
+            else
+                return verdict, verdict_length, verdict_detail
+            end
         end
     end
-    return line(text, "text")
+    return verdict, verdict_length, verdict_detail
 end
-
-local function at_text(data, at, final, in_step)
-    for word, kind in pairs({["+++"] = "escape", [codes.AT_KEYWORD] = "keyword"}) do
-        if data:sub(at + 1, at + #word) == word then return GOOD, #word, line(word, kind) end
+rules.judge_2 = function(data, at, edge, in_step, unit, item)
+    local verdict, verdict_length, verdict_detail, wrong_end, short, short_length, short_detail, ends_here
+    repeat
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanVariable(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanSettings(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanManualTiming(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanStatus(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanBaud(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanIdList(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanTable(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanCommand(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+    until true
+    if ((verdict == "good") or (verdict == nil)) then return verdict, verdict_length, verdict_detail end
+    wrong_end = ((verdict == "bad") and (verdict_detail == "end-byte"))
+    if (wrong_end or ((verdict == "more") and (edge ~= "open"))) then
+        short, short_length, short_detail = rules.read__UnpaddedRemote(data, at, #data, unit, item)
+        if ((short == "good") or ((short == "bad") and (short_detail == "id"))) then
+            ends_here = ((edge == "final") or ((at + short_length) == #data))
+            if (wrong_end or ends_here) then
+                return short, short_length, short_detail
+            else
+                return verdict, verdict_length, verdict_detail
+            end
+        end
     end
-    if data:find("^[aA][+A]", at + 1) or final and data:find("^[aA]$", at + 1) then
-        return GOOD, 1, line(data:sub(at + 1, at + 1), "acknowledge")
-    end
-    local text = data:sub(at + 1, at + codes.AT_MAX_LINE):match("^[\t -~]*")
-    if at + #text == #data then
-        local item = text == "a" and line(text, "acknowledge") or classify(text)
-        local whole = text == "a" or text == "+ok" or text == "+OK" or item.kind == "identity"
-        return (final or whole) and GOOD or MORE, #text, item
-    end
-    local ending = data:match("^\r\n?", at + #text + 1) or data:match("^\n", at + #text + 1)
-    if ending then return GOOD, #text + #ending, classify(text) end
-    return #text == codes.AT_MAX_LINE and in_step and BAD or nil, 1, "too-long"
+    return verdict, verdict_length, verdict_detail
 end
-
-return {
-    big_endian = big_endian,
-    shaped_lengths = shaped_lengths,
-    judges = {
-        ["usbcan"] = usbcan, ["usbcan-variable"] = usbcan, ["usbcan-fixed"] = usbcan,
-        ["standard"] = standard, ["standard-fd"] = standard,
-        ["transparent"] = transparent, ["transparent-id"] = transparent_id,
-        ["header-tail"] = header_tail, ["modbus-rtu"] = modbus_rtu, ["modbus-tcp"] = modbus_tcp, ["at"] = at_text,
+rules.judge_3 = function(data, at, edge, in_step, unit, item)
+    local verdict, verdict_length, verdict_detail, wrong_end, short, short_length, short_detail, ends_here
+    repeat
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanFixed(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanSettings(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanManualTiming(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanStatus(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanBaud(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanIdList(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanTable(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+        verdict, verdict_length, verdict_detail = rules.read_UsbCanCommand(data, at, #data, unit, item)
+        if (verdict ~= nil) then break end
+    until true
+    if ((verdict == "good") or (verdict == nil)) then return verdict, verdict_length, verdict_detail end
+    wrong_end = ((verdict == "bad") and (verdict_detail == "end-byte"))
+    if (wrong_end or ((verdict == "more") and (edge ~= "open"))) then
+        short, short_length, short_detail = rules.read__UnpaddedRemote(data, at, #data, unit, item)
+        if ((short == "good") or ((short == "bad") and (short_detail == "id"))) then
+            ends_here = ((edge == "final") or ((at + short_length) == #data))
+            if (wrong_end or ends_here) then
+                return short, short_length, short_detail
+            else
+                return verdict, verdict_length, verdict_detail
+            end
+        end
+    end
+    return verdict, verdict_length, verdict_detail
+end
+rules.FD_LENGTHS = {
+    [0] = 0, [1] = 1, [2] = 2, [3] = 3, [4] = 4, [5] = 5, [6] = 6, [7] = 7, [8] = 8, [9] = 12, [10] = 16,
+    [11] = 20, [12] = 24, [13] = 32, [14] = 48, [15] = 64,
+}
+rules.read_Standard = function(data, at, end_, unit, item)
+    local byte_0, byte_1, byte_2, byte_3, byte_4, extended_bits, the_extended, the_remote, the_edl, the_brs, the_dlc, the_identifier, data_end, the_data, the_filler, note
+    byte_0, byte_1, byte_2, byte_3, byte_4 = byte(data, at + 1, (at + 5))
+    if ((at + 13) > end_) then return "more", 13 end
+    extended_bits = byte_0
+    the_extended = ((extended_bits % 256 - extended_bits % 128) ~= 0)
+    the_remote = ((extended_bits % 128 - extended_bits % 64) ~= 0)
+    the_edl = ((extended_bits % 64 - extended_bits % 32) ~= 0)
+    the_brs = ((extended_bits % 32 - extended_bits % 16) ~= 0)
+    the_dlc = (extended_bits % 16)
+    the_identifier = (((byte_4 + (byte_3 * 256)) + (byte_2 * 65536)) + (byte_1 * 16777216))
+    data_end = ((at + 5) + min((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))), 8))
+    the_data = sub(data, (at + 5) + 1, data_end)
+    the_filler = sub(data, data_end + 1, (at + 13))
+    if (not (not the_edl)) then return "bad", 13, "flags" end
+    if (not (not (the_edl and the_remote or not the_edl and the_brs))) then return "bad", 13, "flags" end
+    if (not (the_edl or (the_dlc <= 8))) then return "bad", 13, "dlc" end
+    if (not (the_identifier <= (the_extended and 536870911 or 2047))) then return "bad", 13, "id" end
+    note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
+    local message = frame(item, the_identifier, the_data, the_extended, the_remote and (the_remote and the_dlc or 0), the_edl, the_brs)
+    message.remark = note ~= "" and note
+    message.layer = "Standard record"
+    return "good", 13, message
+end
+rules.flaw_Standard = function(data, at, end_, unit, item)
+    local byte_0, byte_1, byte_2, byte_3, byte_4, extended_bits, the_extended, the_remote, the_edl, the_brs, the_dlc, the_identifier, data_end, the_filler, note
+    byte_0, byte_1, byte_2, byte_3, byte_4 = byte(data, at + 1, (at + 5))
+    if ((at + 13) > end_) then return "cut-short" end
+    extended_bits = byte_0
+    the_extended = ((extended_bits % 256 - extended_bits % 128) ~= 0)
+    the_remote = ((extended_bits % 128 - extended_bits % 64) ~= 0)
+    the_edl = ((extended_bits % 64 - extended_bits % 32) ~= 0)
+    the_brs = ((extended_bits % 32 - extended_bits % 16) ~= 0)
+    the_dlc = (extended_bits % 16)
+    the_identifier = (((byte_4 + (byte_3 * 256)) + (byte_2 * 65536)) + (byte_1 * 16777216))
+    data_end = ((at + 5) + min((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))), 8))
+    the_filler = sub(data, data_end + 1, (at + 13))
+    if (not (not the_edl)) then return "flags" end
+    if (not (not (the_edl and the_remote or not the_edl and the_brs))) then return "flags" end
+    if (not (the_edl or (the_dlc <= 8))) then return "dlc" end
+    if (not (the_identifier <= (the_extended and 536870911 or 2047))) then return "id" end
+    note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
+    return note
+end
+rules.judge_4 = function(data, at, edge, in_step, unit, item)
+    local size, verdict, verdict_length, verdict_detail, followed, rival
+    size = 13
+    verdict, verdict_length, verdict_detail = rules.read_Standard(data, at, #data, unit, item)
+    if (not (verdict == "good")) then
+        if (in_step or ((verdict == "more") and (edge ~= "final"))) then
+            return verdict, verdict_length, verdict_detail
+        else
+            return nil
+        end
+    end
+    if (((verdict_detail.remark or "") ~= "") and (not in_step)) then return nil end
+    followed = ((((at + 13) == #data) and (edge ~= "open")) or (not (rules.flaw_Standard(data, (at + 13), #data, unit, item) ~= "")))
+    if (followed and (in_step or (not ((byte(data, (at + 0) + 1) % 256 - byte(data, (at + 0) + 1) % 128) ~= 0)))) then return verdict, verdict_length, verdict_detail end
+    if ((edge ~= "final") and (#data < (at + (3 * size)))) then return "more", size end
+    if ((in_step and (not ((verdict_detail.remark or "") ~= ""))) and (not (rules.flaw_Standard(data, (at + (2 * size)), #data, unit, item) ~= ""))) then return verdict, verdict_length, verdict_detail end
+    for inner = (at + 1), (at + size) - 1 do
+        rival = (not (followed and ((byte(data, (inner + 0) + 1) % 256 - byte(data, (inner + 0) + 1) % 128) ~= 0)))
+        if ((rival and (not (rules.flaw_Standard(data, inner, #data, unit, item) ~= ""))) and ((((inner + 13) == #data) and (edge ~= "open")) or (not (rules.flaw_Standard(data, (inner + 13), #data, unit, item) ~= "")))) then
+            if in_step then
+                return "bad", size, "cut-short"
+            else
+                return nil
+            end
+        end
+    end
+    return verdict, verdict_length, verdict_detail
+end
+rules.read_StandardFd = function(data, at, end_, unit, item)
+    local byte_0, byte_1, byte_2, byte_3, byte_4, extended_bits, the_extended, the_remote, the_edl, the_brs, the_dlc, the_identifier, data_end, the_data, the_filler, note
+    byte_0, byte_1, byte_2, byte_3, byte_4 = byte(data, at + 1, (at + 5))
+    if ((at + 69) > end_) then return "more", 69 end
+    extended_bits = byte_0
+    the_extended = ((extended_bits % 256 - extended_bits % 128) ~= 0)
+    the_remote = ((extended_bits % 128 - extended_bits % 64) ~= 0)
+    the_edl = ((extended_bits % 64 - extended_bits % 32) ~= 0)
+    the_brs = ((extended_bits % 32 - extended_bits % 16) ~= 0)
+    the_dlc = (extended_bits % 16)
+    the_identifier = (((byte_4 + (byte_3 * 256)) + (byte_2 * 65536)) + (byte_1 * 16777216))
+    data_end = ((at + 5) + min((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))), 64))
+    the_data = sub(data, (at + 5) + 1, data_end)
+    the_filler = sub(data, data_end + 1, (at + 69))
+    if (not (not (the_edl and the_remote or not the_edl and the_brs))) then return "bad", 69, "flags" end
+    if (not (the_edl or (the_dlc <= 8))) then return "bad", 69, "dlc" end
+    if (not (the_identifier <= (the_extended and 536870911 or 2047))) then return "bad", 69, "id" end
+    note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
+    local message = frame(item, the_identifier, the_data, the_extended, the_remote and (the_remote and the_dlc or 0), the_edl, the_brs)
+    message.remark = note ~= "" and note
+    message.layer = "Standard FD record"
+    return "good", 69, message
+end
+rules.flaw_StandardFd = function(data, at, end_, unit, item)
+    local byte_0, byte_1, byte_2, byte_3, byte_4, extended_bits, the_extended, the_remote, the_edl, the_brs, the_dlc, the_identifier, data_end, the_filler, note
+    byte_0, byte_1, byte_2, byte_3, byte_4 = byte(data, at + 1, (at + 5))
+    if ((at + 69) > end_) then return "cut-short" end
+    extended_bits = byte_0
+    the_extended = ((extended_bits % 256 - extended_bits % 128) ~= 0)
+    the_remote = ((extended_bits % 128 - extended_bits % 64) ~= 0)
+    the_edl = ((extended_bits % 64 - extended_bits % 32) ~= 0)
+    the_brs = ((extended_bits % 32 - extended_bits % 16) ~= 0)
+    the_dlc = (extended_bits % 16)
+    the_identifier = (((byte_4 + (byte_3 * 256)) + (byte_2 * 65536)) + (byte_1 * 16777216))
+    data_end = ((at + 5) + min((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))), 64))
+    the_filler = sub(data, data_end + 1, (at + 69))
+    if (not (not (the_edl and the_remote or not the_edl and the_brs))) then return "flags" end
+    if (not (the_edl or (the_dlc <= 8))) then return "dlc" end
+    if (not (the_identifier <= (the_extended and 536870911 or 2047))) then return "id" end
+    note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
+    return note
+end
+rules.judge_5 = function(data, at, edge, in_step, unit, item)
+    local size, verdict, verdict_length, verdict_detail, followed, rival
+    size = 69
+    verdict, verdict_length, verdict_detail = rules.read_StandardFd(data, at, #data, unit, item)
+    if (not (verdict == "good")) then
+        if (in_step or ((verdict == "more") and (edge ~= "final"))) then
+            return verdict, verdict_length, verdict_detail
+        else
+            return nil
+        end
+    end
+    if (((verdict_detail.remark or "") ~= "") and (not in_step)) then return nil end
+    followed = ((((at + 69) == #data) and (edge ~= "open")) or (not (rules.flaw_StandardFd(data, (at + 69), #data, unit, item) ~= "")))
+    if (followed and (in_step or (not ((byte(data, (at + 0) + 1) % 256 - byte(data, (at + 0) + 1) % 128) ~= 0)))) then return verdict, verdict_length, verdict_detail end
+    if ((edge ~= "final") and (#data < (at + (3 * size)))) then return "more", size end
+    if ((in_step and (not ((verdict_detail.remark or "") ~= ""))) and (not (rules.flaw_StandardFd(data, (at + (2 * size)), #data, unit, item) ~= ""))) then return verdict, verdict_length, verdict_detail end
+    for inner = (at + 1), (at + size) - 1 do
+        rival = (not (followed and ((byte(data, (inner + 0) + 1) % 256 - byte(data, (inner + 0) + 1) % 128) ~= 0)))
+        if ((rival and (not (rules.flaw_StandardFd(data, inner, #data, unit, item) ~= ""))) and ((((inner + 69) == #data) and (edge ~= "open")) or (not (rules.flaw_StandardFd(data, (inner + 69), #data, unit, item) ~= "")))) then
+            if in_step then
+                return "bad", size, "cut-short"
+            else
+                return nil
+            end
+        end
+    end
+    return verdict, verdict_length, verdict_detail
+end
+rules.value_2 = function(identifier, data, extended, remote, edl, brs, dlc, unit, item)
+    local known
+    if (not unit.with_info) then return {payload = data, id = (unit.with_id and identifier or nil)} end
+    known = (unit.with_id and identifier or (unit.can_id % ((extended and 536870911 or 2047) + 1)))
+    return frame(item, known, data, extended, remote and (remote and dlc or 0), edl, brs)
+end
+rules.read_Transparent = function(data, at, end_, unit, item)
+    local extended_bits_size, extended_bits_end, extended_bits, the_extended, the_remote, the_edl, the_brs, the_dlc, identifier_size, identifier_end, the_identifier, the_rest, data_size, data_end, the_data, note
+    extended_bits_size = (unit.with_info and 1 or 0)
+    extended_bits_end = (at + extended_bits_size)
+    if (extended_bits_end > end_) then return "more", (0 + extended_bits_size) end
+    extended_bits = made.big_endian(sub(data, at + 1, extended_bits_end))
+    the_extended = ((extended_bits % 256 - extended_bits % 128) ~= 0)
+    the_remote = ((extended_bits % 128 - extended_bits % 64) ~= 0)
+    the_edl = ((extended_bits % 64 - extended_bits % 32) ~= 0)
+    the_brs = ((extended_bits % 32 - extended_bits % 16) ~= 0)
+    the_dlc = (extended_bits % 16)
+    identifier_size = (unit.with_id and ((unit.with_info and the_extended or not unit.with_info and unit.extended) and 4 or 2) or 0)
+    if (not (not (the_edl and the_remote or not the_edl and the_brs))) then return "bad", ((0 + extended_bits_size) + identifier_size), "flags" end
+    if (not (the_edl or (the_dlc <= 8))) then return "bad", ((0 + extended_bits_size) + identifier_size), "dlc" end
+    identifier_end = (extended_bits_end + identifier_size)
+    if (identifier_end > end_) then return "more", ((0 + extended_bits_size) + identifier_size) end
+    the_identifier = made.big_endian(sub(data, extended_bits_end + 1, identifier_end))
+    if (not ((not unit.with_info) or (the_identifier <= (the_extended and 536870911 or 2047)))) then return "bad", ((0 + extended_bits_size) + identifier_size), "id" end
+    the_rest = max(0, (end_ - identifier_end))
+    data_size = (unit.with_info and (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) or the_rest)
+    data_end = (identifier_end + data_size)
+    if (data_end > end_) then return "more", (((0 + extended_bits_size) + identifier_size) + data_size) end
+    the_data = sub(data, identifier_end + 1, data_end)
+    note = ((unit.with_info and (not unit.with_id)) and "the ID is not in the stream" or "")
+    local message = rules.value_2(the_identifier, the_data, the_extended, the_remote, the_edl, the_brs, the_dlc, unit, item)
+    message.remark = note ~= "" and note
+    message.layer = "Transparent"
+    return "good", (((0 + extended_bits_size) + identifier_size) + data_size), message
+end
+rules.judge_6 = function(data, at, edge, in_step, unit, item)
+    local length, verdict, verdict_length, verdict_detail
+    if (not unit.with_info) then
+        length = min((#data - at), 1024)
+        if ((edge == "open") and (length < 1024)) then return "more", (length + 1) end
+        verdict, verdict_length, verdict_detail = rules.read_Transparent(data, at, (at + length), unit, item)
+        if (verdict == "more") then
+            return "bad", length, "cut-short"
+        else
+            return verdict, verdict_length, verdict_detail
+        end
+    end
+    repeat
+        verdict, verdict_length, verdict_detail = rules.read_Transparent(data, at, #data, unit, item)
+        if (verdict ~= nil) then return verdict, verdict_length, verdict_detail end
+    until true
+    return nil
+end
+rules.judge_7 = function(data, at, edge, in_step, unit, item)
+    local verdict, verdict_length, verdict_detail
+    verdict, verdict_length, verdict_detail = rules.judge_6(data, at, edge, in_step, unit, item)
+    if (unit.with_info and (verdict == "bad")) then
+        if in_step then
+            return "bad", 1, verdict_detail
+        else
+            return nil
+        end
+    end
+    return verdict, verdict_length, verdict_detail
+end
+rules.read_TransparentId = function(data, at, end_, unit, item)
+    local before_size, identifier_size, before_end, identifier_end, the_before, the_identifier, the_rest, after_size, after_end, the_after
+    before_size = unit.id_offset
+    identifier_size = unit.id_length
+    before_end = (at + before_size)
+    identifier_end = (before_end + identifier_size)
+    if (identifier_end > end_) then return "more", ((0 + before_size) + identifier_size) end
+    the_before = sub(data, at + 1, before_end)
+    the_identifier = made.big_endian(sub(data, before_end + 1, identifier_end))
+    the_rest = max(0, (end_ - identifier_end))
+    after_size = the_rest
+    after_end = (identifier_end + after_size)
+    if (after_end > end_) then return "more", (((0 + before_size) + identifier_size) + after_size) end
+    the_after = sub(data, identifier_end + 1, after_end)
+    local message = {payload = (the_before .. the_after), id = the_identifier}
+    message.remark = false
+    message.layer = "Transparent with ID"
+    return "good", (((0 + before_size) + identifier_size) + after_size), message
+end
+rules.judge_8 = function(data, at, edge, in_step, unit, item)
+    local length, verdict, verdict_length, verdict_detail
+    if (not false) then
+        length = min((#data - at), 1024)
+        if ((edge == "open") and (length < 1024)) then return "more", (length + 1) end
+        verdict, verdict_length, verdict_detail = rules.read_TransparentId(data, at, (at + length), unit, item)
+        if (verdict == "more") then
+            return "bad", length, "cut-short"
+        else
+            return verdict, verdict_length, verdict_detail
+        end
+    end
+    repeat
+        verdict, verdict_length, verdict_detail = rules.read_TransparentId(data, at, #data, unit, item)
+        if (verdict ~= nil) then return verdict, verdict_length, verdict_detail end
+    until true
+    return nil
+end
+rules.read_HeaderTail = function(data, at, end_, unit, item)
+    local byte_0, byte_1, the_header, the_length, data_size, data_end, the_data, the_tail
+    byte_0, byte_1 = byte(data, at + 1, (at + 2))
+    the_header = byte_0
+    if (the_header ~= unit.header) then return nil end
+    if ((at + 2) > end_) then return "more", 3 end
+    the_length = byte_1
+    data_size = the_length
+    data_end = ((at + 2) + data_size)
+    if ((data_end + 1) > end_) then return "more", (3 + data_size) end
+    the_data = sub(data, (at + 2) + 1, data_end)
+    the_tail = byte(data, data_end + 1)
+    if (the_tail ~= unit.tail) then return "bad", (3 + data_size), "end-byte" end
+    local message = {payload = the_data, id = nil}
+    message.remark = false
+    message.layer = "Header/tail"
+    return "good", (3 + data_size), message
+end
+rules.judge_9 = function(data, at, edge, in_step, unit, item)
+    local length, verdict, verdict_length, verdict_detail
+    if (not true) then
+        length = min((#data - at), 1024)
+        if ((edge == "open") and (length < 1024)) then return "more", (length + 1) end
+        verdict, verdict_length, verdict_detail = rules.read_HeaderTail(data, at, (at + length), unit, item)
+        if (verdict == "more") then
+            return "bad", length, "cut-short"
+        else
+            return verdict, verdict_length, verdict_detail
+        end
+    end
+    repeat
+        verdict, verdict_length, verdict_detail = rules.read_HeaderTail(data, at, #data, unit, item)
+        if (verdict ~= nil) then return verdict, verdict_length, verdict_detail end
+    until true
+    return nil
+end
+rules.shapes = {
+    [1] = {[0] = 5, [1] = 0}, [2] = {[0] = 5, [1] = 0}, [3] = {[0] = 5, [1] = 0}, [4] = {[0] = 5, [1] = 0},
+    [5] = {[0] = 5, [1] = 0}, [6] = {[0] = 5, [1] = 0}, [8] = {[0] = 5, [1] = 0}, [7] = {[0] = 1, [1] = 0},
+    [11] = {[0] = 1, [1] = 0}, [12] = {[0] = 1, [1] = 0}, [17] = {[0] = 1, [1] = 0},
+    [15] = {[0] = 6, [1] = 5}, [16] = {[0] = 6, [1] = 5}, [20] = {[0] = 2, [1] = 1},
+    [21] = {[0] = 2, [1] = 1}, [22] = {[0] = 7, [1] = 0}, [23] = {[0] = 10, [1] = 9},
+    [24] = {[0] = 3, [1] = 0},
+}
+rules.pdu_length = function(data, at, unit, item)
+    local shape
+    if (not (rawget(rules.shapes, byte(data, at + 1)) ~= nil)) then return 0 end
+    shape = rawget(rules.shapes, byte(data, at + 1))
+    return (shape[0] + (((shape[1] ~= 0) and ((at + shape[1]) < #data)) and byte(data, (at + shape[1]) + 1) or 0))
+end
+rules.length = function(data, at, unit, item)
+    local length
+    length = ((rules.pdu_length(data, (at + 1), unit, item) + 4) - 1)
+    if ((length >= 4) and (length <= 256)) then
+        return length
+    else
+        return 0
+    end
+end
+rules.shapes_2 = {
+    [1] = {[0] = 2, [1] = 1}, [2] = {[0] = 2, [1] = 1}, [3] = {[0] = 2, [1] = 1}, [4] = {[0] = 2, [1] = 1},
+    [12] = {[0] = 2, [1] = 1}, [17] = {[0] = 2, [1] = 1}, [20] = {[0] = 2, [1] = 1},
+    [21] = {[0] = 2, [1] = 1}, [23] = {[0] = 2, [1] = 1}, [5] = {[0] = 5, [1] = 0}, [6] = {[0] = 5, [1] = 0},
+    [8] = {[0] = 5, [1] = 0}, [11] = {[0] = 5, [1] = 0}, [15] = {[0] = 5, [1] = 0}, [16] = {[0] = 5, [1] = 0},
+    [7] = {[0] = 2, [1] = 0}, [129] = {[0] = 2, [1] = 0}, [130] = {[0] = 2, [1] = 0},
+    [131] = {[0] = 2, [1] = 0}, [132] = {[0] = 2, [1] = 0}, [133] = {[0] = 2, [1] = 0},
+    [134] = {[0] = 2, [1] = 0}, [135] = {[0] = 2, [1] = 0}, [136] = {[0] = 2, [1] = 0},
+    [137] = {[0] = 2, [1] = 0}, [138] = {[0] = 2, [1] = 0}, [139] = {[0] = 2, [1] = 0},
+    [140] = {[0] = 2, [1] = 0}, [141] = {[0] = 2, [1] = 0}, [142] = {[0] = 2, [1] = 0},
+    [143] = {[0] = 2, [1] = 0}, [144] = {[0] = 2, [1] = 0}, [145] = {[0] = 2, [1] = 0},
+    [146] = {[0] = 2, [1] = 0}, [147] = {[0] = 2, [1] = 0}, [148] = {[0] = 2, [1] = 0},
+    [149] = {[0] = 2, [1] = 0}, [150] = {[0] = 2, [1] = 0}, [151] = {[0] = 2, [1] = 0},
+    [152] = {[0] = 2, [1] = 0}, [153] = {[0] = 2, [1] = 0}, [154] = {[0] = 2, [1] = 0},
+    [155] = {[0] = 2, [1] = 0}, [156] = {[0] = 2, [1] = 0}, [157] = {[0] = 2, [1] = 0},
+    [158] = {[0] = 2, [1] = 0}, [159] = {[0] = 2, [1] = 0}, [160] = {[0] = 2, [1] = 0},
+    [161] = {[0] = 2, [1] = 0}, [162] = {[0] = 2, [1] = 0}, [163] = {[0] = 2, [1] = 0},
+    [164] = {[0] = 2, [1] = 0}, [165] = {[0] = 2, [1] = 0}, [166] = {[0] = 2, [1] = 0},
+    [167] = {[0] = 2, [1] = 0}, [168] = {[0] = 2, [1] = 0}, [169] = {[0] = 2, [1] = 0},
+    [170] = {[0] = 2, [1] = 0}, [171] = {[0] = 2, [1] = 0}, [172] = {[0] = 2, [1] = 0},
+    [173] = {[0] = 2, [1] = 0}, [174] = {[0] = 2, [1] = 0}, [175] = {[0] = 2, [1] = 0},
+    [176] = {[0] = 2, [1] = 0}, [177] = {[0] = 2, [1] = 0}, [178] = {[0] = 2, [1] = 0},
+    [179] = {[0] = 2, [1] = 0}, [180] = {[0] = 2, [1] = 0}, [181] = {[0] = 2, [1] = 0},
+    [182] = {[0] = 2, [1] = 0}, [183] = {[0] = 2, [1] = 0}, [184] = {[0] = 2, [1] = 0},
+    [185] = {[0] = 2, [1] = 0}, [186] = {[0] = 2, [1] = 0}, [187] = {[0] = 2, [1] = 0},
+    [188] = {[0] = 2, [1] = 0}, [189] = {[0] = 2, [1] = 0}, [190] = {[0] = 2, [1] = 0},
+    [191] = {[0] = 2, [1] = 0}, [192] = {[0] = 2, [1] = 0}, [193] = {[0] = 2, [1] = 0},
+    [194] = {[0] = 2, [1] = 0}, [195] = {[0] = 2, [1] = 0}, [196] = {[0] = 2, [1] = 0},
+    [197] = {[0] = 2, [1] = 0}, [198] = {[0] = 2, [1] = 0}, [199] = {[0] = 2, [1] = 0},
+    [200] = {[0] = 2, [1] = 0}, [201] = {[0] = 2, [1] = 0}, [202] = {[0] = 2, [1] = 0},
+    [203] = {[0] = 2, [1] = 0}, [204] = {[0] = 2, [1] = 0}, [205] = {[0] = 2, [1] = 0},
+    [206] = {[0] = 2, [1] = 0}, [207] = {[0] = 2, [1] = 0}, [208] = {[0] = 2, [1] = 0},
+    [209] = {[0] = 2, [1] = 0}, [210] = {[0] = 2, [1] = 0}, [211] = {[0] = 2, [1] = 0},
+    [212] = {[0] = 2, [1] = 0}, [213] = {[0] = 2, [1] = 0}, [214] = {[0] = 2, [1] = 0},
+    [215] = {[0] = 2, [1] = 0}, [216] = {[0] = 2, [1] = 0}, [217] = {[0] = 2, [1] = 0},
+    [218] = {[0] = 2, [1] = 0}, [219] = {[0] = 2, [1] = 0}, [220] = {[0] = 2, [1] = 0},
+    [221] = {[0] = 2, [1] = 0}, [222] = {[0] = 2, [1] = 0}, [223] = {[0] = 2, [1] = 0},
+    [224] = {[0] = 2, [1] = 0}, [225] = {[0] = 2, [1] = 0}, [226] = {[0] = 2, [1] = 0},
+    [227] = {[0] = 2, [1] = 0}, [228] = {[0] = 2, [1] = 0}, [229] = {[0] = 2, [1] = 0},
+    [230] = {[0] = 2, [1] = 0}, [231] = {[0] = 2, [1] = 0}, [232] = {[0] = 2, [1] = 0},
+    [233] = {[0] = 2, [1] = 0}, [234] = {[0] = 2, [1] = 0}, [235] = {[0] = 2, [1] = 0},
+    [236] = {[0] = 2, [1] = 0}, [237] = {[0] = 2, [1] = 0}, [238] = {[0] = 2, [1] = 0},
+    [239] = {[0] = 2, [1] = 0}, [240] = {[0] = 2, [1] = 0}, [241] = {[0] = 2, [1] = 0},
+    [242] = {[0] = 2, [1] = 0}, [243] = {[0] = 2, [1] = 0}, [244] = {[0] = 2, [1] = 0},
+    [245] = {[0] = 2, [1] = 0}, [246] = {[0] = 2, [1] = 0}, [247] = {[0] = 2, [1] = 0},
+    [248] = {[0] = 2, [1] = 0}, [249] = {[0] = 2, [1] = 0}, [250] = {[0] = 2, [1] = 0},
+    [251] = {[0] = 2, [1] = 0}, [252] = {[0] = 2, [1] = 0}, [253] = {[0] = 2, [1] = 0},
+    [254] = {[0] = 2, [1] = 0}, [255] = {[0] = 2, [1] = 0}, [22] = {[0] = 7, [1] = 0},
+    [24] = {[0] = 3, [1] = 2},
+}
+rules.pdu_length_2 = function(data, at, unit, item)
+    local shape
+    if (not (rawget(rules.shapes_2, byte(data, at + 1)) ~= nil)) then return 0 end
+    shape = rawget(rules.shapes_2, byte(data, at + 1))
+    return (shape[0] + (((shape[1] ~= 0) and ((at + shape[1]) < #data)) and byte(data, (at + shape[1]) + 1) or 0))
+end
+rules.length_2 = function(data, at, unit, item)
+    local length
+    length = ((rules.pdu_length_2(data, (at + 1), unit, item) + 4) - 1)
+    if ((length >= 4) and (length <= 256)) then
+        return length
+    else
+        return 0
+    end
+end
+rules.read_ModbusRtu = function(data, at, end_, unit, item)
+    local byte_0, byte_1, the_address, the_function, the_rest, data_size, data_end, the_data, the_crc
+    byte_0, byte_1 = byte(data, at + 1, (at + 2))
+    if ((at + 2) > end_) then return "more", 4 end
+    the_address = byte_0
+    the_function = byte_1
+    the_rest = max(0, (end_ - (at + 4)))
+    data_size = the_rest
+    data_end = ((at + 2) + data_size)
+    if ((data_end + 2) > end_) then return "more", (4 + data_size) end
+    the_data = sub(data, (at + 2) + 1, data_end)
+    the_crc = (byte(data, data_end + 1) + (byte(data, (data_end + 1) + 1) * 256))
+    if (the_crc ~= made.modbus_crc(sub(data, at + 1, data_end), 65535)) then return "bad", (4 + data_size), "check-code" end
+    local message = {address = the_address, pdu = (char(the_function) .. the_data)}
+    message.remark = false
+    message.layer = "Modbus RTU"
+    return "good", (4 + data_size), message
+end
+rules.by_shape = function(data, at, edge, unit, item)
+    local held, request, response, longer, shorter, verdict, verdict_length, verdict_detail, settled, other, other_length, other_detail
+    held = (#data - at)
+    if (held < 4) then return "more", 4 end
+    request, response = rules.length(data, at, unit, item), rules.length_2(data, at, unit, item)
+    longer = max(request, response)
+    shorter = ((min(request, response) ~= 0) and min(request, response) or longer)
+    if ((not (shorter ~= 0)) or (shorter > held)) then
+        if (shorter ~= 0) then
+            return "more", shorter
+        else
+            return nil
+        end
+    end
+    verdict, verdict_length, verdict_detail = rules.read_ModbusRtu(data, at, (at + shorter), unit, item)
+    if ((longer == shorter) or ((verdict == "good") and (longer > (shorter + 1)))) then return verdict, verdict_length, verdict_detail end
+    if (longer > held) then
+        settled = ((verdict == "good") and (edge ~= "open") or not (verdict == "good") and (edge == "final"))
+        if settled then
+            return verdict, verdict_length, verdict_detail
+        else
+            return "more", longer
+        end
+    end
+    other, other_length, other_detail = rules.read_ModbusRtu(data, at, (at + longer), unit, item)
+    if (other == "good") then
+        return other, other_length, other_detail
+    else
+        return verdict, verdict_length, verdict_detail
+    end
+end
+rules.by_crc = function(data, at, edge, unit, item)
+    local end_, running, inner, inner_length, inner_detail, found, found_length, found_detail
+    end_ = ((at + 4) - 1)
+    running = made.modbus_crc(sub(data, at + 1, end_), 65535)
+    while ((running ~= 0) or (end_ < (at + 4))) do
+        if (end_ == (at + 256)) then return nil end
+        if (end_ >= #data) then
+            if (edge == "open") then
+                return "more", ((end_ + 1) - at)
+            else
+                return nil
+            end
+        end
+        running = made.modbus_crc(sub(data, end_ + 1, (end_ + 1)), running)
+        end_ = (end_ + 1)
+    end
+    for start = (at + 1), end_ - 1 do
+        inner, inner_length, inner_detail = rules.by_shape(data, start, edge, unit, item)
+        if ((inner == "good") or ((inner == "more") and (edge == "open"))) then
+            if (inner == "good") then
+                return nil
+            else
+                return "more", (end_ - at)
+            end
+        end
+    end
+    found, found_length, found_detail = rules.read_ModbusRtu(data, at, end_, unit, item)
+    if (found == "good") then
+        local message = found_detail
+        message.remark = "length found from the CRC alone"
+        message.layer = "Modbus RTU"
+        return "good", found_length, message
+    else
+        return nil
+    end
+end
+rules.judge_10 = function(data, at, edge, in_step, unit, item)
+    local verdict, verdict_length, verdict_detail, unusual, unusual_length, unusual_detail
+    verdict, verdict_length, verdict_detail = rules.by_shape(data, at, edge, unit, item)
+    if ((verdict == "good") or ((verdict == "more") and (edge == "open"))) then return verdict, verdict_length, verdict_detail end
+    if (not in_step) then
+        if ((verdict == "more") and (edge ~= "final")) then
+            return verdict, verdict_length, verdict_detail
+        else
+            return nil
+        end
+    end
+    unusual, unusual_length, unusual_detail = rules.by_crc(data, at, edge, unit, item)
+    if (unusual == nil) then
+        return verdict, verdict_length, verdict_detail
+    else
+        return unusual, unusual_length, unusual_detail
+    end
+end
+rules.pattern = {
+    {
+        "^[\009 !\034#%$%%&'%(%)%*%+,%-%./0123456789:;<=>%?@abcdefghijklmnopqrstuvwxyz%[\092%]%^_`abcdefghijklmnopqrstuvwxyz{|}~]*",
     },
 }
+rules.judge_11 = function(data, at, edge, in_step, unit, item)
+    local length, end_, text, line, whole
+    if (sub(data, at + 1, (at + 3)) == "+++") then
+        local message = {kind = "escape", text = "+++"}
+        message.remark = false
+        return "good", 3, message
+    end
+    if (sub(data, at + 1, (at + 10)) == "www.usr.cn") then
+        local message = {kind = "keyword", text = "www.usr.cn"}
+        message.remark = false
+        return "good", 10, message
+    end
+    if ((byte(data, at + 1) == 97 or byte(data, at + 1) == 65) and (((at + 1) == #data) and (edge == "final") or not ((at + 1) == #data) and (byte(data, (at + 1) + 1) == 43 or byte(data, (at + 1) + 1) == 65))) then
+        local message = {kind = "acknowledge", text = sub(data, at + 1, (at + 1))}
+        message.remark = false
+        return "good", 1, message
+    end
+    length = (made.matched(sub(data, at + 1, (at + 256)), 0, rules.pattern))
+    end_ = (at + length)
+    text = sub(data, at + 1, end_)
+    if (end_ == #data) then
+        if (edge == "open") then return "more", length end
+        if (text == "a") then
+            local message = {kind = "acknowledge", text = text}
+            message.remark = false
+            return "good", length, message
+        end
+        line = made.classify(text)
+        whole = (((edge == "final") or (text == "+ok" or text == "+OK")) or (line.kind == "identity"))
+        if whole then
+            local message = line
+            message.remark = false
+            return "good", length, message
+        else
+            return "more", length
+        end
+    end
+    if (byte(data, end_ + 1) == 13 or byte(data, end_ + 1) == 10) then
+        if ((sub(data, end_ + 1, (end_ + 2)) == "\013") and (edge == "open")) then return "more", (length + 1) end
+        local message = made.classify(text)
+        message.remark = false
+        return "good", (length + ((sub(data, end_ + 1, (end_ + 2)) == "\013\010") and 2 or 1)), message
+    end
+    if ((length == 256) and in_step) then
+        return "bad", 1, "too-long"
+    else
+        return nil
+    end
+end
+rules.read_ModbusTcp = function(data, at, end_, unit, item)
+    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, the_length, data_size, the_address, the_function, data_end, the_data
+    byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7 = byte(data, at + 1, (at + 8))
+    if ((at + 3) > end_) then return "more", 8 end
+    if (byte_2 ~= 0) then return nil end
+    if ((at + 4) > end_) then return "more", 8 end
+    if (byte_3 ~= 0) then return nil end
+    if ((at + 6) > end_) then return "more", 8 end
+    the_length = (byte_5 + (byte_4 * 256))
+    data_size = (the_length - 2)
+    if (not ((the_length >= 2) and (the_length <= (253 + 1)))) then return nil end
+    if ((at + 8) > end_) then return "more", (8 + data_size) end
+    the_address = byte_6
+    the_function = byte_7
+    if (not ((the_function % 128) ~= 0)) then return nil end
+    data_end = ((at + 8) + data_size)
+    if (data_end > end_) then return "more", (8 + data_size) end
+    the_data = sub(data, (at + 8) + 1, data_end)
+    local message = {address = the_address, pdu = (char(the_function) .. the_data)}
+    message.remark = false
+    message.layer = "Modbus TCP"
+    return "good", (8 + data_size), message
+end
+rules.judge_12 = function(data, at, edge, in_step, unit, item)
+    local verdict, verdict_length, verdict_detail, stray
+    verdict, verdict_length, verdict_detail = rules.read_ModbusTcp(data, at, #data, unit, item)
+    stray = (((edge == "final") and (not in_step)) and ((#data - at) < 8))
+    if (stray and (verdict == "more")) then
+        return nil
+    else
+        return verdict, verdict_length, verdict_detail
+    end
+end
+
+local M = {named = {}}
+M.named["usbcan"] = {
+    judge = rules.judge,
+    self_delimiting = function(unit, item) return true end,
+    sends_extended = function(unit, item) return false end,
+}
+M.named["usbcan-variable"] = {
+    judge = rules.judge_2,
+    self_delimiting = function(unit, item) return true end,
+    sends_extended = function(unit, item) return false end,
+}
+M.named["usbcan-fixed"] = {
+    judge = rules.judge_3,
+    self_delimiting = function(unit, item) return true end,
+    sends_extended = function(unit, item) return false end,
+}
+M.named["standard"] = {
+    judge = rules.judge_4,
+    self_delimiting = function(unit, item) return true end,
+    sends_extended = function(unit, item) return false end,
+}
+M.named["standard-fd"] = {
+    judge = rules.judge_5,
+    self_delimiting = function(unit, item) return true end,
+    sends_extended = function(unit, item) return false end,
+}
+M.named["transparent"] = {
+    judge = rules.judge_7,
+    self_delimiting = function(unit, item) return unit.with_info end,
+    sends_extended = function(unit, item) return unit.extended end,
+}
+M.named["transparent-id"] = {
+    judge = rules.judge_8,
+    self_delimiting = function(unit, item) return false end,
+    sends_extended = function(unit, item) return (unit.extended or (unit.id_length > 2)) end,
+}
+M.named["header-tail"] = {
+    judge = rules.judge_9,
+    self_delimiting = function(unit, item) return true end,
+    sends_extended = function(unit, item) return unit.extended end,
+}
+M.named["modbus-rtu"] = {
+    judge = rules.judge_10,
+    self_delimiting = function(unit, item) return true end,
+    sends_extended = function(unit, item) return unit.extended end,
+}
+M.named["at"] = {
+    judge = rules.judge_11,
+    self_delimiting = function(unit, item) return true end,
+    sends_extended = function(unit, item) return false end,
+}
+M.named["modbus-tcp"] = {
+    judge = rules.judge_12,
+    self_delimiting = function(unit, item) return true end,
+    sends_extended = function(unit, item) return false end,
+}
+function M.fits_request(pdu, unit, item) return (rules.pdu_length(pdu, 0, unit, item) == #pdu) end
+function M.fits_response(pdu, unit, item) return ((rules.pdu_length_2(pdu, 0, unit, item) == #pdu) and (not ((byte(pdu, 1) == 3 or byte(pdu, 1) == 4) and ((byte(pdu, 2) % 2) == 1)))) end
+return M

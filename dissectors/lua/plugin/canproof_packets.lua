@@ -2,7 +2,7 @@
 -- packet again from that state, so the order in which packets are clicked changes nothing.
 --
 -- A slot is a packet's number, with a suffix if the packet comes here more than once.
-local judges = require("canproof_framings").judges
+local framings = require("canproof_framings").named
 local streams = require("canproof_streams")
 
 --- How many bytes of no known framing are kept, to be decoded once it is found.
@@ -25,7 +25,7 @@ end
 
 --- The judge that can tell by itself whether a packet is exactly one CAN frame, if there is one.
 local function lone_judge(unit)
-    return not unit.extras and judges[unit.framing]
+    return not unit.extras and unit.framing and framings[unit.framing].judge
 end
 
 return function(show)
@@ -147,7 +147,7 @@ return function(show)
             pace_collector()
         end
         if judge and size > 0 and not (visited or trouble) and type(state) == "number" then
-            local _, length, item = judge(chunk, 0, false, true, stream.unit, lone)
+            local _, length, item = judge(chunk, 0, "boundary", true, stream.unit, lone)
             if item == lone and length == size and not lone.remark then
                 stream.state, stream.last = state + size, slot
                 present, present_slot, segment_count = stream, slot, 0

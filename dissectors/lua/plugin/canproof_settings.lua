@@ -1,14 +1,13 @@
 -- The preferences, and the `unit`: the settings that shape one direction of a stream.
 local codes = require("canproof_codes")
 
---- The least, the greatest and the factory's value.
-local NUMBERS = {header = {0, 255, 0xAA}, tail = {0, 255, 0xFF}, id_offset = {0, 7, 0}, id_length = {1, 4, 2},
-                 can_id = {0, codes.MAX_ID[true], 1}}
 local EXTRAS = {"registration", "heartbeat"}
 
-local function number_setting(settings, name)
-    local limits, value = NUMBERS[name], tonumber(settings[name] or "")
-    return value and value % 1 == 0 and value >= limits[1] and value <= limits[2] and math.floor(value) or nil
+--- The value that `settings` give an option, if it is one that the option can have.
+local function setting(settings, option)
+    if type(option.default) == "boolean" then return settings[option.name] == true end
+    local value = tonumber(settings[option.name] or "")
+    return value and value % 1 == 0 and value >= option.least and value <= option.most and math.floor(value) or nil
 end
 
 --- The bytes that `text` spells, in hex or as text:WORD.
@@ -41,15 +40,10 @@ return function(canproof)
     local prefs, choices = canproof.prefs, {{0, "auto", 0}}
     for n, name in ipairs(codes.FRAMINGS) do choices[n + 1] = {n, name, n} end
     prefs.framing = Pref.enum("Framing", 0, "For Decode As CANPROOF, and recordings that name none", choices, false)
-    prefs.header = Pref.string("Header byte", "0xAA", "Header/tail mode: the first byte of a packet")
-    prefs.tail = Pref.string("Tail byte", "0xFF", "Header/tail mode: the last byte of a packet")
-    prefs.id_offset = Pref.uint("ID offset", 0, "Transparent with ID: where the ID starts, 0 to 7")
-    prefs.id_length = Pref.uint("ID length", 2, "Transparent with ID: bytes of ID, 1 to 4")
-    prefs.with_info = Pref.bool("Unit sends frame information", false, "Transparent mode")
-    prefs.with_id = Pref.bool("Unit sends the ID", false, "Transparent mode")
-    prefs.can_id = Pref.string("Unit's CAN ID", "0x001", "The ID of frames whose ID is not in the stream")
-    prefs.extended = Pref.bool("Unit sends extended frames", false, "The frame type that the unit is set to")
-    prefs.fd = Pref.bool("Unit is set to CAN FD", false, "Decides how long data is cut into frames")
+    for _, option in ipairs(codes.OPTIONS) do
+        local kind = option.text and "string" or type(option.default) == "boolean" and "bool" or "uint"
+        prefs[option.name] = Pref[kind](option.label, option.text or option.default, option.description)
+    end
     prefs.registration = Pref.string("Registration packet", "", "A CAN315's, in hex or as text:WORD")
     prefs.heartbeat = Pref.string("Network heartbeat", "", "A CAN315's, in hex or as text:WORD")
     prefs.unit_is_client = Pref.bool("Unit is the client", false, "The port given to Decode As is the host's")
@@ -57,10 +51,10 @@ return function(canproof)
         "Off, only Wireshark's CAN dissector shows a sound frame, which is faster")
 
     function canproof.prefs_changed()
-        for name, limits in pairs(NUMBERS) do
-            if not number_setting(prefs, name) then
+        for _, option in ipairs(codes.OPTIONS) do
+            if setting(prefs, option) == nil then
                 report_failure(("canproof.%s must be a number from %d to %d (0x for hex), so it is ignored")
-                    :format(name, limits[1], limits[2]))
+                    :format(option.name, option.least, option.most))
             end
         end
         for _, name in ipairs(EXTRAS) do
@@ -75,11 +69,13 @@ return function(canproof)
         local settings = noted or prefs
         local unit = {
             framing = framing or codes.FRAMINGS[prefs.framing],
-            extended = settings.extended == true, fd = settings.fd == true, brs = noted and noted.brs == true,
-            with_info = from_unit and settings.with_info == true, with_id = from_unit and settings.with_id == true,
             extras = from_unit and (noted and extras_of(noted_extras(noted)) or extras_of(prefs)),
         }
-        for name, limits in pairs(NUMBERS) do unit[name] = number_setting(settings, name) or limits[3] end
+        for _, option in ipairs(codes.OPTIONS) do
+            local value = setting(settings, option)
+            if value == nil or option.from_unit and not from_unit then value = option.default end
+            unit[option.name] = value
+        end
         return unit
     end
 end

@@ -1,9 +1,14 @@
--- Resynchronising and reassembly, as in dissectors/streams. Nothing here touches Wireshark.
+-- Resynchronising and reassembly, as in dissectors/scanner.py. Nothing here touches Wireshark.
+--
+-- A framing's judge takes (data, at, edge, in_step, unit, item). `at` counts from 0; `data` ends with a packet, and
+-- with the stream if `edge` is "final". `item` is a table to put a CAN frame in, or nil. It returns
+--   "good", length, item  |  "bad", length, cause  |  "more", length  |  nothing: no frame starts here.
+-- An item names the `layer` that shows it, and has a frame's `data`, a `payload`, a `pdu`, a `code` or a line's `kind`.
 local codes = require("canproof_codes")
 local framings = require("canproof_framings")
 
 local M = {}
-local judges, sub, type = framings.judges, string.sub, type
+local named, sub, type = framings.named, string.sub, type
 
 --- Adds what places an event in the stream, and the earlier packets that hold part of it.
 local function emit(events, event, data, base, from, to, parts)
@@ -37,16 +42,16 @@ local function scan(unit, state, chunk, ending, packet)
         data, base, at = state.held .. chunk, state.base, state.at
         in_step, fault, parts = state.in_step, state.fault, state.parts
     end
-    local events, judge, final, size = {}, judges[unit.framing], false, #data
+    local events, judge, edge, size = {}, unit.framing and named[unit.framing].judge, "boundary", #data
     while judge and at < size do
-        local verdict, length, detail = judge(data, at, final, in_step, unit)
+        local verdict, length, detail = judge(data, at, edge, in_step, unit)
         if verdict == "good" then
             if fault then close(events, fault, data, base, at, parts) end
             emit(events, detail, data, base, at, at + length, parts)
             at, in_step, fault = at + length, true, nil
-        elseif verdict == "more" and not final then
+        elseif verdict == "more" and edge ~= "final" then
             if not ending then break end
-            final = true
+            edge = "final"
         else
             if verdict and fault and not fault.claim then
                 close(events, fault, data, base, at, parts)
@@ -89,7 +94,7 @@ function M.read(unit, state, chunk, ending, packet)
         for _, event in ipairs(more) do events[#events + 1] = event end
         done = to
     end
-    local undelimited = unit.framing == "transparent-id" or unit.framing == "transparent" and not unit.with_info
+    local undelimited = unit.framing and not named[unit.framing].self_delimiting(unit)
     local extra, at = next_extra(unit.extras, chunk, 0)
     while extra and not (undelimited and at > done) do
         if at > done then feed(at) end
@@ -109,13 +114,11 @@ function M.position(state)
     return type(state) == "table" and state.base + #state.held or state
 end
 
-local DETECTABLE = {"usbcan", "modbus-rtu", "at", "header-tail", "standard-fd", "standard"}
-
 --- The framing that explains the most of `data`, if that is at least two thirds.
 function M.detect(unit, data)
     local best, most = nil, 0
     for _, extra in ipairs(unit.extras or {}) do data = data:gsub(extra.bytes:gsub("%p", "%%%0"), "") end
-    for _, name in ipairs(DETECTABLE) do
+    for _, name in ipairs(codes.DETECTED) do
         local trial, explained = setmetatable({framing = name}, {__index = unit}), 0
         for _, event in ipairs((scan(trial, 0, data))) do
             local evidence = not (event.cause or event.kind == "text" or event.remark) and event.raw:find("[^\0\r\n]")
@@ -206,9 +209,7 @@ end
 --- `asked` is the dialogue's memory. Returns the message's role in it.
 function M.pair(asked, address, pdu)
     local code = pdu:byte()
-    local lengths = framings.shaped_lengths("\0" .. pdu, 0)
-    local request, response = lengths[1] == #pdu + 3, (lengths[2] or lengths[1]) == #pdu + 3
-    if code == 15 or code == 16 or code == 23 then request, response = response, request end
+    local request, response = framings.fits_request(pdu), framings.fits_response(pdu)
     local waiting = asked[address] and asked[address].code == code % 128 and asked[address]
     if code >= 128 or response and not request or response == request and waiting then
         asked[address] = nil

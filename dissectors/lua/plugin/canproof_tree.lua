@@ -1,5 +1,6 @@
 -- Shows events in the packet tree and the Info column. A `view` is the packet that is being shown.
 local codes = require("canproof_codes")
+local framings = require("canproof_framings").named
 local make_layers = require("canproof_fields")
 
 --- Wireshark allows 500 protocol layers in a packet and each frame adds a few, so frames go in batches.
@@ -94,8 +95,7 @@ return function(canproof, hand)
         local unit, data = view.unit, event.payload
         if unit.unknown then return say(view, hex(data)) end
         local id = (event.id or unit.can_id) % (codes.MAX_ID[true] + 1)
-        local wide = unit.framing == "transparent-id" and unit.id_length > 2
-        local extended = unit.extended or wide or id > codes.MAX_ID[false]
+        local extended = framings[unit.framing].sends_extended(unit) or id > codes.MAX_ID[false]
         local frame, from = {id = id, extended = extended, fd = unit.fd, brs = unit.brs}, 1
         repeat
             local code = frame.fd and 15 or 8
@@ -244,7 +244,7 @@ return function(canproof, hand)
         local control = data:byte()
         local kind = codes.SEGMENT_TYPES[floor(control / 32) % 4] or "unknown"
         local text = control < 128 and "whole message" or format("%s segment, %d", kind, control % 32)
-        view.segment = show_layer(view, {offset = 0, raw = data}, layers.ModbusSegment)
+        view.segment = show_layer(view, {offset = 0, raw = data}, layers["Modbus segment"])
         if view.segment then view.segment:append_text(": " .. text) end
         say(view, (id and format(extended and "%08X#%s " or "%03X#%s ", id, hex(data)) or "") .. "(" .. text .. ")")
     end

@@ -1,17 +1,23 @@
-"""Stream decoders that take runs of good frames with NumPy and judge the rest one position at a time."""
+"""Stream decoders that take runs of good frames with NumPy and judge the rest one position at a time.
 
+They are optional short cuts for the framings that fill large files. They stand apart from those framings' modules
+because importing NumPy is slow, and they take their offsets, widths and masks from the layers there.
+"""
+
+from dissectors.framings import Framing
+from dissectors.framings.standard import Records
+from dissectors.framings.usbcan import UsbCan
+from dissectors.scanner import Decoder
 from dissectors.streams.bulk.columns import FrameColumns
 from dissectors.streams.bulk.engine import BulkDecoder, Harvest
 from dissectors.streams.bulk.standard import BulkStandardDecoder
 from dissectors.streams.bulk.usbcan import BulkUsbCanDecoder
 
-__all__ = ["BulkDecoder", "FrameColumns", "Harvest", "bulk_decoder"]
+__all__ = ["BulkDecoder", "FrameColumns", "Harvest", "fastest_decoder"]
 
 
-def bulk_decoder(framing: str) -> BulkDecoder | None:
-    """A new bulk decoder, or None if the framing has none."""
-    if framing in ("usbcan", "usbcan-variable", "usbcan-fixed"):
-        return BulkUsbCanDecoder(variable=framing != "usbcan-fixed", fixed=framing != "usbcan-variable")
-    if framing in ("standard", "standard-fd"):
-        return BulkStandardDecoder(fd=framing == "standard-fd")
-    return None
+def fastest_decoder(framing: Framing) -> Decoder:
+    """A new bulk decoder, or the plain one if the framing has none."""
+    if isinstance(framing, UsbCan):
+        return BulkUsbCanDecoder(framing)
+    return BulkStandardDecoder(framing) if isinstance(framing, Records) else framing.decoder()

@@ -5,15 +5,16 @@ and takes whole runs of them, and it leaps over positions that are certain to st
 goes through `judge` and the scanner's own loop, so a short cut that declines costs time and never a result.
 """
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
 
 from dissectors.events import Event
-from dissectors.scanner import Scanner
-from dissectors.streams.bulk.arrays import Array
+from dissectors.layout.layer import Place
+from dissectors.scanner import Decoder, Judge
+from dissectors.streams.bulk.arrays import Array, field
 from dissectors.streams.bulk.columns import FrameColumns
 
 #: Below this many bytes NumPy's overhead outweighs its speed.
@@ -58,11 +59,16 @@ def records_from(data: bytes, at: int, size: int) -> tuple[Array, Array]:
     return rows, np.arange(at, at + count * size, size)
 
 
-class BulkDecoder(Scanner):
+def numbers_at(rows: Array, place: Place) -> Array:
+    """A view of one numeric field of a layer in every row."""
+    return field(rows, place.offset, f"{'<' if place.field.order == 'little' else '>'}u{place.size}")
+
+
+class BulkDecoder(Decoder, ABC):
     """Use `harvest` in place of `feed` for large pieces; the two may be mixed."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, framing: Judge) -> None:
+        super().__init__(framing)
         self._found: dict[int, Found] = {}
         self._candidates: list[int] | None = None
         self._runs: list[tuple[Found, slice]] = []

@@ -1,0 +1,284 @@
+"""Writes the Python source of the functions that read and build a layer's messages.
+
+Walking a layout for every message would be slow, so it is walked once, and each entry adds a line or two to a
+function. `print(Standard.reader().text)` shows one. The plugin's readers are the same text, translated to Lua.
+
+A reader is lazy about bytes and eager about sizes. It asks for bytes only when a check or a size needs them, so
+garbage is refused at its first wrong byte. It works out each size as soon as it can, so that a bad or unfinished
+message is reported with the length that it claims.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from dissectors.events import Cause
+from dissectors.layout.fields import (
+    Amount,
+    CheckCode,
+    End,
+    Entry,
+    Field,
+    Filler,
+    Number,
+    Numbers,
+    Option,
+    Packed,
+    Padded,
+    Remark,
+    Require,
+    Rule,
+    Start,
+    parameters,
+)
+from dissectors.scanner import Bad, Good, More
+
+#: How many of a message's first bytes a reader for Lua takes in one call, since calls are what costs time there.
+_PREFETCH = 24
+
+
+class Source:
+    """The text of one function, and the objects that it names."""
+
+    def __init__(self, signature: str) -> None:
+        self.lines = [f"def {signature}:"]
+        self.names: dict[str, Any] = {"Good": Good, "Bad": Bad, "More": More, "Cause": Cause}
+        #: The fields that rules have asked for.
+        self.asked: set[str] = set()
+
+    @property
+    def text(self) -> str:
+        return "\n    ".join(self.lines)
+
+    def compiled(self) -> Any:
+        defined: dict[str, Any] = {}
+        exec(self.text, self.names, defined)
+        return defined.popitem()[1]
+
+    def name(self, value: object) -> str:
+        self.names[name := f"given_{len(self.names)}"] = value
+        return name
+
+    def amount(self, amount: Amount) -> str:
+        if not callable(amount):
+            return f"unit.{amount.name}" if isinstance(amount, Option) else repr(amount)
+        self.asked.update(needed := parameters(amount))
+        return f"{self.name(amount)}({', '.join(n if n == 'unit' else f'the_{n}' for n in needed)})"
+
+    def size(self, field: Field) -> str:
+        size = self.amount(field.size)
+        return f"({size} if {self.amount(field.when)} else 0)" if field.when else size
+
+
+def _plus(base: str, offset: int) -> str:
+    return f"{base} + {offset}" if offset else base
+
+
+class Reader(Source):
+    """`read(data, at, end, unit)` gives the verdict on the bytes from `at` up to at most `end`.
+
+    With no `value` rule it builds nothing, and returns the cause or remark, or else an empty string.
+    """
+
+    def __init__(
+        self, layer: type, layout: Sequence[Entry], value: Rule | None, prefetch: bool = False
+    ) -> None:
+        self._layer, self._layout, self._value, self._prefetch = layer, layout, value, prefetch
+        self._fields = [entry for entry in layout if isinstance(entry, Field)]
+        self._walk(wanted=set())
+        self._walk(wanted=self.asked)  # the first walk has found out which values are worth reading
+
+    def _walk(self, wanted: set[str]) -> None:
+        name, kind = ("read", "'Verdict'") if self._value else ("flaw", "str")
+        super().__init__(f"{name}_{self._layer.__name__}(data, at, end, unit) -> {kind}")
+        self._wanted, self._known = wanted, {"unit"}
+        #: The fields whose size is in a variable, and those passed but not read yet, with their places.
+        self._sized: list[Field] = []
+        self._unread: list[tuple[Field, str, int]] = []
+        self._place, self._arrived, self._fetched, self._note = ("at", 0), ("at", 1), 0, "''"
+        for entry in self._layout:
+            if isinstance(entry, Field):
+                self._pass(entry)
+            else:
+                self._check(entry)
+        self._read()
+        if self._value:
+            if "raw" in parameters(self._value):
+                self.lines.append(f"the_raw = data[at : {_plus(*self._place)}]")
+            found = f"{self.amount(self._value)}, {self._note}, {self.name(self._layer)}"
+            self.lines.append(f"return Good({self._length}, {found})")
+        else:
+            self.lines.append(f"return {self._note}")
+        if self._fetched:
+            names = "".join(f"byte_{n}, " for n in range(self._fetched))
+            self.lines.insert(1, f"{names}= data[at : at + {self._fetched}]")
+
+    @property
+    def _length(self) -> str:
+        """The length of the message, as far as it is known."""
+        fixed = sum(field.fixed_size or 0 for field in self._fields)
+        return " + ".join([str(fixed), *(f"{field.name}_size" for field in self._sized)])
+
+    def _refuse(self, test: str, cause: Cause | None) -> None:
+        """Return if `test` holds: for want of bytes, or else with a cause."""
+        verdict = f"Bad({self._length}, Cause.{cause.name})" if cause else f"More({self._length})"
+        if not self._value:
+            verdict = f"Cause.{(cause or Cause.CUT_SHORT).name}"
+        elif cause is Cause.NOISE:
+            verdict = "None"
+        self.lines.append(f"if {test}: return {verdict}")
+
+    def _await(self, base: str, offset: int) -> None:
+        if base != self._arrived[0] or offset > self._arrived[1]:
+            self._work_out_sizes()
+            self._refuse(f"{_plus(base, offset)} > end", None)
+            self._arrived = base, offset
+
+    def _work_out_sizes(self) -> None:
+        for field in self._fields:
+            needed = {*parameters(field.size), *parameters(field.when)}
+            if field.fixed_size is None and field not in self._sized and needed <= self._known:
+                self.lines.append(f"{field.name}_size = {self.size(field)}")
+                self._sized.append(field)
+
+    def _pass(self, field: Field) -> None:
+        base, offset = self._place
+        if field.fixed_size is None and field not in self._sized:
+            self._read()
+            if "rest" in parameters(field.size):
+                later = sum(f.fixed_size or 0 for f in self._fields[self._fields.index(field) :])
+                self.lines.append(f"the_rest = max(0, end - ({_plus(base, offset + later)}))")
+                self._known.add("rest")
+            self._work_out_sizes()
+            if field not in self._sized:
+                raise ValueError(f"the size of {self._layer.__name__}.{field.name} needs a later field")
+        if field.fixed_size is None:
+            self.lines.append(f"{field.name}_end = {_plus(base, offset)} + {field.name}_size")
+            self._place = f"{field.name}_end", 0
+        else:
+            self._place = base, offset + field.fixed_size
+        self._unread.append((field, base, offset))
+        for part in field.parts:
+            if isinstance(part, Start | End | CheckCode):
+                self._compare(part, base, offset)
+
+    def _compare(self, field: Number, base: str, offset: int) -> None:
+        """Check a field that can have only one value."""
+        if isinstance(field, Start) and isinstance(field.default, int) and not field.bits:
+            expected = field.default.to_bytes(field.widths[0], field.order)
+            for place, byte in enumerate(expected, offset):  # the first can be wrong before the next arrives
+                self._await(base, place + 1)
+                self._refuse(f"{self._byte(base, place)} != {byte}", Cause.NOISE)
+            return
+        self.asked.add(field.name)
+        self._read()
+        if isinstance(field, CheckCode):
+            covered = f"data[{_plus('at', field.first)} : {_plus(base, offset)}]"
+            self._refuse(f"the_{field.name} != {self.name(field.function)}({covered})", Cause.CHECK_CODE)
+        else:
+            cause = Cause.NOISE if isinstance(field, Start) else Cause.END_BYTE
+            self._refuse(f"the_{field.name} != {self.amount(field.default)}", cause)
+
+    def _check(self, entry: Require | Remark) -> None:
+        self._read()
+        self._work_out_sizes()
+        if isinstance(entry, Require):
+            self._refuse(f"not {self.amount(entry.holds)}", entry.cause)
+        else:
+            self.lines.append(f"note = {entry.text!r} if {self.amount(entry.applies)} else {self._note}")
+            self._note = "note"
+
+    def _read(self) -> None:
+        """Wait for the fields that have been passed, and put the values that rules need into variables."""
+        self._await(*self._place)
+        for field, base, offset in self._unread:
+            self._known.update(part.name for part in field.parts)
+            if self._wanted & {part.name for part in field.parts}:
+                values = self._values(field, base, offset)
+                self.lines += [f"{name} = {text}" for name, text in values if self._is_wanted(name)]
+        self._unread = []
+
+    def _is_wanted(self, variable: str) -> bool:
+        return not variable.startswith("the_") or variable.removeprefix("the_") in self._wanted
+
+    def _values(self, field: Field, base: str, offset: int) -> list[tuple[str, str]]:
+        start, size = _plus(base, offset), field.fixed_size
+        end = f"{field.name}_end" if size is None else _plus(base, offset + size)
+        if isinstance(field, Padded):
+            used = "data_end", f"{start} + min({self.amount(field.used)}, {size})"
+            return [
+                used,
+                ("the_data", f"data[{start} : data_end]"),
+                ("the_filler", f"data[data_end : {end}]"),
+            ]
+        if not isinstance(field, Number | Packed):
+            return [(f"the_{field.name}", f"data[{start} : {end}]")]
+        if size is None:
+            number = f"int.from_bytes(data[{start} : {end}], {field.order!r})"
+        else:
+            places = range(offset, offset + size)[:: 1 if field.order == "little" else -1]
+            terms = (self._byte(base, at) + (f" * {256**n}" if n else "") for n, at in enumerate(places))
+            number = " + ".join(terms)
+        if isinstance(field, Number):
+            return [(f"the_{field.name}", number)]
+        parts = ((f"the_{part.name}", bits_of(field.name, part, n)) for part, n in field.shifts.items())
+        return [(field.name, number), *parts]
+
+    def _byte(self, base: str, offset: int) -> str:
+        if self._prefetch and base == "at" and offset < _PREFETCH:
+            self._fetched = max(self._fetched, offset + 1)
+            return f"byte_{offset}"
+        return f"data[{_plus(base, offset)}]"
+
+
+def bits_of(packed: str, part: Number, shift: int) -> str:
+    """The expression for one number of a `Packed` field, whose bytes are in the variable `packed`."""
+    masked = f"({packed} & {(1 << part.bits) - 1 << shift})"
+    return f"{masked} != 0" if part.bits == 1 else f"{masked} >> {shift}" if shift else masked
+
+
+class Writer(Source):
+    """`write(values, unit)` gives the bytes of a message. Fields that `values` lacks are computed or default."""
+
+    def __init__(self, layout: Sequence[Entry]) -> None:
+        super().__init__("write(values, unit)")
+        fields = [entry for entry in layout if isinstance(entry, Field)]
+        parts = [part for field in fields for part in field.parts if not isinstance(part, CheckCode | Filler)]
+        for part in sorted(parts, key=lambda part: part.computed is not None):
+            value = self.amount(part.computed or part.default)
+            if not isinstance(part, Start | End):
+                value = f"values[{part.name!r}] if {part.name!r} in values else {value}"
+            self.lines.append(f"the_{part.name} = {value}")
+        pieces: list[str] = []
+        for field in fields:
+            if isinstance(field, CheckCode):
+                self.lines.append(f"out = {' + '.join(pieces)}")
+                self.lines.append(f"the_{field.name} = {self.name(field.function)}(out[{field.first} :])")
+                pieces = ["out"]
+            piece = self._piece(field, f"the_{field.name}")
+            pieces.append(f"({piece} if {self.amount(field.when)} else b'')" if field.when else piece)
+        self.lines.append(f"return {' + '.join(pieces)}")
+
+    def _piece(self, field: Field, value: str) -> str:
+        size = self.amount(field.size)
+        if isinstance(field, Numbers):
+            return f"b''.join({self._piece(field.item, 'item')} for item in {value})"
+        if isinstance(field, Packed):
+            shifted = " | ".join(f"the_{part.name} << {shift}" for part, shift in field.shifts.items())
+            return f"({shifted}).to_bytes({size})"
+        if isinstance(field, Number):
+            value = f"({value} % 256 ** {size})" if field.wraps else value
+            return f"{value}.to_bytes({size}, {field.order!r})"
+        if isinstance(field, Filler):
+            return f"bytes({size})"
+        return value if field.fixed_size is None else f"{value}.ljust({size}, b'\\0')"
+
+
+class Compiled:
+    """A class's generated function. It is compiled when first used, and then takes this object's place."""
+
+    def __init__(self, name: str, source: Callable[[], Source]) -> None:
+        self._name, self._source = name, source
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        setattr(owner, self._name, staticmethod(function := self._source().compiled()))
+        return function

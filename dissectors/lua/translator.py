@@ -1,0 +1,463 @@
+"""Translates the framings' Python into Lua, so that the plugin has no second copy of any rule.
+
+It reads a function's source and knows the type of each value, since Lua needs that: there 0 is true, `true` is no
+number and a verdict is three values. Classes, functions and tables are known while translating, so a call of a
+short function is written inline, and a loop over a tuple of layers is unrolled. It understands:
+
+- assignment, `if`, `while`, `break`, `return`, and `for` over a `range`, bytes or a constant tuple;
+- arithmetic, single comparisons, `and`, `or`, `not`, conditionals, and `in` or look-ups in constant tables;
+- indexing, slicing and joining bytes, `len`, `min`, `max`, `any`, and `isinstance` of a verdict;
+- calls of functions and methods that keep to the same, and of those in `_BUILT_IN`.
+
+Anything else raises `UntranslatableError`, which quotes it.
+"""
+
+import ast
+import builtins
+import inspect
+from collections import ChainMap
+from collections.abc import Callable, Mapping, Sequence
+from enum import Enum
+from functools import cache, partial
+from textwrap import indent
+from types import FunctionType, ModuleType
+from typing import Any, NamedTuple
+
+from dissectors import checks, events
+from dissectors.frame import Frame
+from dissectors.framings import at
+from dissectors.layout.fields import Option, matched
+from dissectors.layout.layer import Layer
+from dissectors.layout.source import Source
+from dissectors.lua.patterns import lua_patterns
+from dissectors.lua.syntax import UntranslatableError, literal
+from dissectors.scanner import Bad, Good, More
+
+_SIGNS: dict[type, str] = {
+    ast.Eq: "==",
+    ast.NotEq: "~=",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+}
+_SIGNS |= {ast.Is: "==", ast.IsNot: "~=", ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Mod: "%"}
+_BITWISE = {
+    ast.BitAnd: "band",
+    ast.BitOr: "bor",
+    ast.BitXor: "bxor",
+    ast.LShift: "lshift",
+    ast.RShift: "rshift",
+}
+_KEYWORDS = {"end", "function", "local", "nil", "repeat", "then", "until", "do", "goto", "true", "false"}
+#: Names that the generated code has for itself.
+_TAKEN = {
+    *_KEYWORDS,
+    "byte",
+    "sub",
+    "char",
+    "find",
+    "floor",
+    "min",
+    "max",
+    "bit",
+    "item",
+    "rules",
+    "made",
+    "frame",
+    "message",
+}
+_KINDS = {"int": int, "bool": bool, "bytes": bytes, "str": bytes, "Verdict": Good, "'Verdict'": Good}
+_VERDICTS = {Good: '"good"', Bad: '"bad"', More: '"more"'}
+#: What canproof_values.lua provides: the Lua for a call, with the arguments by name, and the type of the result.
+_BUILT_IN: dict[Any, tuple[str, type]] = {
+    checks.sum8: ("made.sum8({data})", int),
+    checks.modbus_crc: ("made.modbus_crc({data}, {running})", int),
+    matched: ("(made.matched({text}, 0, {pattern}))", int),
+    at.classify: ("made.classify({text})", object),
+    Frame: ("frame(item, {id}, {data}, {extended}, {remote} and {remote_length}, {fd}, {brs})", object),
+    events.Payload: ("{{payload = {data}, id = {id}}}", object),
+    events.Command: ("{{code = {code}}}", object),
+    events.ModbusMessage: ("{{address = {address}, pdu = {pdu}}}", object),
+    events.AtLine: ("{{kind = {kind}, text = {text}}}", object),
+}
+
+
+class Value(NamedTuple):
+    """Lua source and its type: `int`, `bool`, `bytes` for any text, `Good` for any verdict, or else `object`."""
+
+    source: str
+    kind: type = int
+    #: The Python object, where it is known while translating.
+    known: Any = None
+
+    @property
+    def number(self) -> str:
+        return f"({self.source} and 1 or 0)" if self.kind is bool else self.source
+
+    @property
+    def test(self) -> str:
+        false = {int: "0", bytes: '""'}.get(self.kind)
+        return f"({self.source} ~= {false})" if false else self.source
+
+
+def constant(value: Any) -> Value:
+    if isinstance(value, Enum):
+        value = value.value if isinstance(value, str) else value.name.lower()
+    if value is None or isinstance(value, int | str | bytes):
+        return Value(
+            literal(value),
+            object if value is None else bytes if isinstance(value, str) else type(value),
+            value,
+        )
+    return Value("", object, value)
+
+
+_NOTHING = constant("")
+
+
+def unit_of(framing: type) -> Value:
+    """A framing's `self`. In Lua it is the table of the unit's options."""
+    return Value("unit", object, framing)
+
+
+@cache
+def _functions(module: ModuleType) -> list[ast.Lambda | ast.FunctionDef]:
+    nodes = ast.walk(ast.parse(inspect.getsource(module)))
+    return [node for node in nodes if isinstance(node, ast.Lambda | ast.FunctionDef)]
+
+
+def _definition(function: object) -> tuple[ast.Lambda | ast.FunctionDef, Mapping[str, Any]]:
+    """The syntax tree of a function, and what the names in it mean."""
+    if isinstance(function, Source):
+        [tree] = ast.parse(function.text).body
+        assert isinstance(tree, ast.FunctionDef)
+        return tree, ChainMap(function.names, vars(builtins))
+    if not isinstance(function, FunctionType) or (module := inspect.getmodule(function)) is None:
+        raise UntranslatableError(f"{function!r} has no source")
+    # Several lambdas may share a line, so take the innermost definition around the last instruction.
+    last = max((line, column or 0) for line, _, column, _ in function.__code__.co_positions() if line)
+    around = [
+        node
+        for node in _functions(module)
+        if function.__code__.co_firstlineno <= node.lineno
+        and (node.lineno, node.col_offset) <= last < (node.end_lineno, node.end_col_offset)
+    ]
+    closure = dict(inspect.getclosurevars(function).nonlocals)
+    return around[-1], ChainMap(closure, function.__globals__, vars(builtins))
+
+
+class Program:
+    """The functions and tables of one Lua file. They are members of its table `rules`."""
+
+    def __init__(self) -> None:
+        self._members: dict[str, str] = {}
+
+    @property
+    def source(self) -> str:
+        return "".join(f"rules.{name} = {text}\n" for name, text in self._members.items())
+
+    def member(self, name: str, text: str) -> str:
+        """Add a member unless it is there. One that comes out differently for another framing gets a number."""
+        key, count = name.strip("_"), 1
+        while self._members.setdefault(key, text) != text:
+            key = f"{name.strip('_')}_{(count := count + 1)}"
+        return f"rules.{key}"
+
+    def call(self, function: object, arguments: Sequence[Value]) -> Value:
+        tree, names = _definition(function)
+        body = [] if isinstance(tree, ast.Lambda) else tree.body[ast.get_docstring(tree) is not None :]
+        if len(arguments) != len(tree.args.args):
+            raise UntranslatableError(f"a call of {function!r} must give every argument, by position")
+        given = dict(zip((argument.arg for argument in tree.args.args), arguments, strict=True))
+        if isinstance(tree, ast.Lambda):
+            return _Function(self, names, given).value(tree.body)
+        kind = _KINDS.get(ast.unparse(tree.returns) if tree.returns else "", object)
+        if kind is not Good and len(body) == 1 and isinstance(body[0], ast.Return) and body[0].value:
+            return _Function(self, names, given).value(body[0].value)
+        passed = {name: value for name, value in given.items() if value.source not in ("", "unit")}
+        local = _Function(
+            self, names, given | {n: Value(_local(n), value.kind) for n, value in passed.items()}
+        )
+        lines = local.block(body)
+        declared = [f"    local {', '.join(local.declared)}"] if local.declared else []
+        head = f"function({', '.join([*map(_local, passed), 'unit', 'item'])})"
+        name = self.member(tree.name, "\n".join([head, *declared, lines, "end"]))
+        return Value(
+            f"{name}({', '.join([*(value.source for value in passed.values()), 'unit', 'item'])})", kind
+        )
+
+    def expression(self, text: str, names: Mapping[str, Any], variables: dict[str, Value]) -> Value:
+        """Translate one expression that `layout/source.py` has written."""
+        known = ChainMap(dict(names), {"min": min})
+        return _Function(self, known, variables).value(ast.parse(text, mode="eval").body)
+
+
+def _local(name: str) -> str:
+    return f"{name}_" if name in _TAKEN else name
+
+
+def _choice(test: Value, yes: Value, no: Value) -> Value:
+    if yes.kind is no.kind is bool:
+        return Value(f"({test.test} and {yes.source} or not {test.test} and {no.source})", bool)
+    if yes.source == "nil":
+        return Value(f"(not {test.test} and {no.number} or nil)", no.kind)
+    return Value(f"({test.test} and {yes.number} or {no.number})", int if yes.kind is bool else yes.kind)
+
+
+def _after(offset: Value) -> str:
+    """Lua counts from 1."""
+    return str(offset.known + 1) if isinstance(offset.known, int) else f"{offset.source} + 1"
+
+
+class _Function:
+    def __init__(self, program: Program, names: Mapping[str, Any], variables: dict[str, Value]) -> None:
+        self.program, self.names, self.variables = program, names, variables
+        self.declared: list[str] = []
+
+    # Statements
+
+    def block(self, statements: Sequence[ast.stmt]) -> str:
+        return indent("\n".join(map(self.statement, statements)), "    ")
+
+    def statement(self, node: ast.stmt) -> str:
+        match node:
+            case ast.Assign([ast.Name(name)], value):
+                return self._assign([name], [self.value(value)])
+            case ast.Assign([ast.Tuple(targets)], ast.Tuple(values)):
+                return self._assign(list(map(ast.unparse, targets)), list(map(self.value, values)))
+            case ast.Assign(
+                [ast.Tuple(targets)], ast.Subscript(data, ast.Slice(ast.expr() as a, ast.expr() as b))
+            ):
+                names = self._declare({ast.unparse(target): int for target in targets})
+                return f"{names} = byte({self.value(data).source}, {_after(self.value(a))}, {self.value(b).source})"
+            case ast.AugAssign(ast.Name(name) as target, operator, value):
+                return self._assign([name], [self.value(ast.BinOp(target, operator, value))])
+            case ast.Return(ast.IfExp(test, yes, no)):
+                return self.statement(ast.If(test, [ast.Return(yes)], [ast.Return(no)]))
+            case ast.Return(ast.Call(ast.Name("Good"), arguments, [])):
+                return self._good(*map(self.value, arguments))
+            case ast.Return(ast.expr() as value):
+                return f"return {self.value(value).source}"
+            case ast.If(test, body, orelse):
+                head, then = f"if {self.value(test).test} then", self.block(body)
+                if orelse:
+                    return f"{head}\n{then}\nelse\n{self.block(orelse)}\nend"
+                return f"{head}\n{then}\nend" if "\n" in then else f"{head} {then.strip()} end"
+            case ast.While(test, body, []):
+                return f"while {self.value(test).test} do\n{self.block(body)}\nend"
+            case ast.For(ast.Name(name), items, body, []):
+                return self._loop(name, items, body)
+            case ast.Break():
+                return "break"
+        raise UntranslatableError(f"`{ast.unparse(node)}` cannot be translated")
+
+    def _good(self, length: Value, message: Value, note: Value = _NOTHING, layer: Value = _NOTHING) -> str:
+        """In Lua a good message carries its own remark, and the title of the layer that shows it."""
+        remark = (
+            f'{note.source} ~= "" and {note.source}' if note.known is None else literal(note.known or False)
+        )
+        lines = [f"local message = {message.source}", f"message.remark = {remark}"]
+        lines += [f"message.layer = {literal(layer.known.title)}"] if layer.known else []
+        return "\n".join([*lines, f'return "good", {length.source}, message'])
+
+    def _declare(self, kinds: dict[str, type]) -> str:
+        for name, kind in kinds.items():
+            parts = [_local(name), *([f"{name}_length", f"{name}_detail"] if kind is Good else [])]
+            self.declared += [] if name in self.variables else parts
+            self.variables[name] = Value(", ".join(parts), kind)
+        return ", ".join(self.variables[name].source for name in kinds)
+
+    def _assign(self, names: list[str], values: list[Value]) -> str:
+        targets = self._declare({name: value.kind for name, value in zip(names, values, strict=True)})
+        return f"{targets} = {', '.join(value.source for value in values)}"
+
+    def _loop(self, name: str, items: ast.expr, body: list[ast.stmt]) -> str:
+        if isinstance(items, ast.Call) and ast.unparse(items.func) == "range" and len(items.args) < 3:
+            first, end = ["0", *(self.value(argument).number for argument in items.args)][-2:]
+            self.variables[name] = Value(_local(name))
+            return f"for {_local(name)} = {first}, {end} - 1 do\n{self.block(body)}\nend"
+        over = self.value(items)
+        if over.kind is bytes:
+            each = self._assign([name], [Value(f"byte({over.source}, {name}_at)")])
+            return f"for {name}_at = 1, #{over.source} do\n    {each}\n{self.block(body)}\nend"
+        if not isinstance(over.known, tuple):
+            raise UntranslatableError(f"a loop over `{ast.unparse(items)}` cannot be translated")
+        turns = []
+        for item in over.known:
+            self.variables[name] = constant(item)
+            turns.append(self.block(body))
+        return "\n".join(["repeat", *turns, "until true"])  # which gives `break` something to leave
+
+    # Expressions
+
+    def value(self, node: ast.expr) -> Value:
+        match node:
+            case ast.Constant(value):
+                return constant(value)
+            case ast.UnaryOp(ast.USub(), ast.Constant(int(number))):
+                return constant(-number)
+            case ast.Name(name) if name in self.variables:
+                return self.variables[name]
+            case ast.Name(name) if name in self.names:
+                return constant(self.names[name])
+            case ast.Tuple(items) if None not in (known := tuple(self.value(item).known for item in items)):
+                return constant(known)
+            case ast.Attribute(owner, name) if found := self._attribute(self.value(owner), name):
+                return found
+            case ast.IfExp(test, yes, no):
+                return _choice(self.value(test), self.value(yes), self.value(no))
+            case ast.BoolOp(operator, [first, *others]):
+                left, either = self.value(first), isinstance(operator, ast.Or)
+                for right in map(self.value, others):
+                    if bool in (left.kind, right.kind):
+                        left = Value(f"({left.test} {'or' if either else 'and'} {right.test})", bool)
+                    else:
+                        left = _choice(left, left, right) if either else _choice(left, right, left)
+                return left
+            case ast.UnaryOp(ast.Not(), operand):
+                return Value(f"(not {self.value(operand).test})", bool)
+            case ast.BinOp(first, operator, second) if found := _operation(
+                self.value(first), type(operator), self.value(second)
+            ):
+                return found
+            case ast.Compare(first, [ast.In() | ast.NotIn() as operator], [second]):
+                member = self._contains(second, self.value(first))
+                return Value(member if isinstance(operator, ast.In) else f"(not {member})", bool)
+            case ast.Compare(first, [operator], [second]):
+                sides = self.value(first), self.value(second)
+                one, other = (
+                    side.source.split(",")[0] if side.kind is Good else side.number for side in sides
+                )
+                return Value(f"({one} {_SIGNS[type(operator)]} {other})", bool)
+            case ast.Subscript(data, ast.Slice(lower, upper, None)):
+                start, stop = (
+                    _after(self.value(lower)) if lower else "1",
+                    self.value(upper) if upper else constant(-1),
+                )
+                last = (
+                    stop.known - 1
+                    if upper and isinstance(stop.known, int) and stop.known < 0
+                    else stop.number
+                )
+                return Value(f"sub({self.value(data).source}, {start}, {last})", bytes)
+            case ast.Subscript(owner, key):
+                return self._look_up(owner, self.value(key))
+            case ast.Call() if found := self._call(node):
+                return found
+        raise UntranslatableError(f"`{ast.unparse(node)}` cannot be translated")
+
+    def _attribute(self, owner: Value, name: str) -> Value | None:
+        if owner.kind is Good:
+            _, length, detail = owner.source.split(", ")
+            parts = {"length": Value(length), "cause": Value(detail, bytes), "value": Value(detail, object)}
+            return Value(f'({detail}.remark or "")', bytes) if name == "note" else parts.get(name)
+        if owner.known is None:
+            return Value(f"{owner.source}.kind", bytes) if name == "kind" else None
+        if name in ("read", "flaw") and issubclass(owner.known, Layer):
+            return constant(owner.known.reader(name, prefetch=True))
+        found = getattr(owner.known, name, None)
+        if isinstance(found, Option):
+            return Value(f"unit.{name}", type(found.default))
+        if isinstance(found, property):
+            return self.program.call(found.fget, [owner])
+        bound = owner.source == "unit" and isinstance(found, FunctionType)
+        return None if found is None else constant(partial(found, owner) if bound else found)
+
+    def _table(self, node: ast.expr, entries: Mapping[Any, object]) -> str:
+        name = node.id if isinstance(node, ast.Name) else "choices"
+        return self.program.member(name, literal(entries))
+
+    def _contains(self, container: ast.expr, item: Value) -> str:
+        members = self.value(container).known
+        if members is None:
+            raise UntranslatableError(f"`{ast.unparse(container)}` is not a constant table")
+        if len(members) <= 4:
+            return "(" + " or ".join(f"{item.number} == {literal(member)}" for member in members) + ")"
+        table = members if isinstance(members, Mapping) else dict.fromkeys(members, True)
+        return f"(rawget({self._table(container, _from_zero(table))}, {item.number}) ~= nil)"
+
+    def _look_up(self, node: ast.expr, key: Value) -> Value:
+        owner = self.value(node)
+        if isinstance(owner.known, tuple) and key.known is not None:
+            return constant(owner.known[key.known])
+        if owner.kind is bytes:
+            return Value(f"byte({owner.source}, {_after(key)})")
+        if owner.known is None:  # a tuple out of a table
+            return Value(f"{owner.source}[{key.number}]")
+        table = _from_zero(owner.known)
+        # Not table[key], which Lua 5.4.4 miscompiles when the key has a comparison in it.
+        return Value(
+            f"rawget({self._table(node, table)}, {key.number})", constant(next(iter(table.values()))).kind
+        )
+
+    def _call(self, node: ast.Call) -> Value | None:
+        match node.func, node.args:
+            case ast.Attribute(text, "decode"), []:
+                return self.value(text)
+            case ast.Attribute(table, "get"), [key, default]:
+                return Value(
+                    f"({self._look_up(table, self.value(key)).source} or {self.value(default).number})"
+                )
+            case ast.Attribute(ast.Name("int"), "from_bytes"), [text, ast.Constant(str(order))]:
+                return Value(f"made.{order}_endian({self.value(text).source})")
+            case ast.Name("bytes"), [ast.List(items)]:
+                return Value(f"char({', '.join(self.value(item).number for item in items)})", bytes)
+            case ast.Name("isinstance"), [verdict, kind] if self.value(kind).known in _VERDICTS:
+                first = self.value(verdict).source.split(",")[0]
+                return Value(f"({first} == {_VERDICTS[self.value(kind).known]})", bool)
+        function: Any = self.value(node.func).known
+        arguments = list(map(self.value, node.args))
+        if function in (min, max):
+            return Value(f"{function.__name__}({', '.join(argument.number for argument in arguments)})")
+        if function is len:
+            return (
+                Value(f"#{arguments[0].source}")
+                if arguments[0].known is None
+                else constant(len(arguments[0].known))
+            )
+        if function is any:
+            return Value(f'({arguments[0].test} and find({arguments[0].source}, "[^\\0]") ~= nil)', bool)
+        if function in (Bad, More):
+            return Value(", ".join([_VERDICTS[function], *(argument.source for argument in arguments)]), Good)
+        if function in _BUILT_IN:
+            return self._built_in(
+                function, arguments, {k.arg or "": self.value(k.value) for k in node.keywords}
+            )
+        if isinstance(function, partial):  # a method
+            return self.program.call(function.func, [*function.args, *arguments])
+        return self.program.call(function, arguments) if isinstance(function, FunctionType | Source) else None
+
+    def _built_in(
+        self, function: Callable[..., Any], arguments: list[Value], keywords: dict[str, Value]
+    ) -> Value:
+        signature, (template, kind) = inspect.signature(function), _BUILT_IN[function]
+        values = {name: constant(parameter.default) for name, parameter in signature.parameters.items()}
+        values |= signature.bind(*arguments, **keywords).arguments
+        texts = {name: value.source for name, value in values.items()}
+        if function is matched:
+            texts["pattern"] = self.program.member("pattern", literal(lua_patterns(values["pattern"].known)))
+        elif function is Frame:
+            texts |= {name: values[name].test for name in ("extended", "remote", "fd", "brs")}
+        return Value(template.format(**texts), kind)
+
+
+def _from_zero(table: Any) -> Any:
+    """Tuples become tables that count from 0, as Python's do."""
+    if isinstance(table, tuple | list):
+        table = dict(enumerate(table))
+    return {key: _from_zero(value) for key, value in table.items()} if isinstance(table, Mapping) else table
+
+
+def _operation(left: Value, operator: type, right: Value) -> Value | None:
+    a, b, fixed = left.number, right.number, right.known if isinstance(right.known, int) else 0
+    if left.kind is bytes:
+        return Value(f"({a} .. {b})", bytes) if operator is ast.Add else None
+    if operator is ast.BitAnd and fixed and (above := fixed + (fixed & -fixed)).bit_count() == 1:
+        # A run of bits, by arithmetic: that is quicker than a call, and Wireshark's `bit` gives signed results.
+        return Value(f"({a} % {above})" if fixed & 1 else f"({a} % {above} - {a} % {fixed & -fixed})")
+    if operator is ast.FloorDiv or (operator is ast.RShift and fixed):
+        return Value(f"floor({a} / {b if operator is ast.FloorDiv else 1 << fixed})")
+    if operator in _BITWISE:
+        return Value(f"bit.{_BITWISE[operator]}({a}, {b})")
+    return Value(f"({a} {_SIGNS[operator]} {b})") if operator in _SIGNS else None
