@@ -5,7 +5,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 # Programs that the tests use as peers, as program:Debian package.
 PEERS := tshark:tshark log2asc:can-utils mbpoll:mbpoll lua5.2:lua5.2 lua5.4:lua5.4 luacheck:lua-check
 
-.PHONY: check test lint docs peers
+.PHONY: check test lint lowest docs peers
 
 check: .venv/installed
 	$(BIN)/canproof check
@@ -17,6 +17,18 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The program on the oldest libraries that pyproject.toml allows.
+lowest:
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/pip install --quiet --disable-pip-version-check . $$($(PYTHON) .ci/lowest.py)
+	.venv-lowest/bin/canproof check usbcan
+	for capture in usbcan-variable standard-fd modbus-rtu; do \
+		.venv-lowest/bin/canproof decode -V captures/$$capture.pcapng >/dev/null || exit; done
+	.venv-lowest/bin/canproof decode tests/analyzer/files/vector.blf --dbc tests/analyzer/files/signals.dbc
+	.venv-lowest/bin/canproof stats tests/analyzer/files/candump.log
+	.venv-lowest/bin/canproof check can316 --only gateway
+	.venv-lowest/bin/python -c 'import filelock; filelock.FileLock(".venv-lowest/lock", is_singleton=True)'
 
 docs: .venv/installed
 	$(BIN)/python -m analyzer.conformance.coverage

@@ -40,6 +40,8 @@ from analyzer.conformance.wire import Wire
 from analyzer.links.bus import ATTEMPTS_UNTIL_HEARD, Unacknowledged
 from dissectors import Frame
 
+#: Seconds between our own attempts at a frame, so that USB does not hand several to the interface at once.
+ATTEMPT_GAP = 0.002
 _SERIALS = count()
 
 
@@ -148,7 +150,9 @@ class Player:
         wire.repeats, before = wire.repeats or Repeats(), len(wire.data)
         wire.repeats.expect(markers.host_forms(wire.settings, frame))
         for _ in range(wire.can.attempts_until_heard):
-            wire.send(frame)
+            if len(wire.data) == before:
+                wire.send(frame)
+                wire.wait_until(wire.free_at + ATTEMPT_GAP)
         end = wire.free_at + ATTEMPTS_UNTIL_HEARD * wire.frame_time(frame) + self._patience.silence
         while len(wire.data) == before and wire.now() < end:
             wire.pump(end - wire.now())

@@ -147,7 +147,7 @@ class PtyStream(Stream):
 
         code = termios.tcgetattr(self._far)[5]
         speeds = (600, 1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200, 230400, 460800, 1000000, 2000000)
-        return next((speed for speed in speeds if getattr(termios, f"B{speed}") == code), None)
+        return next((speed for speed in speeds if getattr(termios, f"B{speed}", None) == code), None)
 
 
 class Listener:
@@ -165,9 +165,9 @@ class Listener:
         self._socket.setblocking(False)
         self.address = "{}:{}".format(*self._socket.getsockname())
         self._reactor, self._rank, self._accepted = reactor, rank, accepted
-        reactor.watch(self._socket.fileno(), ACCEPT, self._accept)
+        reactor.watch(self._socket.fileno(), ACCEPT, self.accept)
 
-    def _accept(self) -> None:
+    def accept(self) -> None:
         while True:
             try:
                 stream = SocketStream(self._reactor, self._socket.accept()[0], self._rank)
@@ -200,6 +200,11 @@ class Port:
     def _adopt(self, stream: Stream) -> None:
         self._streams = [*self.streams, stream]
         self._opened(stream)
+
+    def accept(self) -> None:
+        """Take in the connections that have been made since this turn of the reactor began."""
+        if self._listener:
+            self._listener.accept()
 
     @property
     def streams(self) -> list[Stream]:

@@ -63,6 +63,7 @@ class SlcanBus:
     def _read(self, stream: Stream, held: bytearray, data: bytes) -> None:
         *lines, rest = (held + data).split(b"\r")
         held[:] = rest[-MAX_LINE:]
+        self._port.accept()  # a program that connected before these lines were written must hear them
         for line in lines:
             self._obey(stream, line.decode("latin-1").strip())
 

@@ -1,5 +1,7 @@
 """Live capture from the emulator, through the installed extcap and `tshark -i`."""
 
+import os
+import shlex
 import socket
 import subprocess
 import sys
@@ -9,10 +11,11 @@ from contextlib import contextmanager
 import pytest
 
 from analyzer.emulator import Emulator
-from analyzer.links import open_can
+from analyzer.links import open_can, open_host
 from analyzer.wireshark.install import install, personal_places
 from dissectors import Frame
 from dissectors.framings.standard import encode_record
+from tests.live_support import entries
 from tests.support import require_tool
 from tests.wireshark.peers import column, tshark
 
@@ -159,3 +162,33 @@ def test_a_mistake_is_shown_and_ends_the_capture(options, message):
     done = subprocess.run(command("can316", **options), capture_output=True, text=True, timeout=50)
     assert message in done.stderr
     assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("stop", ["closes the pipe", "kills the launcher"])
+def test_a_quiet_capture_ends_when_wireshark_stops_only_the_launcher(tmp_path, stop):
+    fifo = tmp_path / "fifo"
+    os.mkfifo(fifo)
+    with Emulator("can316") as unit:
+        words = [
+            "--capture",
+            "--extcap-interface",
+            "canproof_can316",
+            "--fifo",
+            str(fifo),
+            "--port",
+            unit.host,
+        ]
+        script = shlex.join([sys.executable, "-m", "analyzer.wireshark.extcap", *words]) + "; true"
+        with (
+            subprocess.Popen(script, shell=True, stderr=subprocess.PIPE) as launcher,
+            fifo.open("rb", 0) as pipe,
+        ):
+            written = b""
+            while b'"settings"' not in written or not written.endswith(b"\x18\0\0\0"):  # up to an idle block
+                written += pipe.read(4096)
+            pipe.close() if stop == "closes the pipe" else launcher.kill()
+            assert launcher.communicate(timeout=20)[1] == b""  # which returns once the extcap has gone too
+        open_host(unit.host).close()
+    (tmp_path / "quiet.pcapng").write_bytes(written)
+    assert len(column(tmp_path / "quiet.pcapng", "frame.number", load=[])) == 1
+    assert [entry.event for entry in entries(tmp_path / "quiet.pcapng")] == ["settings"]

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from analyzer.errors import InputError
 from analyzer.wireshark.install import install, launcher, personal_places
 from tests.support import canproof
 from tests.wireshark.peers import LOAD, ROOT, column
@@ -66,3 +67,23 @@ def test_the_path_of_python_stays_text_in_the_launcher(tmp_path):
     done = subprocess.run(["sh", "-c", launcher(str(python), batch=False), "-", "*"], capture_output=True)
     assert done.stdout == b"-P -m analyzer.wireshark.extcap *\n"
     assert '"C:\\100%% & more\\python.exe" -P' in launcher("C:\\100% & more\\python.exe", batch=True)
+
+
+@pytest.mark.parametrize("sign", ["its name", "where a file lands"])
+def test_a_python_from_the_microsoft_store_does_not_claim_to_have_installed(home, monkeypatch, sign):
+    roaming = home / "AppData/Roaming"
+    if sign == "its name":
+        monkeypatch.setattr(
+            sys, "base_prefix", r"C:\Program Files\WindowsApps\PythonSoftwareFoundation.Python.3.12"
+        )
+    else:
+        private = home / "AppData/Local/Packages/Python/LocalCache/Roaming"
+        private.mkdir(parents=True)
+        roaming.symlink_to(private)
+    with pytest.raises(InputError) as raised:
+        install(personal_places("win32", {"APPDATA": str(roaming)}))
+    staged = home / "canproof-wireshark"
+    assert str(raised.value).endswith(f'xcopy /E /I /Y "{staged}" "{roaming / "Wireshark"}"')
+    assert (staged / "extcap/canproof.bat").is_file()
+    assert (staged / "plugins/canproof/canproof.lua").is_file()
+    assert files_in(home / "AppData") == []

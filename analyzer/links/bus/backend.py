@@ -49,6 +49,8 @@ class Driver:
 
     #: What `send` is given. Some drivers wait that long for room, and others for the acknowledgement.
     send_timeout: float | None = 5.0
+    #: Whether a remote frame must be given as many filler bytes as its DLC says.
+    pads_remote: bool = False
     #: The error codes that mean that the transmit queue is full.
     queue_full: tuple[int, ...] = ()
     #: For a device that drops frames in silence when its queue is full: how many it is sure to hold.
@@ -170,6 +172,8 @@ class Backend:
 
     def write(self, message: can.Message) -> bool:
         """Queue a frame. Returns False if the queue is full."""
+        if message.is_remote_frame and self.driver.pads_remote:
+            message.data = bytearray(message.dlc)
         try:
             self.bus.send(message, self.driver.send_timeout)
         except Exception as error:

@@ -43,6 +43,7 @@ DRIVERS = {
         clock=8_000_000,
         fd=True,
         fd_clocks=(80_000_000, 60_000_000, 40_000_000, 20_000_000),
+        pads_remote=True,  # or python-can raises when it is open for CAN FD
         stuck_at=State.ERROR_PASSIVE,
         stamps=True,
     ),
@@ -130,6 +131,7 @@ DRIVERS = {
         bitrates=_kbits(5, 10, 20, 50, 100, 125, 200, 250, 400, 500, 800, 1000),
         fd=False,
         ready_after=0.12,
+        pads_remote=True,  # the adapter's format has them, and python-can leaves them out
         blind_queue=1,
         may_send_once=True,  # sources disagree on what the adapter's byte for this means
     ),

@@ -31,8 +31,8 @@ POLL_EVERY = 0.05
 #: Seconds from a frame's first attempt until its driver has reported that nobody acknowledges it.
 REPORT_TIME = 0.2
 #: A sender's error flag destroys an unacknowledged frame for everyone until the sender is error-passive, which
-#: takes 16 attempts. A node that only listens hears it from then on.
-ATTEMPTS_UNTIL_HEARD = 20
+#: takes 16 attempts. A node that only listens hears it from then on. This is twice as many, to be sure.
+ATTEMPTS_UNTIL_HEARD = 32
 
 
 class CanLink:

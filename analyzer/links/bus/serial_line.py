@@ -149,13 +149,6 @@ class Seeed(_OverSerial):
     def poll(self) -> None:
         _ = self.bus.ser.in_waiting  # raises if the port has gone, which `recv` takes for silence
 
-    def write(self, message: can.Message) -> bool:
-        if (
-            message.is_remote_frame
-        ):  # the adapter's remote frames carry filler bytes, which python-can leaves out
-            message.data = bytearray(message.dlc)
-        return super().write(message)
-
     def withdraw(self) -> bool:
         self.bus.init_frame()
         time.sleep(self.driver.ready_after)

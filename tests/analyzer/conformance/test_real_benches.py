@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 from contextlib import contextmanager
+from itertools import pairwise
 from xml.etree import ElementTree
 
 import pytest
@@ -305,3 +306,18 @@ def test_reports_survive_the_end_of_a_run(tmp_path, how):
     assert ElementTree.parse(files["junit"]).getroot().get("errors") == "1"
     assert "example-standard-8-to-can" in files["html"].read_text()
     assert files["record"].stat().st_size > 1000
+
+
+@pytest.mark.parametrize(("baud", "gap"), [(115_200, 0.00175), (9600, 0.004)])
+def test_every_modbus_rtu_frame_has_its_gap_before_it(baud, gap):
+    """As the gateway's master, as its slave, and through the converter. A shorter gap cannot come from a stall."""
+    scenarios = chosen("can316", "gateway", "points/master*", "modbus/example-*")
+    found = results({"device": "can316", "settings": {"baud": baud}}, scenarios)
+    turns = [
+        after.time - before.time
+        for result in found
+        for before, after in pairwise(entry for entry in result.wire if entry.side == "host")
+        if after.direction == "sent"
+    ]
+    assert (bad(found), len(turns) > 40) == ({}, True)
+    assert min(turns) >= gap
