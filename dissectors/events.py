@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from dissectors.frame import Frame
+from dissectors.frozen import quick_init
 
 #: A fault keeps at most this many of its bytes.
 FAULT_SAMPLE = 260
@@ -42,6 +43,7 @@ class Command:
     body: bytes
 
 
+@quick_init
 @dataclass(frozen=True, slots=True)
 class Payload:
     """Data that is not a whole CAN frame: the unit's settings supply the rest, and may split it."""
@@ -50,6 +52,7 @@ class Payload:
     id: int | None = None
 
 
+@quick_init
 @dataclass(frozen=True, slots=True)
 class ModbusMessage:
     address: int
@@ -81,6 +84,7 @@ class AtLine:
 Value = Frame | Command | Payload | ModbusMessage | AtLine
 
 
+@quick_init
 @dataclass(frozen=True, slots=True)
 class Item:
     """Something well formed. `note` names a lawful oddity in it."""
@@ -95,6 +99,7 @@ class Item:
         return len(self.raw)
 
 
+@quick_init
 @dataclass(frozen=True, slots=True)
 class Fault:
     """`length` bad bytes; `raw` has the first `FAULT_SAMPLE` of them."""

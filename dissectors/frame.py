@@ -7,6 +7,8 @@ from bisect import bisect_left, bisect_right
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING
 
+from dissectors.frozen import quick_init
+
 if TYPE_CHECKING:
     from can import Message
     from scapy.layers.can import CAN
@@ -63,6 +65,7 @@ def parse_id(text: str) -> tuple[int, bool]:
     return identifier, extended
 
 
+@quick_init
 @dataclass(frozen=True, slots=True)
 class Frame:
     """One frame on the bus. A remote frame has no data and keeps its DLC in `remote_length`."""

@@ -26,7 +26,8 @@ _AHEAD_ENTRIES, _AHEAD_BYTES = 20_000, 1 << 20
 #: How many records are put in order at a time, and how much is decoded one event at a time in one go.
 _BLOCK_RECORDS, _SLICE = 4096, 1 << 15
 _MAX_ANNOUNCED = 10
-_AT_TALK = re.compile(
+#: A whole read that is nothing but AT lines, or one word of the handshake.
+_AT_TALK = (
     rb"(?:[\r\n]*+(?:AT(?:\+[A-Z][ -~]*+)?|\+[A-Z]\w*+:[ -~]*+|\+?OK|\+?ERR(?:OR)?[:=]-?\d+)[\r\n]++)++"
     rb"|\+\+\+|[Aa]|\+ok|\+OK|www\.usr\.cn"
 )
@@ -175,7 +176,7 @@ class Decoding(Driver):
 
     def _is_at_talk(self, chunk: Chunk) -> bool:
         """A unit can be taken into its configuration mode in the middle of any traffic."""
-        if self._framings[chunk.channel].name == "at" or not _AT_TALK.fullmatch(chunk.data):
+        if self._framings[chunk.channel].name == "at" or not re.fullmatch(_AT_TALK, chunk.data):
             return False
         stream = self._streams.get((chunk.channel, chunk.sent))
         if len(chunk.data) == 1:  # the handshake's letter, or any data byte
@@ -190,8 +191,8 @@ class Decoding(Driver):
             return noted.configured(self._settings)
         if self._asked:
             framing = Framing(self._asked).configured(self._settings)
-            if not set(framing.markers()) <= set(self._settings):
-                framing = with_markers([first, *self._entries.coming(channel)], framing, self._settings)
+            if not set(framing.markers()) <= framing.given:
+                framing = with_markers([first, *self._entries.coming(channel)], framing)
                 self._announce(channel, f"framing {framing}")
             return framing
         sample = [first, *self._entries.coming(channel)]

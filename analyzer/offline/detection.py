@@ -4,7 +4,7 @@ This module takes the samples and measures a `Fit`. What counts as evidence, how
 framing ranks against its rivals is up to each framing; `dissectors/framings/base.py` has the defaults.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -135,9 +135,9 @@ def _rivals(match: Match, first: Fit) -> bool:
     return as_good and [item.value for item in match.fit.items] != [item.value for item in first.items]
 
 
-def with_markers(chunks: Sequence[Chunk], framing: Framing, given: Collection[str]) -> Framing:
-    """A framing that was asked for, with the start and end bytes that were not `given`, if the data shows them."""
+def with_markers(chunks: Sequence[Chunk], framing: Framing) -> Framing:
+    """A framing that was asked for, with the start and end bytes that were not given, if the data shows them."""
     sample = next(_samples(chunks))
-    matches = (_measured(each, sample) for each in framing.candidates(_streams(sample), True, given))
+    matches = (_measured(each, sample) for each in framing.candidates(_streams(sample), True))
     convincing = [match for match in matches if match.convincing]
     return max(convincing, key=lambda match: match.fit.share).framing if convincing else framing

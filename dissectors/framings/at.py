@@ -4,6 +4,7 @@ Bytes that are not printable ASCII are noise, and a line starts at the next byte
 """
 
 import re
+from functools import cache
 from typing import Any, Self
 
 from dissectors.events import AtKind, AtLine, Cause, Item
@@ -19,7 +20,8 @@ AT_PORT = 48899
 MAX_LINE = 256
 _PRINTABLE = re.compile(rb"[\t\x20-\x7e]*", re.IGNORECASE)
 _ESCAPE = b"+++"
-_LINES = {
+#: The pattern of each kind of line, in either case.
+LINES = {
     AtKind.BLANK: r"\s*",
     AtKind.REQUEST: r"AT(?:\+(?P<verb>\w*)(?P<operator>=\?|[=?])?(?P<arguments>.*))?",
     AtKind.OK: r"\+?OK(?:=(?P<arguments>.*))?",
@@ -27,7 +29,6 @@ _LINES = {
     AtKind.VALUE: r"\+(?P<verb>\w+):(?P<arguments>.*)",
     AtKind.IDENTITY: r"(?P<arguments>\d+\.\d+\.\d+\.\d+,[0-9A-F]{12},.*)",
 }
-LINE_PATTERNS = {kind: re.compile(pattern, re.IGNORECASE) for kind, pattern in _LINES.items()}
 
 
 class _Line(Layer):
@@ -75,9 +76,14 @@ class AtReply(_Line):
 LINE_LAYERS = {AtKind.REQUEST: AtRequest, **dict.fromkeys((AtKind.OK, AtKind.ERROR, AtKind.VALUE), AtReply)}
 
 
+@cache
+def _line_patterns() -> dict[AtKind, re.Pattern[str]]:
+    return {kind: re.compile(pattern, re.IGNORECASE) for kind, pattern in LINES.items()}
+
+
 def classify(text: str) -> AtLine:
     """Tell what one line, without its line end, is."""
-    for kind, pattern in LINE_PATTERNS.items():
+    for kind, pattern in _line_patterns().items():
         if found := pattern.fullmatch(text):
             parts = found.groupdict("")
             verb, operator = parts.get("verb", "").upper(), parts.get("operator", "")

@@ -12,7 +12,7 @@ is overridden only where the layouts do not say it all.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from copy import copy
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -72,7 +72,9 @@ class Framing:
 
     def __init__(self, name: str | None = None, /, *, unknown: bool = False, **options: Any) -> None:
         """Options that only other framings have are ignored, so that a unit's settings can be passed whole."""
-        self.unknown = unknown
+        vars(self).update({key: option.default for key, option in self.options.items()}, unknown=unknown)
+        #: The options that were given, and so are known and not assumed.
+        self.given = options.keys() & self.options
         for key, value in options.items():
             if option := self.options.get(key):
                 if value not in option.allowed:
@@ -97,7 +99,8 @@ class Framing:
         known = {
             key: settings[key] for key, option in self.options.items() if option.accepts(settings.get(key))
         }
-        return self._with(**known, extras=tuple((name, data) for name, data in extras.items() if data))
+        packets = tuple((name, data) for name, data in extras.items() if data)
+        return self._with(**known, given=self.given | known.keys(), extras=packets)
 
     def toward(self, sent: bool | None) -> Self:
         """For one direction: `sent` is true for what the host writes, which lacks what only a unit adds."""
@@ -223,8 +226,8 @@ class Framing:
 
     # Detection. The defaults suit `Evidence.CHECKED`.
 
-    def candidates(self, streams: list[bytes], at_start: bool, given: Collection[str] = ()) -> Iterable[Self]:
-        """This framing with each set of options that is worth trying on a sample. The `given` ones must stay."""
+    def candidates(self, streams: list[bytes], at_start: bool) -> Iterable[Self]:
+        """This framing with each set of options that is worth trying on a sample. The `given` ones stay."""
         return [self]
 
     def is_evidence(self, item: Item) -> bool:
@@ -262,8 +265,8 @@ class DataFraming(Framing):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The factory's ID is among them if it was given, since then it is known and not assumed."""
-        return super().settings | ({"can_id": self.can_id} if "can_id" in vars(self) else {})
+        """The factory's ID is among them if it was given."""
+        return super().settings | ({"can_id": self.can_id} if "can_id" in self.given else {})
 
     @property
     def sends_extended(self) -> bool:
@@ -272,7 +275,7 @@ class DataFraming(Framing):
     @property
     def lacks_id(self) -> bool:
         identifier = self.layers[0].places(unit=self).get("identifier")
-        return not (self.unknown or "can_id" in vars(self) or (identifier and identifier.size))
+        return not (self.unknown or "can_id" in self.given or (identifier and identifier.size))
 
     def frames(self, payload: Payload) -> tuple[Frame, ...]:
         if self.unknown:

@@ -4,7 +4,7 @@ The user chooses the two bytes, so detection has to find them in the data first.
 """
 
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from functools import cache
 from typing import Self
 
@@ -43,7 +43,7 @@ class HeaderTailMode(DataFraming):
     evidence = Evidence.GUESSED
     header, tail = HEADER, TAIL
 
-    def candidates(self, streams: list[bytes], at_start: bool, given: Collection[str] = ()) -> Iterable[Self]:
+    def candidates(self, streams: list[bytes], at_start: bool) -> Iterable[Self]:
         """The known pair of bytes, the pair around the first message, and the five that most often enclose one."""
         pairs = [(self.header, self.tail)]
         length_at, overhead = HeaderTail.places()["length"].offset, HeaderTail.size()
@@ -56,8 +56,8 @@ class HeaderTailMode(DataFraming):
                 if end <= len(data) and data[end : end + 1] in (b"", data[at : at + 1]) and any(data[at:end]):
                     seen[data[at], data[end - 1]] += 1
         for header, tail in dict.fromkeys([*pairs, *dict(seen.most_common(5))]):
-            if ("header" not in given or header == self.header) and (
-                "tail" not in given or tail == self.tail
+            if ("header" not in self.given or header == self.header) and (
+                "tail" not in self.given or tail == self.tail
             ):
                 yield self._with(header=header, tail=tail)
 

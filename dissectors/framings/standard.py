@@ -126,8 +126,8 @@ class Records(Framing):
         if in_step and not verdict.note and self._clean(data, at + 2 * size):
             return verdict
         for inner in range(at + 1, at + size):
-            rival = not (followed and _is_extended(data, inner))
-            if rival and self._clean(data, inner) and self._followed(data, inner, edge):
+            inside = self._clean(data, inner) and self._followed(data, inner, edge)
+            if inside and not (followed and _is_extended(data, inner)):
                 return Bad(size, Cause.CUT_SHORT) if in_step else None
         return verdict
 

@@ -4,7 +4,7 @@ The unit can be set to put the frame information byte and the ID before the data
 information byte each message tells its own length. Without it, only silence on the line ends one.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from functools import cache
 from math import inf
 from typing import Any, Self
@@ -101,7 +101,7 @@ class TransparentMode(DataFraming):
     def damages(self) -> list[str]:
         return []
 
-    def candidates(self, streams: list[bytes], at_start: bool, given: Collection[str] = ()) -> Iterable[Self]:
+    def candidates(self, streams: list[bytes], at_start: bool) -> Iterable[Self]:
         """Only the information byte can be found, and only from the start, since nothing resynchronises it."""
         return [self._with(with_info=True, with_id=with_id) for with_id in (True, False) if at_start]
 

@@ -4,6 +4,7 @@ Every message starts with AA. A second byte from C0 up makes it a variable frame
 No manual has the commands; they are known from public drivers.
 """
 
+from operator import attrgetter
 from typing import Any, ClassVar
 
 from dissectors.checks import sum8
@@ -58,7 +59,8 @@ ADAPTER_CLOCK = 36_000_000
 UNPADDED_REMOTE = "remote frame without filler bytes"
 MAX_DLC = 8
 _VALID_DLC = Require(Cause.DLC, lambda dlc: dlc <= MAX_DLC)
-_LONG_START = Start("start", 0xAA55, 2, hex=True)
+LONG_START = b"\xaa\x55"
+_START = Start("start", int.from_bytes(LONG_START), 2, hex=True)
 _FRAME_TYPE = Number("frame_type", 1, names={1: "standard", 2: "extended"})
 _CHECK = CheckCode("check", sum8, first=2)
 
@@ -94,6 +96,9 @@ class UsbCanVariable(_DataFormat):
         return {**fields, "remote": 1, "dlc": frame.dlc} if frame.remote else fields
 
 
+_KIND_AT, _REMOTE_BIT = attrgetter("offset", "mask")(UsbCanVariable.places()["remote"])
+
+
 class _UnpaddedRemote(UsbCanVariable):
     """``AA D8 23 01 55``: a remote frame as python-can sends it."""
 
@@ -108,7 +113,7 @@ class UsbCanFixed(_DataFormat):
 
     title = "USB-CAN fixed"
     layout = (
-        _LONG_START,
+        _START,
         Start("code", 1, names=ADAPTER_COMMANDS),
         _FRAME_TYPE,
         Number("frame_format", 1, names={1: "data", 2: "remote"}),
@@ -126,9 +131,12 @@ class UsbCanFixed(_DataFormat):
 
     @staticmethod
     def value(identifier: int, data: bytes, frame_type: int, frame_format: int, dlc: int) -> Frame:
-        remote = frame_format == 2
         return Frame(
-            identifier, data, extended=frame_type == 2, remote=remote, remote_length=dlc if remote else 0
+            identifier,
+            data,
+            extended=frame_type == 2,
+            remote=frame_format == 2,
+            remote_length=dlc if frame_format == 2 else 0,
         )
 
     @staticmethod
@@ -140,7 +148,7 @@ class UsbCanFixed(_DataFormat):
 def _command(codes: tuple[int, ...], *body: Field) -> tuple[Entry, ...]:
     """The layout of the commands with these codes. The first is the default."""
     code = Number("code", codes[0], names=ADAPTER_COMMANDS)
-    return _LONG_START, code, Require(Cause.NOISE, lambda code: code in codes), *body, _CHECK
+    return _START, code, Require(Cause.NOISE, lambda code: code in codes), *body, _CHECK
 
 
 _ACCEPTANCE = _FRAME_TYPE, *(Number(name, 0, 4, little=True, hex=True) for name in ("filter", "mask"))
@@ -238,7 +246,7 @@ class UsbCanCommand(_Command):
 
     title = "USB-CAN command"
     layout = (
-        _LONG_START,
+        _START,
         Number("code", 0x07, names=ADAPTER_COMMANDS),
         Require(Cause.NOISE, lambda code: code != 1 and code in ADAPTER_COMMANDS),
         Bytes("body", 16),
@@ -247,7 +255,7 @@ class UsbCanCommand(_Command):
 
     @classmethod
     def dispatch_hook(cls: Any, _pkt: bytes | None = None, *args: Any, **kwargs: Any) -> Any:
-        head = _LONG_START.default.to_bytes(2) + (_pkt or b"")[2:3]
+        head = LONG_START + (_pkt or b"")[2:3]
         known = (layer for layer in _COMMANDS if isinstance(layer.read(head, 0, len(head), cls.unit), More))
         return cls.sibling(next(known, UsbCanCommand)) if len(head) > 2 else cls
 
@@ -276,12 +284,13 @@ class UsbCan(Framing):
         """A remote frame is taken without its filler bytes once it is clear that it does not have them."""
         for layer in self.layers:
             verdict = layer.read(data, at, len(data), self)
-            if verdict is not None:
+            if verdict is not None or data[at : at + 2] != LONG_START:  # as all but the first layer start
                 break
         if isinstance(verdict, Good) or verdict is None:
             return verdict
         wrong_end = isinstance(verdict, Bad) and verdict.cause is Cause.END_BYTE
-        if wrong_end or (isinstance(verdict, More) and edge is not Edge.OPEN):
+        unfinished = isinstance(verdict, More) and edge is not Edge.OPEN
+        if (wrong_end or unfinished) and at + _KIND_AT < len(data) and data[at + _KIND_AT] & _REMOTE_BIT:
             short = _UnpaddedRemote.read(data, at, len(data), self)
             if isinstance(short, Good) or (isinstance(short, Bad) and short.cause is Cause.ID):
                 ends_here = edge is Edge.FINAL or at + short.length == len(data)
@@ -318,5 +327,5 @@ def encode_command(code: int, body: bytes = b"") -> bytes:
     """A command, padded to 20 bytes unless its length follows from a count."""
     if code not in ADAPTER_COUNTED_COMMANDS:
         return UsbCanCommand.write({"code": code, "body": body}, None)
-    head = _LONG_START.default.to_bytes(2) + bytes([code]) + body
+    head = LONG_START + bytes([code]) + body
     return bytes([*head, sum8(head[_CHECK.first :])])

@@ -88,8 +88,8 @@ class Field:
 class Number(Field):
     """An unsigned number, big-endian unless `little`. Inside `Packed` it has `bits` in place of a size.
 
-    `names` are the words for its values. Where a rule gives the size, `widths` are the sizes that Wireshark pads
-    the digits to. If it `wraps`, high bytes that do not fit are left out of a message that is built.
+    `names` are the words for its values. Where a rule chooses among a few sizes, `widths` lists them, which makes it
+    quicker to read and shorter in Wireshark. If it `wraps`, a message is built without high bytes that do not fit.
     """
 
     def __init__(
@@ -194,7 +194,11 @@ class Text(Field):
     def __init__(self, name: str, default: bytes | Rule, pattern: bytes, when: Rule | None = None) -> None:
         super().__init__(name, None if callable(default) else default, lambda rest: rest, when)
         self.computed = default if callable(default) else None
-        self.pattern = re.compile(pattern, re.IGNORECASE)
+        self._pattern = pattern
+
+    @property
+    def pattern(self) -> re.Pattern[bytes]:
+        return re.compile(self._pattern, re.IGNORECASE)
 
 
 def matched(pattern: re.Pattern[bytes], text: bytes) -> int:

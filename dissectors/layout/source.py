@@ -9,8 +9,10 @@ message is reported with the length that it claims.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+from dissectors.checks import sum8
 from dissectors.events import Cause
 from dissectors.layout.fields import (
     Amount,
@@ -30,7 +32,7 @@ from dissectors.layout.fields import (
     Start,
     parameters,
 )
-from dissectors.scanner import Bad, Good, More
+from dissectors.scanner import Bad, Good, More, Verdict
 
 #: How many of a message's first bytes a reader for Lua takes in one call, since calls are what costs time there.
 _PREFETCH = 24
@@ -41,9 +43,13 @@ class Source:
 
     def __init__(self, signature: str) -> None:
         self.lines = [f"def {signature}:"]
-        self.names: dict[str, Any] = {"Good": Good, "Bad": Bad, "More": More, "Cause": Cause}
-        #: The fields that rules have asked for.
-        self.asked: set[str] = set()
+        self.names: dict[str, Any] = {
+            "Good": Good,
+            "Bad": Bad,
+            "More": More,
+            "Verdict": Verdict,
+            "Cause": Cause,
+        }
 
     @property
     def text(self) -> str:
@@ -61,8 +67,23 @@ class Source:
     def amount(self, amount: Amount) -> str:
         if not callable(amount):
             return f"unit.{amount.name}" if isinstance(amount, Option) else repr(amount)
-        self.asked.update(needed := parameters(amount))
-        return f"{self.name(amount)}({', '.join(n if n == 'unit' else f'the_{n}' for n in needed)})"
+        arguments = [name if name == "unit" else self.variable(f"the_{name}") for name in parameters(amount)]
+        return f"{self.name(amount)}({', '.join(arguments)})"
+
+    def variable(self, name: str) -> str:
+        return name
+
+    def bits(self, packed: Any, part: Number) -> str:
+        """The expression for one number of a `Packed` field."""
+        shift = packed.shifts[part]
+        low_bits = f"({self.variable(f'the_{packed.name}')} & {(1 << part.bits + shift) - 1})"
+        return (
+            f"{low_bits} >= {1 << shift}"
+            if part.bits == 1
+            else f"{low_bits} >> {shift}"
+            if shift
+            else low_bits
+        )
 
     def size(self, field: Field) -> str:
         size = self.amount(field.size)
@@ -82,28 +103,26 @@ class Reader(Source):
     def __init__(
         self, layer: type, layout: Sequence[Entry], value: Rule | None, prefetch: bool = False
     ) -> None:
-        self._layer, self._layout, self._value, self._prefetch = layer, layout, value, prefetch
+        name, kind = ("read", "Verdict") if value else ("flaw", "str")
+        super().__init__(f"{name}_{layer.__name__}(data, at, end, unit) -> {kind}")
+        self._layer, self._value, self._prefetch = layer, value, prefetch
         self._fields = [entry for entry in layout if isinstance(entry, Field)]
-        self._walk(wanted=set())
-        self._walk(wanted=self.asked)  # the first walk has found out which values are worth reading
-
-    def _walk(self, wanted: set[str]) -> None:
-        name, kind = ("read", "'Verdict'") if self._value else ("flaw", "str")
-        super().__init__(f"{name}_{self._layer.__name__}(data, at, end, unit) -> {kind}")
-        self._wanted, self._known = wanted, {"unit"}
-        #: The fields whose size is in a variable, and those passed but not read yet, with their places.
+        #: The fields whose size is in a variable, and those that have been passed but may not have arrived.
         self._sized: list[Field] = []
-        self._unread: list[tuple[Field, str, int]] = []
+        self._awaited: list[tuple[Field, str, int]] = []
+        #: The names that rules can have by now, and for each variable that is not set yet, how to get its value.
+        self._known = {"unit"}
+        self._unset: dict[str, Callable[[], str]] = {}
+        # A place in the message is a variable and an offset from it.
         self._place, self._arrived, self._fetched, self._note = ("at", 0), ("at", 1), 0, "''"
-        for entry in self._layout:
+        for entry in layout:
             if isinstance(entry, Field):
                 self._pass(entry)
             else:
                 self._check(entry)
-        self._read()
+        self._arrive()
         if self._value:
-            if "raw" in parameters(self._value):
-                self.lines.append(f"the_raw = data[at : {_plus(*self._place)}]")
+            self._unset["the_raw"] = lambda: f"data[at : {_plus(*self._place)}]"
             found = f"{self.amount(self._value)}, {self._note}, {self.name(self._layer)}"
             self.lines.append(f"return Good({self._length}, {found})")
         else:
@@ -111,6 +130,12 @@ class Reader(Source):
         if self._fetched:
             names = "".join(f"byte_{n}, " for n in range(self._fetched))
             self.lines.insert(1, f"{names}= data[at : at + {self._fetched}]")
+
+    def variable(self, name: str) -> str:
+        """Set a variable when it is first needed, so that a check that fails has not paid for later ones."""
+        if name in self._unset:
+            self.lines.append(f"{name} = {self._unset.pop(name)()}")
+        return name
 
     @property
     def _length(self) -> str:
@@ -143,7 +168,7 @@ class Reader(Source):
     def _pass(self, field: Field) -> None:
         base, offset = self._place
         if field.fixed_size is None and field not in self._sized:
-            self._read()
+            self._arrive()
             if "rest" in parameters(field.size):
                 later = sum(f.fixed_size or 0 for f in self._fields[self._fields.index(field) :])
                 self.lines.append(f"the_rest = max(0, end - ({_plus(base, offset + later)}))")
@@ -156,30 +181,35 @@ class Reader(Source):
             self._place = f"{field.name}_end", 0
         else:
             self._place = base, offset + field.fixed_size
-        self._unread.append((field, base, offset))
+        self._awaited.append((field, base, offset))
         for part in field.parts:
             if isinstance(part, Start | End | CheckCode):
-                self._compare(part, base, offset)
+                self._compare(part, field, base, offset)
 
-    def _compare(self, field: Number, base: str, offset: int) -> None:
+    def _compare(self, field: Number, whole: Field, base: str, offset: int) -> None:
         """Check a field that can have only one value."""
-        if isinstance(field, Start) and isinstance(field.default, int) and not field.bits:
-            expected = field.default.to_bytes(field.widths[0], field.order)
-            for place, byte in enumerate(expected, offset):  # the first can be wrong before the next arrives
-                self._await(base, place + 1)
-                self._refuse(f"{self._byte(base, place)} != {byte}", Cause.NOISE)
+        if isinstance(field, Start) and isinstance(field.default, int):
+            # Byte by byte, since the first can be wrong before the next arrives.
+            size, shift = whole.fixed_size or 0, whole.shifts[field] if isinstance(whole, Packed) else 0
+            masks = ((1 << (field.bits or 8 * size)) - 1 << shift).to_bytes(size, field.order)
+            for n, byte in enumerate((field.default << shift).to_bytes(size, field.order)):
+                self._await(base, offset + n + 1)
+                found = self._byte(base, offset + n) + ("" if masks[n] == 0xFF else f" & {masks[n]}")
+                self._refuse(f"{found} != {byte}", Cause.NOISE)
             return
-        self.asked.add(field.name)
-        self._read()
+        self._arrive()
+        found = self.variable(f"the_{field.name}")
         if isinstance(field, CheckCode):
-            covered = f"data[{_plus('at', field.first)} : {_plus(base, offset)}]"
-            self._refuse(f"the_{field.name} != {self.name(field.function)}({covered})", Cause.CHECK_CODE)
+            code = f"{self.name(field.function)}(data[{_plus('at', field.first)} : {_plus(base, offset)}])"
+            if field.function is sum8 and self._prefetch and base == "at" and offset <= _PREFETCH:
+                code = f"({' + '.join(self._byte(base, at) for at in range(field.first, offset))}) & 255"
+            self._refuse(f"{found} != {code}", Cause.CHECK_CODE)
         else:
             cause = Cause.NOISE if isinstance(field, Start) else Cause.END_BYTE
-            self._refuse(f"the_{field.name} != {self.amount(field.default)}", cause)
+            self._refuse(f"{found} != {self.amount(field.default)}", cause)
 
     def _check(self, entry: Require | Remark) -> None:
-        self._read()
+        self._arrive()
         self._work_out_sizes()
         if isinstance(entry, Require):
             self._refuse(f"not {self.amount(entry.holds)}", entry.cause)
@@ -187,53 +217,46 @@ class Reader(Source):
             self.lines.append(f"note = {entry.text!r} if {self.amount(entry.applies)} else {self._note}")
             self._note = "note"
 
-    def _read(self) -> None:
-        """Wait for the fields that have been passed, and put the values that rules need into variables."""
+    def _arrive(self) -> None:
+        """Wait for the fields that have been passed, after which rules can have their values."""
         self._await(*self._place)
-        for field, base, offset in self._unread:
+        for field, base, offset in self._awaited:
             self._known.update(part.name for part in field.parts)
-            if self._wanted & {part.name for part in field.parts}:
-                values = self._values(field, base, offset)
-                self.lines += [f"{name} = {text}" for name, text in values if self._is_wanted(name)]
-        self._unread = []
+            self._unset |= self._variables(field, base, offset)
+        self._awaited = []
 
-    def _is_wanted(self, variable: str) -> bool:
-        return not variable.startswith("the_") or variable.removeprefix("the_") in self._wanted
-
-    def _values(self, field: Field, base: str, offset: int) -> list[tuple[str, str]]:
+    def _variables(self, field: Field, base: str, offset: int) -> dict[str, Callable[[], str]]:
         start, size = _plus(base, offset), field.fixed_size
         end = f"{field.name}_end" if size is None else _plus(base, offset + size)
         if isinstance(field, Padded):
-            used = "data_end", f"{start} + min({self.amount(field.used)}, {size})"
-            return [
-                used,
-                ("the_data", f"data[{start} : data_end]"),
-                ("the_filler", f"data[data_end : {end}]"),
-            ]
-        if not isinstance(field, Number | Packed):
-            return [(f"the_{field.name}", f"data[{start} : {end}]")]
-        if size is None:
-            number = f"int.from_bytes(data[{start} : {end}], {field.order!r})"
-        else:
-            places = range(offset, offset + size)[:: 1 if field.order == "little" else -1]
-            terms = (self._byte(base, at) + (f" * {256**n}" if n else "") for n, at in enumerate(places))
-            number = " + ".join(terms)
-        if isinstance(field, Number):
-            return [(f"the_{field.name}", number)]
-        parts = ((f"the_{part.name}", bits_of(field.name, part, n)) for part, n in field.shifts.items())
-        return [(field.name, number), *parts]
+            return {
+                "data_end": lambda: f"{start} + min({self.amount(field.used)}, {size})",
+                "the_data": lambda: f"data[{start} : {self.variable('data_end')}]",
+                "the_filler": lambda: f"data[{self.variable('data_end')} : {end}]",
+            }
+
+        def value() -> str:
+            if not isinstance(field, Number | Packed):
+                return f"data[{start} : {end}]"
+            if size is not None:
+                return self._number(field, base, offset, size)
+            if isinstance(field, Number) and len(field.widths) > 1 and not field.when:
+                *others, last = ((width, self._number(field, base, offset, width)) for width in field.widths)
+                return "".join(f"{text} if {field.name}_size == {n} else " for n, text in others) + last[1]
+            return f"int.from_bytes(data[{start} : {end}], {field.order!r})"
+
+        parts = field.shifts if isinstance(field, Packed) else ()
+        return {f"the_{field.name}": value} | {f"the_{p.name}": partial(self.bits, field, p) for p in parts}
+
+    def _number(self, field: Field, base: str, offset: int, size: int) -> str:
+        places = range(offset, offset + size)[:: 1 if field.order == "little" else -1]
+        return " + ".join(self._byte(base, at) + (f" * {256**n}" if n else "") for n, at in enumerate(places))
 
     def _byte(self, base: str, offset: int) -> str:
         if self._prefetch and base == "at" and offset < _PREFETCH:
             self._fetched = max(self._fetched, offset + 1)
             return f"byte_{offset}"
         return f"data[{_plus(base, offset)}]"
-
-
-def bits_of(packed: str, part: Number, shift: int) -> str:
-    """The expression for one number of a `Packed` field, whose bytes are in the variable `packed`."""
-    masked = f"({packed} & {(1 << part.bits) - 1 << shift})"
-    return f"{masked} != 0" if part.bits == 1 else f"{masked} >> {shift}" if shift else masked
 
 
 class Writer(Source):

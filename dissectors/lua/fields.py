@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from dissectors.layout.fields import Field, Number, Numbers, Packed, Padded, Text, parameters
 from dissectors.layout.layer import Layer
-from dissectors.layout.source import Source, bits_of
+from dissectors.layout.source import Source
 from dissectors.lua.patterns import lua_patterns
 from dissectors.lua.syntax import UntranslatableError, literal, quoted
 from dissectors.lua.translator import Program, Value, unit_of
@@ -85,7 +85,7 @@ class Display:
     def _count(self, field: Field) -> str:
         """The size of a field, in a variable if it is not fixed."""
         if isinstance(field, Padded):
-            count = f"min({self._lua(self._source.amount(field.used)).number}, {field.size})"
+            count = self._lua(f"min({self._source.amount(field.used)}, {field.size})").number
         elif field.fixed_size is not None:
             return str(field.fixed_size)
         elif isinstance(field, Text):
@@ -94,9 +94,8 @@ class Display:
                 f"{self._lua(self._source.amount(field.when)).test} and {count} or 0" if field.when else count
             )
         else:
-            count = self._lua(self._source.size(field)).number
-            if getattr(field, "optional", False):
-                count = f"min({count}, {self._variables['the_rest'].source})"
+            size = self._source.size(field)
+            count = self._lua(f"min({size}, the_rest)" if getattr(field, "optional", False) else size).number
         self.lines.append(f"count = {count}")
         return "count"
 
@@ -109,9 +108,9 @@ class Display:
             if self._wanted & {part.name for part in field.parts}:
                 self._wanted.add(field.name)
             self._keep(field.name, number)
-            for part, shift in field.shifts.items():
+            for part in field.shifts:
                 if part.name in self._wanted:
-                    self._keep(part.name, self._lua(bits_of(f"the_{field.name}", part, shift)))
+                    self._keep(part.name, self._lua(self._source.bits(field, part)))
             size = sum(part.bits for part in field.shifts) // 8
             self._show(
                 count, *(protocol.number(p, size, (1 << p.bits) - 1 << n) for p, n in field.shifts.items())

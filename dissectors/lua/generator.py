@@ -19,7 +19,7 @@ from dissectors.lua.translator import Program, Value, unit_of
 _HEADING = "-- Written by `canproof wireshark generate` from {}. Do not edit.\n"
 _PRELUDE = """local made = require("canproof_values")
 local byte, char, find, sub = string.byte, string.char, string.find, string.sub
-local floor, min, max, rawget, frame = math.floor, math.min, math.max, rawget, made.frame
+local floor, rawget, frame = math.floor, rawget, made.frame
 local rules = {}
 
 """
@@ -54,9 +54,7 @@ def plugin_files() -> dict[str, str]:
 
 def _codes() -> str:
     detected = [kind for kind in FRAMINGS.values() if kind.evidence and kind().self_delimiting]
-    whole_lines = {
-        kind: re.compile(f"(?:{p.pattern})$".encode(), re.IGNORECASE) for kind, p in at.LINE_PATTERNS.items()
-    }
+    whole_lines = {kind: re.compile(f"(?:{p})$".encode(), re.IGNORECASE) for kind, p in at.LINES.items()}
     tables = {
         "FRAMINGS": HOST_FRAMINGS,
         "DETECTED": [kind.name for kind in sorted(detected, key=lambda kind: kind.evidence or 0)],

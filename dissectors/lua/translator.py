@@ -15,6 +15,7 @@ Anything else raises `UntranslatableError`, which quotes it.
 import ast
 import builtins
 import inspect
+import re
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from enum import Enum
@@ -49,25 +50,12 @@ _BITWISE = {
     ast.LShift: "lshift",
     ast.RShift: "rshift",
 }
-_KEYWORDS = {"end", "function", "local", "nil", "repeat", "then", "until", "do", "goto", "true", "false"}
-#: Names that the generated code has for itself.
-_TAKEN = {
-    *_KEYWORDS,
-    "byte",
-    "sub",
-    "char",
-    "find",
-    "floor",
-    "min",
-    "max",
-    "bit",
-    "item",
-    "rules",
-    "made",
-    "frame",
-    "message",
-}
-_KINDS = {"int": int, "bool": bool, "bytes": bytes, "str": bytes, "Verdict": Good, "'Verdict'": Good}
+#: Lua's keywords, and the names that the generated code has for itself.
+_TAKEN = re.compile(
+    "do|end|false|function|goto|local|nil|repeat|then|true|until|"
+    "bit|byte|char|find|floor|frame|item|made|message|rules|sub"
+)
+_KINDS = {"int": int, "bool": bool, "bytes": bytes, "str": bytes, "Verdict": Good}
 _VERDICTS = {Good: '"good"', Bad: '"bad"', More: '"more"'}
 #: What canproof_values.lua provides: the Lua for a call, with the arguments by name, and the type of the result.
 _BUILT_IN: dict[Any, tuple[str, type]] = {
@@ -179,7 +167,7 @@ class Program:
         local = _Function(
             self, names, given | {n: Value(_local(n), value.kind) for n, value in passed.items()}
         )
-        lines = local.block(body)
+        lines = indent("\n".join(map(local.outer_statement, body)), "    ")
         declared = [f"    local {', '.join(local.declared)}"] if local.declared else []
         head = f"function({', '.join([*map(_local, passed), 'unit', 'item'])})"
         name = self.member(tree.name, "\n".join([head, *declared, lines, "end"]))
@@ -194,7 +182,7 @@ class Program:
 
 
 def _local(name: str) -> str:
-    return f"{name}_" if name in _TAKEN else name
+    return f"{name}_" if _TAKEN.fullmatch(name) else name
 
 
 def _choice(test: Value, yes: Value, no: Value) -> Value:
@@ -219,6 +207,14 @@ class _Function:
 
     def block(self, statements: Sequence[ast.stmt]) -> str:
         return indent("\n".join(map(self.statement, statements)), "    ")
+
+    def outer_statement(self, node: ast.stmt) -> str:
+        """A variable that is first set outside any block is declared there, which is quicker than beforehand."""
+        before, text = len(self.declared), self.statement(node)
+        if isinstance(node, ast.Assign) and text.startswith(", ".join(self.declared[before:]) + " = "):
+            del self.declared[before:]
+            return f"local {text}"
+        return text
 
     def statement(self, node: ast.stmt) -> str:
         match node:
@@ -408,8 +404,9 @@ class _Function:
                 return Value(f"({first} == {_VERDICTS[self.value(kind).known]})", bool)
         function: Any = self.value(node.func).known
         arguments = list(map(self.value, node.args))
-        if function in (min, max):
-            return Value(f"{function.__name__}({', '.join(argument.number for argument in arguments)})")
+        if function in (min, max) and len(arguments) == 2:  # by a comparison, which is quicker than a call
+            a, b = (argument.number for argument in arguments)
+            return Value(f"({a} {'<' if function is min else '>'} {b} and {a} or {b})")
         if function is len:
             return (
                 Value(f"#{arguments[0].source}")

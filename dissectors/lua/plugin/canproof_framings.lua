@@ -1,157 +1,144 @@
 -- Written by `canproof wireshark generate` from the framings' layers and judges. Do not edit.
 local made = require("canproof_values")
 local byte, char, find, sub = string.byte, string.char, string.find, string.sub
-local floor, min, max, rawget, frame = math.floor, math.min, math.max, rawget, made.frame
+local floor, rawget, frame = math.floor, rawget, made.frame
 local rules = {}
 
 rules.read_UsbCanVariable = function(data, at, end_, unit, item)
-    local byte_0, byte_1, marker_bits, the_marker, the_extended, the_remote, the_dlc, identifier_size, data_size, filler_size, identifier_end, data_end, filler_end, the_identifier, the_data, the_end
-    byte_0, byte_1 = byte(data, at + 1, (at + 2))
+    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5 = byte(data, at + 1, (at + 6))
     if (byte_0 ~= 170) then return nil end
     if ((at + 2) > end_) then return "more", 3 end
-    marker_bits = byte_1
-    the_marker = floor((marker_bits % 256 - marker_bits % 64) / 64)
-    the_extended = ((marker_bits % 64 - marker_bits % 32) ~= 0)
-    the_remote = ((marker_bits % 32 - marker_bits % 16) ~= 0)
-    the_dlc = (marker_bits % 16)
-    if (the_marker ~= 3) then return nil end
-    identifier_size = (the_extended and 4 or 2)
-    data_size = (the_remote and 0 or the_dlc)
-    filler_size = (the_remote and the_dlc or 0)
+    if ((byte_1 % 256 - byte_1 % 64) ~= 192) then return nil end
+    local the_marker_bits = byte_1
+    local the_extended = ((the_marker_bits % 64) >= 32)
+    local identifier_size = (the_extended and 4 or 2)
+    local the_remote = ((the_marker_bits % 32) >= 16)
+    local the_dlc = (the_marker_bits % 16)
+    local data_size = (the_remote and 0 or the_dlc)
+    local filler_size = (the_remote and the_dlc or 0)
     if (not (the_dlc <= 8)) then return "bad", (((3 + identifier_size) + data_size) + filler_size), "dlc" end
-    identifier_end = ((at + 2) + identifier_size)
-    data_end = (identifier_end + data_size)
-    filler_end = (data_end + filler_size)
+    local identifier_end = ((at + 2) + identifier_size)
+    local data_end = (identifier_end + data_size)
+    local filler_end = (data_end + filler_size)
     if ((filler_end + 1) > end_) then return "more", (((3 + identifier_size) + data_size) + filler_size) end
-    the_identifier = made.little_endian(sub(data, (at + 2) + 1, identifier_end))
-    the_data = sub(data, identifier_end + 1, data_end)
-    the_end = byte(data, filler_end + 1)
+    local the_end = byte(data, filler_end + 1)
     if (the_end ~= 85) then return "bad", (((3 + identifier_size) + data_size) + filler_size), "end-byte" end
+    local the_identifier = ((identifier_size == 4) and (((byte_2 + (byte_3 * 256)) + (byte_4 * 65536)) + (byte_5 * 16777216)) or (byte_2 + (byte_3 * 256)))
     if (not (the_identifier <= (the_extended and 536870911 or 2047))) then return "bad", (((3 + identifier_size) + data_size) + filler_size), "id" end
+    local the_data = sub(data, identifier_end + 1, data_end)
     local message = frame(item, the_identifier, the_data, the_extended, the_remote and (the_remote and the_dlc or 0), false, false)
     message.remark = false
     message.layer = "USB-CAN variable"
     return "good", (((3 + identifier_size) + data_size) + filler_size), message
 end
-rules.value = function(identifier, data, frame_type, frame_format, dlc, unit, item)
-    local remote
-    remote = (frame_format == 2)
-    return frame(item, identifier, data, (frame_type == 2), remote and (remote and dlc or 0), false, false)
-end
 rules.read_UsbCanFixed = function(data, at, end_, unit, item)
-    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19, the_frame_type, the_frame_format, the_identifier, the_dlc, data_end, the_data, the_check
-    byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
+    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
     if (byte_0 ~= 170) then return nil end
     if ((at + 2) > end_) then return "more", 20 end
     if (byte_1 ~= 85) then return nil end
     if ((at + 3) > end_) then return "more", 20 end
     if (byte_2 ~= 1) then return nil end
     if ((at + 20) > end_) then return "more", 20 end
-    the_frame_type = byte_3
-    the_frame_format = byte_4
-    the_identifier = (((byte_5 + (byte_6 * 256)) + (byte_7 * 65536)) + (byte_8 * 16777216))
-    the_dlc = byte_9
-    data_end = ((at + 10) + min(((the_frame_format == 2) and 0 or the_dlc), 8))
-    the_data = sub(data, (at + 10) + 1, data_end)
-    the_check = byte_19
-    if (the_check ~= made.sum8(sub(data, (at + 2) + 1, (at + 19)))) then return "bad", 20, "check-code" end
+    local the_check = byte_19
+    if (the_check ~= (((((((((((((((((byte_2 + byte_3) + byte_4) + byte_5) + byte_6) + byte_7) + byte_8) + byte_9) + byte_10) + byte_11) + byte_12) + byte_13) + byte_14) + byte_15) + byte_16) + byte_17) + byte_18) % 256)) then return "bad", 20, "check-code" end
+    local the_frame_type = byte_3
+    local the_frame_format = byte_4
     if (not ((the_frame_type == 1 or the_frame_type == 2) and (the_frame_format == 1 or the_frame_format == 2))) then return "bad", 20, "flags" end
+    local the_dlc = byte_9
     if (not (the_dlc <= 8)) then return "bad", 20, "dlc" end
+    local the_identifier = (((byte_5 + (byte_6 * 256)) + (byte_7 * 65536)) + (byte_8 * 16777216))
     if (not (the_identifier <= ((the_frame_type == 2) and 536870911 or 2047))) then return "bad", 20, "id" end
-    local message = rules.value(the_identifier, the_data, the_frame_type, the_frame_format, the_dlc, unit, item)
+    local data_end = ((at + 10) + (((the_frame_format == 2) and 0 or the_dlc) < 8 and ((the_frame_format == 2) and 0 or the_dlc) or 8))
+    local the_data = sub(data, (at + 10) + 1, data_end)
+    local message = frame(item, the_identifier, the_data, (the_frame_type == 2), (the_frame_format == 2) and ((the_frame_format == 2) and the_dlc or 0), false, false)
     message.remark = false
     message.layer = "USB-CAN fixed"
     return "good", 20, message
 end
 rules.read_UsbCanSettings = function(data, at, end_, unit, item)
-    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19, the_code, the_check, the_raw
-    byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
+    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
     if (byte_0 ~= 170) then return nil end
     if ((at + 2) > end_) then return "more", 20 end
     if (byte_1 ~= 85) then return nil end
     if ((at + 3) > end_) then return "more", 20 end
-    the_code = byte_2
+    local the_code = byte_2
     if (not (the_code == 18 or the_code == 2)) then return nil end
     if ((at + 20) > end_) then return "more", 20 end
-    the_check = byte_19
-    if (the_check ~= made.sum8(sub(data, (at + 2) + 1, (at + 19)))) then return "bad", 20, "check-code" end
-    the_raw = sub(data, at + 1, (at + 20))
+    local the_check = byte_19
+    if (the_check ~= (((((((((((((((((byte_2 + byte_3) + byte_4) + byte_5) + byte_6) + byte_7) + byte_8) + byte_9) + byte_10) + byte_11) + byte_12) + byte_13) + byte_14) + byte_15) + byte_16) + byte_17) + byte_18) % 256)) then return "bad", 20, "check-code" end
+    local the_raw = sub(data, at + 1, (at + 20))
     local message = {code = the_code}
     message.remark = false
     message.layer = "USB-CAN settings"
     return "good", 20, message
 end
 rules.read_UsbCanManualTiming = function(data, at, end_, unit, item)
-    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19, the_code, the_check, the_raw
-    byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
+    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
     if (byte_0 ~= 170) then return nil end
     if ((at + 2) > end_) then return "more", 20 end
     if (byte_1 ~= 85) then return nil end
     if ((at + 3) > end_) then return "more", 20 end
-    the_code = byte_2
+    local the_code = byte_2
     if (not (the_code == 19 or the_code == 3)) then return nil end
     if ((at + 20) > end_) then return "more", 20 end
-    the_check = byte_19
-    if (the_check ~= made.sum8(sub(data, (at + 2) + 1, (at + 19)))) then return "bad", 20, "check-code" end
-    the_raw = sub(data, at + 1, (at + 20))
+    local the_check = byte_19
+    if (the_check ~= (((((((((((((((((byte_2 + byte_3) + byte_4) + byte_5) + byte_6) + byte_7) + byte_8) + byte_9) + byte_10) + byte_11) + byte_12) + byte_13) + byte_14) + byte_15) + byte_16) + byte_17) + byte_18) % 256)) then return "bad", 20, "check-code" end
+    local the_raw = sub(data, at + 1, (at + 20))
     local message = {code = the_code}
     message.remark = false
     message.layer = "USB-CAN manual timing"
     return "good", 20, message
 end
 rules.read_UsbCanStatus = function(data, at, end_, unit, item)
-    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19, the_code, the_check, the_raw
-    byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
+    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
     if (byte_0 ~= 170) then return nil end
     if ((at + 2) > end_) then return "more", 20 end
     if (byte_1 ~= 85) then return nil end
     if ((at + 3) > end_) then return "more", 20 end
-    the_code = byte_2
+    local the_code = byte_2
     if (not (the_code == 4)) then return nil end
     if ((at + 20) > end_) then return "more", 20 end
-    the_check = byte_19
-    if (the_check ~= made.sum8(sub(data, (at + 2) + 1, (at + 19)))) then return "bad", 20, "check-code" end
-    the_raw = sub(data, at + 1, (at + 20))
+    local the_check = byte_19
+    if (the_check ~= (((((((((((((((((byte_2 + byte_3) + byte_4) + byte_5) + byte_6) + byte_7) + byte_8) + byte_9) + byte_10) + byte_11) + byte_12) + byte_13) + byte_14) + byte_15) + byte_16) + byte_17) + byte_18) % 256)) then return "bad", 20, "check-code" end
+    local the_raw = sub(data, at + 1, (at + 20))
     local message = {code = the_code}
     message.remark = false
     message.layer = "USB-CAN status"
     return "good", 20, message
 end
 rules.read_UsbCanBaud = function(data, at, end_, unit, item)
-    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19, the_code, the_check, the_raw
-    byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
+    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
     if (byte_0 ~= 170) then return nil end
     if ((at + 2) > end_) then return "more", 20 end
     if (byte_1 ~= 85) then return nil end
     if ((at + 3) > end_) then return "more", 20 end
-    the_code = byte_2
+    local the_code = byte_2
     if (not (the_code == 6)) then return nil end
     if ((at + 20) > end_) then return "more", 20 end
-    the_check = byte_19
-    if (the_check ~= made.sum8(sub(data, (at + 2) + 1, (at + 19)))) then return "bad", 20, "check-code" end
-    the_raw = sub(data, at + 1, (at + 20))
+    local the_check = byte_19
+    if (the_check ~= (((((((((((((((((byte_2 + byte_3) + byte_4) + byte_5) + byte_6) + byte_7) + byte_8) + byte_9) + byte_10) + byte_11) + byte_12) + byte_13) + byte_14) + byte_15) + byte_16) + byte_17) + byte_18) % 256)) then return "bad", 20, "check-code" end
+    local the_raw = sub(data, at + 1, (at + 20))
     local message = {code = the_code}
     message.remark = false
     message.layer = "USB-CAN serial baud"
     return "good", 20, message
 end
 rules.read_UsbCanIdList = function(data, at, end_, unit, item)
-    local byte_0, byte_1, byte_2, byte_3, the_code, the_id_count, ids_size, ids_end, the_check, the_raw
-    byte_0, byte_1, byte_2, byte_3 = byte(data, at + 1, (at + 4))
+    local byte_0, byte_1, byte_2, byte_3 = byte(data, at + 1, (at + 4))
     if (byte_0 ~= 170) then return nil end
     if ((at + 2) > end_) then return "more", 5 end
     if (byte_1 ~= 85) then return nil end
     if ((at + 3) > end_) then return "more", 5 end
-    the_code = byte_2
+    local the_code = byte_2
     if (not (the_code == 16 or the_code == 17)) then return nil end
     if ((at + 4) > end_) then return "more", 5 end
-    the_id_count = byte_3
-    ids_size = (4 * the_id_count)
-    ids_end = ((at + 4) + ids_size)
+    local the_id_count = byte_3
+    local ids_size = (4 * the_id_count)
+    local ids_end = ((at + 4) + ids_size)
     if ((ids_end + 1) > end_) then return "more", (5 + ids_size) end
-    the_check = byte(data, ids_end + 1)
+    local the_check = byte(data, ids_end + 1)
     if (the_check ~= made.sum8(sub(data, (at + 2) + 1, ids_end))) then return "bad", (5 + ids_size), "check-code" end
-    the_raw = sub(data, at + 1, (ids_end + 1))
+    local the_raw = sub(data, at + 1, (ids_end + 1))
     local message = {code = the_code}
     message.remark = false
     message.layer = "USB-CAN ID list"
@@ -159,22 +146,21 @@ rules.read_UsbCanIdList = function(data, at, end_, unit, item)
 end
 rules.ADAPTER_COUNTED_COMMANDS = {[16] = 4, [17] = 4, [48] = 18, [51] = 20}
 rules.read_UsbCanTable = function(data, at, end_, unit, item)
-    local byte_0, byte_1, byte_2, byte_3, the_code, the_entry_count, entries_size, entries_end, the_check, the_raw
-    byte_0, byte_1, byte_2, byte_3 = byte(data, at + 1, (at + 4))
+    local byte_0, byte_1, byte_2, byte_3 = byte(data, at + 1, (at + 4))
     if (byte_0 ~= 170) then return nil end
     if ((at + 2) > end_) then return "more", 6 end
     if (byte_1 ~= 85) then return nil end
     if ((at + 3) > end_) then return "more", 6 end
-    the_code = byte_2
+    local the_code = byte_2
     if (not (the_code == 48 or the_code == 51)) then return nil end
     if ((at + 5) > end_) then return "more", 6 end
-    the_entry_count = byte_3
-    entries_size = (the_entry_count * (rawget(rules.ADAPTER_COUNTED_COMMANDS, the_code) or 1))
-    entries_end = ((at + 5) + entries_size)
+    local the_entry_count = byte_3
+    local entries_size = (the_entry_count * (rawget(rules.ADAPTER_COUNTED_COMMANDS, the_code) or 1))
+    local entries_end = ((at + 5) + entries_size)
     if ((entries_end + 1) > end_) then return "more", (6 + entries_size) end
-    the_check = byte(data, entries_end + 1)
+    local the_check = byte(data, entries_end + 1)
     if (the_check ~= made.sum8(sub(data, (at + 2) + 1, entries_end))) then return "bad", (6 + entries_size), "check-code" end
-    the_raw = sub(data, at + 1, (entries_end + 1))
+    local the_raw = sub(data, at + 1, (entries_end + 1))
     local message = {code = the_code}
     message.remark = false
     message.layer = "USB-CAN table"
@@ -187,76 +173,74 @@ rules.ADAPTER_COMMANDS = {
     [52] = "offline-reply",
 }
 rules.read_UsbCanCommand = function(data, at, end_, unit, item)
-    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19, the_code, the_check, the_raw
-    byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
+    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, byte_8, byte_9, byte_10, byte_11, byte_12, byte_13, byte_14, byte_15, byte_16, byte_17, byte_18, byte_19 = byte(data, at + 1, (at + 20))
     if (byte_0 ~= 170) then return nil end
     if ((at + 2) > end_) then return "more", 20 end
     if (byte_1 ~= 85) then return nil end
     if ((at + 3) > end_) then return "more", 20 end
-    the_code = byte_2
+    local the_code = byte_2
     if (not ((the_code ~= 1) and (rawget(rules.ADAPTER_COMMANDS, the_code) ~= nil))) then return nil end
     if ((at + 20) > end_) then return "more", 20 end
-    the_check = byte_19
-    if (the_check ~= made.sum8(sub(data, (at + 2) + 1, (at + 19)))) then return "bad", 20, "check-code" end
-    the_raw = sub(data, at + 1, (at + 20))
+    local the_check = byte_19
+    if (the_check ~= (((((((((((((((((byte_2 + byte_3) + byte_4) + byte_5) + byte_6) + byte_7) + byte_8) + byte_9) + byte_10) + byte_11) + byte_12) + byte_13) + byte_14) + byte_15) + byte_16) + byte_17) + byte_18) % 256)) then return "bad", 20, "check-code" end
+    local the_raw = sub(data, at + 1, (at + 20))
     local message = {code = the_code}
     message.remark = false
     message.layer = "USB-CAN command"
     return "good", 20, message
 end
 rules.read__UnpaddedRemote = function(data, at, end_, unit, item)
-    local byte_0, byte_1, marker_bits, the_marker, the_extended, the_remote, the_dlc, identifier_size, data_size, identifier_end, data_end, the_identifier, the_data, the_end, note
-    byte_0, byte_1 = byte(data, at + 1, (at + 2))
+    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5 = byte(data, at + 1, (at + 6))
     if (byte_0 ~= 170) then return nil end
     if ((at + 2) > end_) then return "more", 3 end
-    marker_bits = byte_1
-    the_marker = floor((marker_bits % 256 - marker_bits % 64) / 64)
-    the_extended = ((marker_bits % 64 - marker_bits % 32) ~= 0)
-    the_remote = ((marker_bits % 32 - marker_bits % 16) ~= 0)
-    the_dlc = (marker_bits % 16)
-    if (the_marker ~= 3) then return nil end
-    identifier_size = (the_extended and 4 or 2)
-    data_size = (the_remote and 0 or the_dlc)
+    if ((byte_1 % 256 - byte_1 % 64) ~= 192) then return nil end
+    local the_marker_bits = byte_1
+    local the_extended = ((the_marker_bits % 64) >= 32)
+    local identifier_size = (the_extended and 4 or 2)
+    local the_remote = ((the_marker_bits % 32) >= 16)
+    local the_dlc = (the_marker_bits % 16)
+    local data_size = (the_remote and 0 or the_dlc)
     if (not (the_dlc <= 8)) then return "bad", ((3 + identifier_size) + data_size), "dlc" end
-    identifier_end = ((at + 2) + identifier_size)
-    data_end = (identifier_end + data_size)
+    local identifier_end = ((at + 2) + identifier_size)
+    local data_end = (identifier_end + data_size)
     if ((data_end + 1) > end_) then return "more", ((3 + identifier_size) + data_size) end
-    the_identifier = made.little_endian(sub(data, (at + 2) + 1, identifier_end))
-    the_data = sub(data, identifier_end + 1, data_end)
-    the_end = byte(data, data_end + 1)
+    local the_end = byte(data, data_end + 1)
     if (the_end ~= 85) then return "bad", ((3 + identifier_size) + data_size), "end-byte" end
+    local the_identifier = ((identifier_size == 4) and (((byte_2 + (byte_3 * 256)) + (byte_4 * 65536)) + (byte_5 * 16777216)) or (byte_2 + (byte_3 * 256)))
     if (not (the_identifier <= (the_extended and 536870911 or 2047))) then return "bad", ((3 + identifier_size) + data_size), "id" end
-    note = (the_remote and "remote frame without filler bytes" or "")
+    local note = (the_remote and "remote frame without filler bytes" or "")
+    local the_data = sub(data, identifier_end + 1, data_end)
     local message = frame(item, the_identifier, the_data, the_extended, the_remote and (the_remote and the_dlc or 0), false, false)
     message.remark = note ~= "" and note
     message.layer = "USB-CAN variable"
     return "good", ((3 + identifier_size) + data_size), message
 end
 rules.judge = function(data, at, edge, in_step, unit, item)
-    local verdict, verdict_length, verdict_detail, wrong_end, short, short_length, short_detail, ends_here
+    local verdict, verdict_length, verdict_detail, short, short_length, short_detail, ends_here
     repeat
         verdict, verdict_length, verdict_detail = rules.read_UsbCanVariable(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanFixed(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanSettings(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanManualTiming(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanStatus(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanBaud(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanIdList(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanTable(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanCommand(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
     until true
     if ((verdict == "good") or (verdict == nil)) then return verdict, verdict_length, verdict_detail end
-    wrong_end = ((verdict == "bad") and (verdict_detail == "end-byte"))
-    if (wrong_end or ((verdict == "more") and (edge ~= "open"))) then
+    local wrong_end = ((verdict == "bad") and (verdict_detail == "end-byte"))
+    local unfinished = ((verdict == "more") and (edge ~= "open"))
+    if (((wrong_end or unfinished) and ((at + 1) < #data)) and ((byte(data, (at + 1) + 1) % 32 - byte(data, (at + 1) + 1) % 16) ~= 0)) then
         short, short_length, short_detail = rules.read__UnpaddedRemote(data, at, #data, unit, item)
         if ((short == "good") or ((short == "bad") and (short_detail == "id"))) then
             ends_here = ((edge == "final") or ((at + short_length) == #data))
@@ -270,28 +254,29 @@ rules.judge = function(data, at, edge, in_step, unit, item)
     return verdict, verdict_length, verdict_detail
 end
 rules.judge_2 = function(data, at, edge, in_step, unit, item)
-    local verdict, verdict_length, verdict_detail, wrong_end, short, short_length, short_detail, ends_here
+    local verdict, verdict_length, verdict_detail, short, short_length, short_detail, ends_here
     repeat
         verdict, verdict_length, verdict_detail = rules.read_UsbCanVariable(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanSettings(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanManualTiming(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanStatus(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanBaud(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanIdList(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanTable(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanCommand(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
     until true
     if ((verdict == "good") or (verdict == nil)) then return verdict, verdict_length, verdict_detail end
-    wrong_end = ((verdict == "bad") and (verdict_detail == "end-byte"))
-    if (wrong_end or ((verdict == "more") and (edge ~= "open"))) then
+    local wrong_end = ((verdict == "bad") and (verdict_detail == "end-byte"))
+    local unfinished = ((verdict == "more") and (edge ~= "open"))
+    if (((wrong_end or unfinished) and ((at + 1) < #data)) and ((byte(data, (at + 1) + 1) % 32 - byte(data, (at + 1) + 1) % 16) ~= 0)) then
         short, short_length, short_detail = rules.read__UnpaddedRemote(data, at, #data, unit, item)
         if ((short == "good") or ((short == "bad") and (short_detail == "id"))) then
             ends_here = ((edge == "final") or ((at + short_length) == #data))
@@ -305,28 +290,29 @@ rules.judge_2 = function(data, at, edge, in_step, unit, item)
     return verdict, verdict_length, verdict_detail
 end
 rules.judge_3 = function(data, at, edge, in_step, unit, item)
-    local verdict, verdict_length, verdict_detail, wrong_end, short, short_length, short_detail, ends_here
+    local verdict, verdict_length, verdict_detail, short, short_length, short_detail, ends_here
     repeat
         verdict, verdict_length, verdict_detail = rules.read_UsbCanFixed(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanSettings(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanManualTiming(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanStatus(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanBaud(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanIdList(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanTable(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
         verdict, verdict_length, verdict_detail = rules.read_UsbCanCommand(data, at, #data, unit, item)
-        if (verdict ~= nil) then break end
+        if ((verdict ~= nil) or (sub(data, at + 1, (at + 2)) ~= "\170U")) then break end
     until true
     if ((verdict == "good") or (verdict == nil)) then return verdict, verdict_length, verdict_detail end
-    wrong_end = ((verdict == "bad") and (verdict_detail == "end-byte"))
-    if (wrong_end or ((verdict == "more") and (edge ~= "open"))) then
+    local wrong_end = ((verdict == "bad") and (verdict_detail == "end-byte"))
+    local unfinished = ((verdict == "more") and (edge ~= "open"))
+    if (((wrong_end or unfinished) and ((at + 1) < #data)) and ((byte(data, (at + 1) + 1) % 32 - byte(data, (at + 1) + 1) % 16) ~= 0)) then
         short, short_length, short_detail = rules.read__UnpaddedRemote(data, at, #data, unit, item)
         if ((short == "good") or ((short == "bad") and (short_detail == "id"))) then
             ends_here = ((edge == "final") or ((at + short_length) == #data))
@@ -344,53 +330,51 @@ rules.FD_LENGTHS = {
     [11] = 20, [12] = 24, [13] = 32, [14] = 48, [15] = 64,
 }
 rules.read_Standard = function(data, at, end_, unit, item)
-    local byte_0, byte_1, byte_2, byte_3, byte_4, extended_bits, the_extended, the_remote, the_edl, the_brs, the_dlc, the_identifier, data_end, the_data, the_filler, note
-    byte_0, byte_1, byte_2, byte_3, byte_4 = byte(data, at + 1, (at + 5))
+    local byte_0, byte_1, byte_2, byte_3, byte_4 = byte(data, at + 1, (at + 5))
     if ((at + 13) > end_) then return "more", 13 end
-    extended_bits = byte_0
-    the_extended = ((extended_bits % 256 - extended_bits % 128) ~= 0)
-    the_remote = ((extended_bits % 128 - extended_bits % 64) ~= 0)
-    the_edl = ((extended_bits % 64 - extended_bits % 32) ~= 0)
-    the_brs = ((extended_bits % 32 - extended_bits % 16) ~= 0)
-    the_dlc = (extended_bits % 16)
-    the_identifier = (((byte_4 + (byte_3 * 256)) + (byte_2 * 65536)) + (byte_1 * 16777216))
-    data_end = ((at + 5) + min((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))), 8))
-    the_data = sub(data, (at + 5) + 1, data_end)
-    the_filler = sub(data, data_end + 1, (at + 13))
+    local the_extended_bits = byte_0
+    local the_edl = ((the_extended_bits % 64) >= 32)
     if (not (not the_edl)) then return "bad", 13, "flags" end
+    local the_remote = ((the_extended_bits % 128) >= 64)
+    local the_brs = ((the_extended_bits % 32) >= 16)
     if (not (not (the_edl and the_remote or not the_edl and the_brs))) then return "bad", 13, "flags" end
+    local the_dlc = (the_extended_bits % 16)
     if (not (the_edl or (the_dlc <= 8))) then return "bad", 13, "dlc" end
+    local the_identifier = (((byte_4 + (byte_3 * 256)) + (byte_2 * 65536)) + (byte_1 * 16777216))
+    local the_extended = ((the_extended_bits % 256) >= 128)
     if (not (the_identifier <= (the_extended and 536870911 or 2047))) then return "bad", 13, "id" end
-    note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
+    local data_end = ((at + 5) + ((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) < 8 and (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) or 8))
+    local the_filler = sub(data, data_end + 1, (at + 13))
+    local note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
+    local the_data = sub(data, (at + 5) + 1, data_end)
     local message = frame(item, the_identifier, the_data, the_extended, the_remote and (the_remote and the_dlc or 0), the_edl, the_brs)
     message.remark = note ~= "" and note
     message.layer = "Standard record"
     return "good", 13, message
 end
 rules.flaw_Standard = function(data, at, end_, unit, item)
-    local byte_0, byte_1, byte_2, byte_3, byte_4, extended_bits, the_extended, the_remote, the_edl, the_brs, the_dlc, the_identifier, data_end, the_filler, note
-    byte_0, byte_1, byte_2, byte_3, byte_4 = byte(data, at + 1, (at + 5))
+    local byte_0, byte_1, byte_2, byte_3, byte_4 = byte(data, at + 1, (at + 5))
     if ((at + 13) > end_) then return "cut-short" end
-    extended_bits = byte_0
-    the_extended = ((extended_bits % 256 - extended_bits % 128) ~= 0)
-    the_remote = ((extended_bits % 128 - extended_bits % 64) ~= 0)
-    the_edl = ((extended_bits % 64 - extended_bits % 32) ~= 0)
-    the_brs = ((extended_bits % 32 - extended_bits % 16) ~= 0)
-    the_dlc = (extended_bits % 16)
-    the_identifier = (((byte_4 + (byte_3 * 256)) + (byte_2 * 65536)) + (byte_1 * 16777216))
-    data_end = ((at + 5) + min((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))), 8))
-    the_filler = sub(data, data_end + 1, (at + 13))
+    local the_extended_bits = byte_0
+    local the_edl = ((the_extended_bits % 64) >= 32)
     if (not (not the_edl)) then return "flags" end
+    local the_remote = ((the_extended_bits % 128) >= 64)
+    local the_brs = ((the_extended_bits % 32) >= 16)
     if (not (not (the_edl and the_remote or not the_edl and the_brs))) then return "flags" end
+    local the_dlc = (the_extended_bits % 16)
     if (not (the_edl or (the_dlc <= 8))) then return "dlc" end
+    local the_identifier = (((byte_4 + (byte_3 * 256)) + (byte_2 * 65536)) + (byte_1 * 16777216))
+    local the_extended = ((the_extended_bits % 256) >= 128)
     if (not (the_identifier <= (the_extended and 536870911 or 2047))) then return "id" end
-    note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
+    local data_end = ((at + 5) + ((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) < 8 and (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) or 8))
+    local the_filler = sub(data, data_end + 1, (at + 13))
+    local note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
     return note
 end
 rules.judge_4 = function(data, at, edge, in_step, unit, item)
-    local size, verdict, verdict_length, verdict_detail, followed, rival
-    size = 13
-    verdict, verdict_length, verdict_detail = rules.read_Standard(data, at, #data, unit, item)
+    local inside
+    local size = 13
+    local verdict, verdict_length, verdict_detail = rules.read_Standard(data, at, #data, unit, item)
     if (not (verdict == "good")) then
         if (in_step or ((verdict == "more") and (edge ~= "final"))) then
             return verdict, verdict_length, verdict_detail
@@ -399,13 +383,13 @@ rules.judge_4 = function(data, at, edge, in_step, unit, item)
         end
     end
     if (((verdict_detail.remark or "") ~= "") and (not in_step)) then return nil end
-    followed = ((((at + 13) == #data) and (edge ~= "open")) or (not (rules.flaw_Standard(data, (at + 13), #data, unit, item) ~= "")))
+    local followed = ((((at + 13) == #data) and (edge ~= "open")) or (not (rules.flaw_Standard(data, (at + 13), #data, unit, item) ~= "")))
     if (followed and (in_step or (not ((byte(data, (at + 0) + 1) % 256 - byte(data, (at + 0) + 1) % 128) ~= 0)))) then return verdict, verdict_length, verdict_detail end
     if ((edge ~= "final") and (#data < (at + (3 * size)))) then return "more", size end
     if ((in_step and (not ((verdict_detail.remark or "") ~= ""))) and (not (rules.flaw_Standard(data, (at + (2 * size)), #data, unit, item) ~= ""))) then return verdict, verdict_length, verdict_detail end
     for inner = (at + 1), (at + size) - 1 do
-        rival = (not (followed and ((byte(data, (inner + 0) + 1) % 256 - byte(data, (inner + 0) + 1) % 128) ~= 0)))
-        if ((rival and (not (rules.flaw_Standard(data, inner, #data, unit, item) ~= ""))) and ((((inner + 13) == #data) and (edge ~= "open")) or (not (rules.flaw_Standard(data, (inner + 13), #data, unit, item) ~= "")))) then
+        inside = ((not (rules.flaw_Standard(data, inner, #data, unit, item) ~= "")) and ((((inner + 13) == #data) and (edge ~= "open")) or (not (rules.flaw_Standard(data, (inner + 13), #data, unit, item) ~= ""))))
+        if (inside and (not (followed and ((byte(data, (inner + 0) + 1) % 256 - byte(data, (inner + 0) + 1) % 128) ~= 0)))) then
             if in_step then
                 return "bad", size, "cut-short"
             else
@@ -416,51 +400,49 @@ rules.judge_4 = function(data, at, edge, in_step, unit, item)
     return verdict, verdict_length, verdict_detail
 end
 rules.read_StandardFd = function(data, at, end_, unit, item)
-    local byte_0, byte_1, byte_2, byte_3, byte_4, extended_bits, the_extended, the_remote, the_edl, the_brs, the_dlc, the_identifier, data_end, the_data, the_filler, note
-    byte_0, byte_1, byte_2, byte_3, byte_4 = byte(data, at + 1, (at + 5))
+    local byte_0, byte_1, byte_2, byte_3, byte_4 = byte(data, at + 1, (at + 5))
     if ((at + 69) > end_) then return "more", 69 end
-    extended_bits = byte_0
-    the_extended = ((extended_bits % 256 - extended_bits % 128) ~= 0)
-    the_remote = ((extended_bits % 128 - extended_bits % 64) ~= 0)
-    the_edl = ((extended_bits % 64 - extended_bits % 32) ~= 0)
-    the_brs = ((extended_bits % 32 - extended_bits % 16) ~= 0)
-    the_dlc = (extended_bits % 16)
-    the_identifier = (((byte_4 + (byte_3 * 256)) + (byte_2 * 65536)) + (byte_1 * 16777216))
-    data_end = ((at + 5) + min((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))), 64))
-    the_data = sub(data, (at + 5) + 1, data_end)
-    the_filler = sub(data, data_end + 1, (at + 69))
+    local the_extended_bits = byte_0
+    local the_remote = ((the_extended_bits % 128) >= 64)
+    local the_edl = ((the_extended_bits % 64) >= 32)
+    local the_brs = ((the_extended_bits % 32) >= 16)
     if (not (not (the_edl and the_remote or not the_edl and the_brs))) then return "bad", 69, "flags" end
+    local the_dlc = (the_extended_bits % 16)
     if (not (the_edl or (the_dlc <= 8))) then return "bad", 69, "dlc" end
+    local the_identifier = (((byte_4 + (byte_3 * 256)) + (byte_2 * 65536)) + (byte_1 * 16777216))
+    local the_extended = ((the_extended_bits % 256) >= 128)
     if (not (the_identifier <= (the_extended and 536870911 or 2047))) then return "bad", 69, "id" end
-    note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
+    local data_end = ((at + 5) + ((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) < 64 and (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) or 64))
+    local the_filler = sub(data, data_end + 1, (at + 69))
+    local note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
+    local the_data = sub(data, (at + 5) + 1, data_end)
     local message = frame(item, the_identifier, the_data, the_extended, the_remote and (the_remote and the_dlc or 0), the_edl, the_brs)
     message.remark = note ~= "" and note
     message.layer = "Standard FD record"
     return "good", 69, message
 end
 rules.flaw_StandardFd = function(data, at, end_, unit, item)
-    local byte_0, byte_1, byte_2, byte_3, byte_4, extended_bits, the_extended, the_remote, the_edl, the_brs, the_dlc, the_identifier, data_end, the_filler, note
-    byte_0, byte_1, byte_2, byte_3, byte_4 = byte(data, at + 1, (at + 5))
+    local byte_0, byte_1, byte_2, byte_3, byte_4 = byte(data, at + 1, (at + 5))
     if ((at + 69) > end_) then return "cut-short" end
-    extended_bits = byte_0
-    the_extended = ((extended_bits % 256 - extended_bits % 128) ~= 0)
-    the_remote = ((extended_bits % 128 - extended_bits % 64) ~= 0)
-    the_edl = ((extended_bits % 64 - extended_bits % 32) ~= 0)
-    the_brs = ((extended_bits % 32 - extended_bits % 16) ~= 0)
-    the_dlc = (extended_bits % 16)
-    the_identifier = (((byte_4 + (byte_3 * 256)) + (byte_2 * 65536)) + (byte_1 * 16777216))
-    data_end = ((at + 5) + min((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))), 64))
-    the_filler = sub(data, data_end + 1, (at + 69))
+    local the_extended_bits = byte_0
+    local the_remote = ((the_extended_bits % 128) >= 64)
+    local the_edl = ((the_extended_bits % 64) >= 32)
+    local the_brs = ((the_extended_bits % 32) >= 16)
     if (not (not (the_edl and the_remote or not the_edl and the_brs))) then return "flags" end
+    local the_dlc = (the_extended_bits % 16)
     if (not (the_edl or (the_dlc <= 8))) then return "dlc" end
+    local the_identifier = (((byte_4 + (byte_3 * 256)) + (byte_2 * 65536)) + (byte_1 * 16777216))
+    local the_extended = ((the_extended_bits % 256) >= 128)
     if (not (the_identifier <= (the_extended and 536870911 or 2047))) then return "id" end
-    note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
+    local data_end = ((at + 5) + ((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) < 64 and (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) or 64))
+    local the_filler = sub(data, data_end + 1, (at + 69))
+    local note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
     return note
 end
 rules.judge_5 = function(data, at, edge, in_step, unit, item)
-    local size, verdict, verdict_length, verdict_detail, followed, rival
-    size = 69
-    verdict, verdict_length, verdict_detail = rules.read_StandardFd(data, at, #data, unit, item)
+    local inside
+    local size = 69
+    local verdict, verdict_length, verdict_detail = rules.read_StandardFd(data, at, #data, unit, item)
     if (not (verdict == "good")) then
         if (in_step or ((verdict == "more") and (edge ~= "final"))) then
             return verdict, verdict_length, verdict_detail
@@ -469,13 +451,13 @@ rules.judge_5 = function(data, at, edge, in_step, unit, item)
         end
     end
     if (((verdict_detail.remark or "") ~= "") and (not in_step)) then return nil end
-    followed = ((((at + 69) == #data) and (edge ~= "open")) or (not (rules.flaw_StandardFd(data, (at + 69), #data, unit, item) ~= "")))
+    local followed = ((((at + 69) == #data) and (edge ~= "open")) or (not (rules.flaw_StandardFd(data, (at + 69), #data, unit, item) ~= "")))
     if (followed and (in_step or (not ((byte(data, (at + 0) + 1) % 256 - byte(data, (at + 0) + 1) % 128) ~= 0)))) then return verdict, verdict_length, verdict_detail end
     if ((edge ~= "final") and (#data < (at + (3 * size)))) then return "more", size end
     if ((in_step and (not ((verdict_detail.remark or "") ~= ""))) and (not (rules.flaw_StandardFd(data, (at + (2 * size)), #data, unit, item) ~= ""))) then return verdict, verdict_length, verdict_detail end
     for inner = (at + 1), (at + size) - 1 do
-        rival = (not (followed and ((byte(data, (inner + 0) + 1) % 256 - byte(data, (inner + 0) + 1) % 128) ~= 0)))
-        if ((rival and (not (rules.flaw_StandardFd(data, inner, #data, unit, item) ~= ""))) and ((((inner + 69) == #data) and (edge ~= "open")) or (not (rules.flaw_StandardFd(data, (inner + 69), #data, unit, item) ~= "")))) then
+        inside = ((not (rules.flaw_StandardFd(data, inner, #data, unit, item) ~= "")) and ((((inner + 69) == #data) and (edge ~= "open")) or (not (rules.flaw_StandardFd(data, (inner + 69), #data, unit, item) ~= ""))))
+        if (inside and (not (followed and ((byte(data, (inner + 0) + 1) % 256 - byte(data, (inner + 0) + 1) % 128) ~= 0)))) then
             if in_step then
                 return "bad", size, "cut-short"
             else
@@ -485,37 +467,35 @@ rules.judge_5 = function(data, at, edge, in_step, unit, item)
     end
     return verdict, verdict_length, verdict_detail
 end
-rules.value_2 = function(identifier, data, extended, remote, edl, brs, dlc, unit, item)
-    local known
+rules.value = function(identifier, data, extended, remote, edl, brs, dlc, unit, item)
     if (not unit.with_info) then return {payload = data, id = (unit.with_id and identifier or nil)} end
-    known = (unit.with_id and identifier or (unit.can_id % ((extended and 536870911 or 2047) + 1)))
+    local known = (unit.with_id and identifier or (unit.can_id % ((extended and 536870911 or 2047) + 1)))
     return frame(item, known, data, extended, remote and (remote and dlc or 0), edl, brs)
 end
 rules.read_Transparent = function(data, at, end_, unit, item)
-    local extended_bits_size, extended_bits_end, extended_bits, the_extended, the_remote, the_edl, the_brs, the_dlc, identifier_size, identifier_end, the_identifier, the_rest, data_size, data_end, the_data, note
-    extended_bits_size = (unit.with_info and 1 or 0)
-    extended_bits_end = (at + extended_bits_size)
+    local extended_bits_size = (unit.with_info and 1 or 0)
+    local extended_bits_end = (at + extended_bits_size)
     if (extended_bits_end > end_) then return "more", (0 + extended_bits_size) end
-    extended_bits = made.big_endian(sub(data, at + 1, extended_bits_end))
-    the_extended = ((extended_bits % 256 - extended_bits % 128) ~= 0)
-    the_remote = ((extended_bits % 128 - extended_bits % 64) ~= 0)
-    the_edl = ((extended_bits % 64 - extended_bits % 32) ~= 0)
-    the_brs = ((extended_bits % 32 - extended_bits % 16) ~= 0)
-    the_dlc = (extended_bits % 16)
-    identifier_size = (unit.with_id and ((unit.with_info and the_extended or not unit.with_info and unit.extended) and 4 or 2) or 0)
+    local the_extended_bits = made.big_endian(sub(data, at + 1, extended_bits_end))
+    local the_extended = ((the_extended_bits % 256) >= 128)
+    local identifier_size = (unit.with_id and ((unit.with_info and the_extended or not unit.with_info and unit.extended) and 4 or 2) or 0)
+    local the_remote = ((the_extended_bits % 128) >= 64)
+    local the_edl = ((the_extended_bits % 64) >= 32)
+    local the_brs = ((the_extended_bits % 32) >= 16)
     if (not (not (the_edl and the_remote or not the_edl and the_brs))) then return "bad", ((0 + extended_bits_size) + identifier_size), "flags" end
+    local the_dlc = (the_extended_bits % 16)
     if (not (the_edl or (the_dlc <= 8))) then return "bad", ((0 + extended_bits_size) + identifier_size), "dlc" end
-    identifier_end = (extended_bits_end + identifier_size)
+    local identifier_end = (extended_bits_end + identifier_size)
     if (identifier_end > end_) then return "more", ((0 + extended_bits_size) + identifier_size) end
-    the_identifier = made.big_endian(sub(data, extended_bits_end + 1, identifier_end))
+    local the_identifier = made.big_endian(sub(data, extended_bits_end + 1, identifier_end))
     if (not ((not unit.with_info) or (the_identifier <= (the_extended and 536870911 or 2047)))) then return "bad", ((0 + extended_bits_size) + identifier_size), "id" end
-    the_rest = max(0, (end_ - identifier_end))
-    data_size = (unit.with_info and (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) or the_rest)
-    data_end = (identifier_end + data_size)
+    local the_rest = (0 > (end_ - identifier_end) and 0 or (end_ - identifier_end))
+    local data_size = (unit.with_info and (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) or the_rest)
+    local data_end = (identifier_end + data_size)
     if (data_end > end_) then return "more", (((0 + extended_bits_size) + identifier_size) + data_size) end
-    the_data = sub(data, identifier_end + 1, data_end)
-    note = ((unit.with_info and (not unit.with_id)) and "the ID is not in the stream" or "")
-    local message = rules.value_2(the_identifier, the_data, the_extended, the_remote, the_edl, the_brs, the_dlc, unit, item)
+    local note = ((unit.with_info and (not unit.with_id)) and "the ID is not in the stream" or "")
+    local the_data = sub(data, identifier_end + 1, data_end)
+    local message = rules.value(the_identifier, the_data, the_extended, the_remote, the_edl, the_brs, the_dlc, unit, item)
     message.remark = note ~= "" and note
     message.layer = "Transparent"
     return "good", (((0 + extended_bits_size) + identifier_size) + data_size), message
@@ -523,7 +503,7 @@ end
 rules.judge_6 = function(data, at, edge, in_step, unit, item)
     local length, verdict, verdict_length, verdict_detail
     if (not unit.with_info) then
-        length = min((#data - at), 1024)
+        length = ((#data - at) < 1024 and (#data - at) or 1024)
         if ((edge == "open") and (length < 1024)) then return "more", (length + 1) end
         verdict, verdict_length, verdict_detail = rules.read_Transparent(data, at, (at + length), unit, item)
         if (verdict == "more") then
@@ -539,8 +519,7 @@ rules.judge_6 = function(data, at, edge, in_step, unit, item)
     return nil
 end
 rules.judge_7 = function(data, at, edge, in_step, unit, item)
-    local verdict, verdict_length, verdict_detail
-    verdict, verdict_length, verdict_detail = rules.judge_6(data, at, edge, in_step, unit, item)
+    local verdict, verdict_length, verdict_detail = rules.judge_6(data, at, edge, in_step, unit, item)
     if (unit.with_info and (verdict == "bad")) then
         if in_step then
             return "bad", 1, verdict_detail
@@ -551,19 +530,18 @@ rules.judge_7 = function(data, at, edge, in_step, unit, item)
     return verdict, verdict_length, verdict_detail
 end
 rules.read_TransparentId = function(data, at, end_, unit, item)
-    local before_size, identifier_size, before_end, identifier_end, the_before, the_identifier, the_rest, after_size, after_end, the_after
-    before_size = unit.id_offset
-    identifier_size = unit.id_length
-    before_end = (at + before_size)
-    identifier_end = (before_end + identifier_size)
+    local before_size = unit.id_offset
+    local identifier_size = unit.id_length
+    local before_end = (at + before_size)
+    local identifier_end = (before_end + identifier_size)
     if (identifier_end > end_) then return "more", ((0 + before_size) + identifier_size) end
-    the_before = sub(data, at + 1, before_end)
-    the_identifier = made.big_endian(sub(data, before_end + 1, identifier_end))
-    the_rest = max(0, (end_ - identifier_end))
-    after_size = the_rest
-    after_end = (identifier_end + after_size)
+    local the_rest = (0 > (end_ - identifier_end) and 0 or (end_ - identifier_end))
+    local after_size = the_rest
+    local after_end = (identifier_end + after_size)
     if (after_end > end_) then return "more", (((0 + before_size) + identifier_size) + after_size) end
-    the_after = sub(data, identifier_end + 1, after_end)
+    local the_before = sub(data, at + 1, before_end)
+    local the_identifier = made.big_endian(sub(data, before_end + 1, identifier_end))
+    local the_after = sub(data, identifier_end + 1, after_end)
     local message = {payload = (the_before .. the_after), id = the_identifier}
     message.remark = false
     message.layer = "Transparent with ID"
@@ -572,7 +550,7 @@ end
 rules.judge_8 = function(data, at, edge, in_step, unit, item)
     local length, verdict, verdict_length, verdict_detail
     if (not false) then
-        length = min((#data - at), 1024)
+        length = ((#data - at) < 1024 and (#data - at) or 1024)
         if ((edge == "open") and (length < 1024)) then return "more", (length + 1) end
         verdict, verdict_length, verdict_detail = rules.read_TransparentId(data, at, (at + length), unit, item)
         if (verdict == "more") then
@@ -588,18 +566,17 @@ rules.judge_8 = function(data, at, edge, in_step, unit, item)
     return nil
 end
 rules.read_HeaderTail = function(data, at, end_, unit, item)
-    local byte_0, byte_1, the_header, the_length, data_size, data_end, the_data, the_tail
-    byte_0, byte_1 = byte(data, at + 1, (at + 2))
-    the_header = byte_0
+    local byte_0, byte_1 = byte(data, at + 1, (at + 2))
+    local the_header = byte_0
     if (the_header ~= unit.header) then return nil end
     if ((at + 2) > end_) then return "more", 3 end
-    the_length = byte_1
-    data_size = the_length
-    data_end = ((at + 2) + data_size)
+    local the_length = byte_1
+    local data_size = the_length
+    local data_end = ((at + 2) + data_size)
     if ((data_end + 1) > end_) then return "more", (3 + data_size) end
-    the_data = sub(data, (at + 2) + 1, data_end)
-    the_tail = byte(data, data_end + 1)
+    local the_tail = byte(data, data_end + 1)
     if (the_tail ~= unit.tail) then return "bad", (3 + data_size), "end-byte" end
+    local the_data = sub(data, (at + 2) + 1, data_end)
     local message = {payload = the_data, id = nil}
     message.remark = false
     message.layer = "Header/tail"
@@ -608,7 +585,7 @@ end
 rules.judge_9 = function(data, at, edge, in_step, unit, item)
     local length, verdict, verdict_length, verdict_detail
     if (not true) then
-        length = min((#data - at), 1024)
+        length = ((#data - at) < 1024 and (#data - at) or 1024)
         if ((edge == "open") and (length < 1024)) then return "more", (length + 1) end
         verdict, verdict_length, verdict_detail = rules.read_HeaderTail(data, at, (at + length), unit, item)
         if (verdict == "more") then
@@ -632,14 +609,12 @@ rules.shapes = {
     [24] = {[0] = 3, [1] = 0},
 }
 rules.pdu_length = function(data, at, unit, item)
-    local shape
     if (not (rawget(rules.shapes, byte(data, at + 1)) ~= nil)) then return 0 end
-    shape = rawget(rules.shapes, byte(data, at + 1))
+    local shape = rawget(rules.shapes, byte(data, at + 1))
     return (shape[0] + (((shape[1] ~= 0) and ((at + shape[1]) < #data)) and byte(data, (at + shape[1]) + 1) or 0))
 end
 rules.length = function(data, at, unit, item)
-    local length
-    length = ((rules.pdu_length(data, (at + 1), unit, item) + 4) - 1)
+    local length = ((rules.pdu_length(data, (at + 1), unit, item) + 4) - 1)
     if ((length >= 4) and (length <= 256)) then
         return length
     else
@@ -697,14 +672,12 @@ rules.shapes_2 = {
     [24] = {[0] = 3, [1] = 2},
 }
 rules.pdu_length_2 = function(data, at, unit, item)
-    local shape
     if (not (rawget(rules.shapes_2, byte(data, at + 1)) ~= nil)) then return 0 end
-    shape = rawget(rules.shapes_2, byte(data, at + 1))
+    local shape = rawget(rules.shapes_2, byte(data, at + 1))
     return (shape[0] + (((shape[1] ~= 0) and ((at + shape[1]) < #data)) and byte(data, (at + shape[1]) + 1) or 0))
 end
 rules.length_2 = function(data, at, unit, item)
-    local length
-    length = ((rules.pdu_length_2(data, (at + 1), unit, item) + 4) - 1)
+    local length = ((rules.pdu_length_2(data, (at + 1), unit, item) + 4) - 1)
     if ((length >= 4) and (length <= 256)) then
         return length
     else
@@ -712,30 +685,29 @@ rules.length_2 = function(data, at, unit, item)
     end
 end
 rules.read_ModbusRtu = function(data, at, end_, unit, item)
-    local byte_0, byte_1, the_address, the_function, the_rest, data_size, data_end, the_data, the_crc
-    byte_0, byte_1 = byte(data, at + 1, (at + 2))
+    local byte_0, byte_1 = byte(data, at + 1, (at + 2))
     if ((at + 2) > end_) then return "more", 4 end
-    the_address = byte_0
-    the_function = byte_1
-    the_rest = max(0, (end_ - (at + 4)))
-    data_size = the_rest
-    data_end = ((at + 2) + data_size)
+    local the_rest = (0 > (end_ - (at + 4)) and 0 or (end_ - (at + 4)))
+    local data_size = the_rest
+    local data_end = ((at + 2) + data_size)
     if ((data_end + 2) > end_) then return "more", (4 + data_size) end
-    the_data = sub(data, (at + 2) + 1, data_end)
-    the_crc = (byte(data, data_end + 1) + (byte(data, (data_end + 1) + 1) * 256))
+    local the_crc = (byte(data, data_end + 1) + (byte(data, (data_end + 1) + 1) * 256))
     if (the_crc ~= made.modbus_crc(sub(data, at + 1, data_end), 65535)) then return "bad", (4 + data_size), "check-code" end
+    local the_address = byte_0
+    local the_function = byte_1
+    local the_data = sub(data, (at + 2) + 1, data_end)
     local message = {address = the_address, pdu = (char(the_function) .. the_data)}
     message.remark = false
     message.layer = "Modbus RTU"
     return "good", (4 + data_size), message
 end
 rules.by_shape = function(data, at, edge, unit, item)
-    local held, request, response, longer, shorter, verdict, verdict_length, verdict_detail, settled, other, other_length, other_detail
-    held = (#data - at)
+    local settled
+    local held = (#data - at)
     if (held < 4) then return "more", 4 end
-    request, response = rules.length(data, at, unit, item), rules.length_2(data, at, unit, item)
-    longer = max(request, response)
-    shorter = ((min(request, response) ~= 0) and min(request, response) or longer)
+    local request, response = rules.length(data, at, unit, item), rules.length_2(data, at, unit, item)
+    local longer = (request > response and request or response)
+    local shorter = (((request < response and request or response) ~= 0) and (request < response and request or response) or longer)
     if ((not (shorter ~= 0)) or (shorter > held)) then
         if (shorter ~= 0) then
             return "more", shorter
@@ -743,7 +715,7 @@ rules.by_shape = function(data, at, edge, unit, item)
             return nil
         end
     end
-    verdict, verdict_length, verdict_detail = rules.read_ModbusRtu(data, at, (at + shorter), unit, item)
+    local verdict, verdict_length, verdict_detail = rules.read_ModbusRtu(data, at, (at + shorter), unit, item)
     if ((longer == shorter) or ((verdict == "good") and (longer > (shorter + 1)))) then return verdict, verdict_length, verdict_detail end
     if (longer > held) then
         settled = ((verdict == "good") and (edge ~= "open") or not (verdict == "good") and (edge == "final"))
@@ -753,7 +725,7 @@ rules.by_shape = function(data, at, edge, unit, item)
             return "more", longer
         end
     end
-    other, other_length, other_detail = rules.read_ModbusRtu(data, at, (at + longer), unit, item)
+    local other, other_length, other_detail = rules.read_ModbusRtu(data, at, (at + longer), unit, item)
     if (other == "good") then
         return other, other_length, other_detail
     else
@@ -761,9 +733,9 @@ rules.by_shape = function(data, at, edge, unit, item)
     end
 end
 rules.by_crc = function(data, at, edge, unit, item)
-    local end_, running, inner, inner_length, inner_detail, found, found_length, found_detail
-    end_ = ((at + 4) - 1)
-    running = made.modbus_crc(sub(data, at + 1, end_), 65535)
+    local inner, inner_length, inner_detail
+    local end_ = ((at + 4) - 1)
+    local running = made.modbus_crc(sub(data, at + 1, end_), 65535)
     while ((running ~= 0) or (end_ < (at + 4))) do
         if (end_ == (at + 256)) then return nil end
         if (end_ >= #data) then
@@ -786,7 +758,7 @@ rules.by_crc = function(data, at, edge, unit, item)
             end
         end
     end
-    found, found_length, found_detail = rules.read_ModbusRtu(data, at, end_, unit, item)
+    local found, found_length, found_detail = rules.read_ModbusRtu(data, at, end_, unit, item)
     if (found == "good") then
         local message = found_detail
         message.remark = "length found from the CRC alone"
@@ -797,8 +769,7 @@ rules.by_crc = function(data, at, edge, unit, item)
     end
 end
 rules.judge_10 = function(data, at, edge, in_step, unit, item)
-    local verdict, verdict_length, verdict_detail, unusual, unusual_length, unusual_detail
-    verdict, verdict_length, verdict_detail = rules.by_shape(data, at, edge, unit, item)
+    local verdict, verdict_length, verdict_detail = rules.by_shape(data, at, edge, unit, item)
     if ((verdict == "good") or ((verdict == "more") and (edge == "open"))) then return verdict, verdict_length, verdict_detail end
     if (not in_step) then
         if ((verdict == "more") and (edge ~= "final")) then
@@ -807,7 +778,7 @@ rules.judge_10 = function(data, at, edge, in_step, unit, item)
             return nil
         end
     end
-    unusual, unusual_length, unusual_detail = rules.by_crc(data, at, edge, unit, item)
+    local unusual, unusual_length, unusual_detail = rules.by_crc(data, at, edge, unit, item)
     if (unusual == nil) then
         return verdict, verdict_length, verdict_detail
     else
@@ -820,7 +791,7 @@ rules.pattern = {
     },
 }
 rules.judge_11 = function(data, at, edge, in_step, unit, item)
-    local length, end_, text, line, whole
+    local line, whole
     if (sub(data, at + 1, (at + 3)) == "+++") then
         local message = {kind = "escape", text = "+++"}
         message.remark = false
@@ -836,9 +807,9 @@ rules.judge_11 = function(data, at, edge, in_step, unit, item)
         message.remark = false
         return "good", 1, message
     end
-    length = (made.matched(sub(data, at + 1, (at + 256)), 0, rules.pattern))
-    end_ = (at + length)
-    text = sub(data, at + 1, end_)
+    local length = (made.matched(sub(data, at + 1, (at + 256)), 0, rules.pattern))
+    local end_ = (at + length)
+    local text = sub(data, at + 1, end_)
     if (end_ == #data) then
         if (edge == "open") then return "more", length end
         if (text == "a") then
@@ -869,32 +840,30 @@ rules.judge_11 = function(data, at, edge, in_step, unit, item)
     end
 end
 rules.read_ModbusTcp = function(data, at, end_, unit, item)
-    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7, the_length, data_size, the_address, the_function, data_end, the_data
-    byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7 = byte(data, at + 1, (at + 8))
+    local byte_0, byte_1, byte_2, byte_3, byte_4, byte_5, byte_6, byte_7 = byte(data, at + 1, (at + 8))
     if ((at + 3) > end_) then return "more", 8 end
     if (byte_2 ~= 0) then return nil end
     if ((at + 4) > end_) then return "more", 8 end
     if (byte_3 ~= 0) then return nil end
     if ((at + 6) > end_) then return "more", 8 end
-    the_length = (byte_5 + (byte_4 * 256))
-    data_size = (the_length - 2)
+    local the_length = (byte_5 + (byte_4 * 256))
+    local data_size = (the_length - 2)
     if (not ((the_length >= 2) and (the_length <= (253 + 1)))) then return nil end
     if ((at + 8) > end_) then return "more", (8 + data_size) end
-    the_address = byte_6
-    the_function = byte_7
+    local the_function = byte_7
     if (not ((the_function % 128) ~= 0)) then return nil end
-    data_end = ((at + 8) + data_size)
+    local data_end = ((at + 8) + data_size)
     if (data_end > end_) then return "more", (8 + data_size) end
-    the_data = sub(data, (at + 8) + 1, data_end)
+    local the_address = byte_6
+    local the_data = sub(data, (at + 8) + 1, data_end)
     local message = {address = the_address, pdu = (char(the_function) .. the_data)}
     message.remark = false
     message.layer = "Modbus TCP"
     return "good", (8 + data_size), message
 end
 rules.judge_12 = function(data, at, edge, in_step, unit, item)
-    local verdict, verdict_length, verdict_detail, stray
-    verdict, verdict_length, verdict_detail = rules.read_ModbusTcp(data, at, #data, unit, item)
-    stray = (((edge == "final") and (not in_step)) and ((#data - at) < 8))
+    local verdict, verdict_length, verdict_detail = rules.read_ModbusTcp(data, at, #data, unit, item)
+    local stray = (((edge == "final") and (not in_step)) and ((#data - at) < 8))
     if (stray and (verdict == "more")) then
         return nil
     else

@@ -1,7 +1,7 @@
 -- Written by `canproof wireshark generate` from the framings' layers. Do not edit.
 local made = require("canproof_values")
 local byte, char, find, sub = string.byte, string.char, string.find, string.sub
-local floor, min, max, rawget, frame = math.floor, math.min, math.max, rawget, made.frame
+local floor, rawget, frame = math.floor, rawget, made.frame
 local rules = {}
 
 rules.ADAPTER_COUNTED_COMMANDS = {[16] = 4, [17] = 4, [48] = 18, [51] = 20}
@@ -47,8 +47,8 @@ return function(declare)
             add(item, f["start"], range(tvb, origin + at, 1))
             at = at + 1
             local the_marker_bits = byte(raw, at + 1)
-            local the_extended = ((the_marker_bits % 64 - the_marker_bits % 32) ~= 0)
-            local the_remote = ((the_marker_bits % 32 - the_marker_bits % 16) ~= 0)
+            local the_extended = ((the_marker_bits % 64) >= 32)
+            local the_remote = ((the_marker_bits % 32) >= 16)
             local the_dlc = (the_marker_bits % 16)
             local here = range(tvb, origin + at, 1)
             add(item, f["marker"], here)
@@ -66,7 +66,7 @@ return function(declare)
                 add(item, f["data"], range(tvb, origin + at, count))
                 at = at + count
             end
-            count = min((the_remote and the_dlc or 0), (#raw - at - 1))
+            count = ((the_remote and the_dlc or 0) < (#raw - at - 1) and (the_remote and the_dlc or 0) or (#raw - at - 1))
             if count > 0 then
                 add(item, f["filler"], range(tvb, origin + at, count))
                 at = at + count
@@ -91,7 +91,7 @@ return function(declare)
             local the_dlc = byte(raw, at + 1)
             add(item, f["dlc'"], range(tvb, origin + at, 1))
             at = at + 1
-            count = min(((the_frame_format == 2) and 0 or the_dlc), 8)
+            count = (((the_frame_format == 2) and 0 or the_dlc) < 8 and ((the_frame_format == 2) and 0 or the_dlc) or 8)
             if count > 0 then
                 add(item, f["data"], range(tvb, origin + at, count))
                 at = at + count
@@ -306,8 +306,8 @@ return function(declare)
         layers["Standard record"].show = function(raw, unit, add, add_le, range, item, tvb, origin)
             local at, count = 0
             local the_extended_bits = byte(raw, at + 1)
-            local the_remote = ((the_extended_bits % 128 - the_extended_bits % 64) ~= 0)
-            local the_edl = ((the_extended_bits % 64 - the_extended_bits % 32) ~= 0)
+            local the_remote = ((the_extended_bits % 128) >= 64)
+            local the_edl = ((the_extended_bits % 64) >= 32)
             local the_dlc = (the_extended_bits % 16)
             local here = range(tvb, origin + at, 1)
             add(item, f["extended"], here)
@@ -318,7 +318,7 @@ return function(declare)
             at = at + 1
             add(item, f["identifier"], range(tvb, origin + at, 4))
             at = at + 4
-            count = min((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))), 8)
+            count = ((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) < 8 and (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) or 8)
             if count > 0 then
                 add(item, f["data"], range(tvb, origin + at, count))
                 at = at + count
@@ -348,8 +348,8 @@ return function(declare)
         layers["Standard FD record"].show = function(raw, unit, add, add_le, range, item, tvb, origin)
             local at, count = 0
             local the_extended_bits = byte(raw, at + 1)
-            local the_remote = ((the_extended_bits % 128 - the_extended_bits % 64) ~= 0)
-            local the_edl = ((the_extended_bits % 64 - the_extended_bits % 32) ~= 0)
+            local the_remote = ((the_extended_bits % 128) >= 64)
+            local the_edl = ((the_extended_bits % 64) >= 32)
             local the_dlc = (the_extended_bits % 16)
             local here = range(tvb, origin + at, 1)
             add(item, f["extended"], here)
@@ -360,7 +360,7 @@ return function(declare)
             at = at + 1
             add(item, f["identifier"], range(tvb, origin + at, 4))
             at = at + 4
-            count = min((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))), 64)
+            count = ((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) < 64 and (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) or 64)
             if count > 0 then
                 add(item, f["data"], range(tvb, origin + at, count))
                 at = at + count
@@ -390,9 +390,9 @@ return function(declare)
             local at, count = 0
             count = (unit.with_info and 1 or 0)
             local the_extended_bits = made.big_endian(sub(raw, at + 1, at + count))
-            local the_extended = ((the_extended_bits % 256 - the_extended_bits % 128) ~= 0)
-            local the_remote = ((the_extended_bits % 128 - the_extended_bits % 64) ~= 0)
-            local the_edl = ((the_extended_bits % 64 - the_extended_bits % 32) ~= 0)
+            local the_extended = ((the_extended_bits % 256) >= 128)
+            local the_remote = ((the_extended_bits % 128) >= 64)
+            local the_edl = ((the_extended_bits % 64) >= 32)
             local the_dlc = (the_extended_bits % 16)
             if count > 0 then
                 local here = range(tvb, origin + at, count)

@@ -28,14 +28,9 @@ function M.little_endian(text)
     return (a or 0) + (b or 0) * 256 + (c or 0) * 65536 + (d or 0) * 16777216
 end
 
---- Bytes are read many at a time, as calls are what costs time.
 function M.sum8(text)
-    local sum, size = 0, #text
-    for at = 1, size - 16, 17 do  -- the adapter sums 17
-        local a, b, c, d, e, f, g, h, i, j, k, l, m, n, o, p, q = byte(text, at, at + 16)
-        sum = sum + a + b + c + d + e + f + g + h + i + j + k + l + m + n + o + p + q
-    end
-    for at = size - size % 17 + 1, size do sum = sum + byte(text, at) end
+    local sum = 0
+    for at = 1, #text do sum = sum + byte(text, at) end
     return sum % 256
 end
 

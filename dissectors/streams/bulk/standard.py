@@ -26,6 +26,10 @@ class BulkStandardDecoder(BulkDecoder):
     def __init__(self, framing: Records) -> None:
         super().__init__(framing)
         self._size, self._valid = framing.size, _valid_information(framing)
+        # Two tests that are quicker than a look in that table: one for bytes that surely are not valid, and one for
+        # bytes that surely are, whatever their FF and RTR.
+        self._never_set = int(np.bitwise_or.reduce(self._valid.nonzero()[0])) ^ 0xFF
+        self._valid_below = int(self._valid.reshape(-1, RTR).all(axis=0).argmin())
         places = framing.layers[0].places()
         self._dlc, self._identifier, self._data = places["dlc"], places["identifier"], places["data"]
 
@@ -40,8 +44,9 @@ class BulkStandardDecoder(BulkDecoder):
 
     def _possible_starts(self, octets: Array) -> Array:
         whole = max(0, len(octets) - self._size + 1)  # a later position has no whole record yet
-        starts = (octets[self._identifier.offset :][:whole] <= MAX_EXTENDED_ID >> 24).nonzero()[0]
-        starts = starts[self._valid.take(octets[self._dlc.offset :].take(starts))]
+        info, top = (octets[place.offset :][:whole] for place in (self._dlc, self._identifier))
+        starts = ((info & self._never_set == 0) & (top <= MAX_EXTENDED_ID >> 24)).nonzero()[0]
+        starts = starts[self._valid.take(info.take(starts))]
         if len(starts):
             starts = starts[self._read(rows_at(self._buffer, starts, self._size))[0]]
         return np.concatenate([starts, np.arange(whole, len(octets))])
@@ -58,6 +63,9 @@ class BulkStandardDecoder(BulkDecoder):
         data = columns_of(rows, self._data.offset, self._data.size)
         padding = data ^ keep_first(data, length * (info & RTR == 0))
         limit = (info >= FF).astype(np.uint32) * MAX_EXTENDED_ID | MAX_STANDARD_ID
-        clean = self._valid.take(info) & (identifier <= limit) & ~any_in_row(padding)
+        valid = info & RTR - 1 < self._valid_below
+        clean = (
+            (valid if valid.all() else self._valid.take(info)) & (identifier <= limit) & ~any_in_row(padding)
+        )
         word = identifier | (info & (FF | RTR)).astype(np.uint32) * (EFF_FLAG // FF)
         return clean, FrameColumns(word, length, flags, data)

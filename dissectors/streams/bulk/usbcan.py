@@ -6,7 +6,14 @@ import numpy as np
 
 from dissectors.events import Cause
 from dissectors.frame import EFF_FLAG, MAX_EXTENDED_ID, MAX_STANDARD_ID
-from dissectors.framings.usbcan import ADAPTER_COMMANDS, MAX_DLC, UsbCan, UsbCanFixed, UsbCanVariable
+from dissectors.framings.usbcan import (
+    ADAPTER_COMMANDS,
+    LONG_START,
+    MAX_DLC,
+    UsbCan,
+    UsbCanFixed,
+    UsbCanVariable,
+)
 from dissectors.layout.fields import CheckCode
 from dissectors.scanner import Bad
 from dissectors.streams.bulk.arrays import WORD_MASKS, Array, field, keep_first, positions, rows_at
@@ -14,7 +21,7 @@ from dissectors.streams.bulk.columns import FrameColumns
 from dissectors.streams.bulk.engine import BulkDecoder, Found, found_where, numbers_at, records_from
 
 _VARIABLE = -1  # the families from 0 up are the alignments of fixed frames
-_IS_COMMAND = np.isin(np.arange(256), list(ADAPTER_COMMANDS))
+_IS_COMMAND = np.array([code in ADAPTER_COMMANDS for code in range(256)])
 
 # The variable format. Its second byte, the *kind*, has the marker, both flags and the DLC.
 _SHORT, _LONG = UsbCanVariable.places(extended=False), UsbCanVariable.places(extended=True)
@@ -24,7 +31,7 @@ _DATA_MASKS = np.array([0 if kind & _REMOTE else WORD_MASKS[kind & _DLC] for kin
 
 # The fixed format. Its *head* is the start and the code.
 _FIXED, _FIXED_SIZE = UsbCanFixed.places(), UsbCanFixed.size()
-_HEAD = _FIXED["start"].field.default.to_bytes(2) + bytes([_FIXED["code"].field.default])
+_HEAD = LONG_START + bytes([_FIXED["code"].field.default])
 
 
 class BulkUsbCanDecoder(BulkDecoder):
