@@ -17,7 +17,8 @@ from analyzer.live.target import Framer, Target
 from dissectors import Frame
 from dissectors.framings.standard import StandardDecoder
 from dissectors.framings.usbcan import ADAPTER_COUNTED_COMMANDS, UsbCanDecoder
-from dissectors.scanner import Edge, Scanner, Verdict
+from dissectors.scanner import Decoder as Scanner
+from dissectors.scanner import Edge, Verdict
 from dissectors.streams import Event, Item
 
 __all__ = ["CanproofBus"]

@@ -1,4 +1,8 @@
-"""What stream decoders return. Items and faults tile the input: each byte is in exactly one."""
+"""What stream decoders return. Items and faults tile the input: each byte is in exactly one.
+
+An `Item` is a good message, and its `value` is what it means: a `Frame`, or one of the other classes here. A `Fault`
+is a run of bytes that are no good message, with the `Cause`.
+"""
 
 from dataclasses import dataclass
 from enum import StrEnum

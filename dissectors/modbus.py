@@ -1,4 +1,8 @@
-"""What a Modbus PDU means (MODBUS Application Protocol Specification V1.1b3, sections 6 and 7)."""
+"""What a Modbus PDU means (MODBUS Application Protocol Specification V1.1b3, sections 6 and 7).
+
+A PDU is a function code and its data, the same in RTU, TCP and CAN segments. It does not say whether it is a request
+or a response, so that is told from its length. pymodbus reads PDUs too, but importing it would slow every start.
+"""
 
 import struct
 

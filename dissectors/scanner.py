@@ -180,7 +180,3 @@ class Decoder:
         end = self._offset + at
         cause = Cause.CUT_SHORT if fault.claimed_end is not None and end < fault.claimed_end else fault.cause
         events.append(Fault(fault.offset, end - fault.offset, cause, fault.raw, EXPLANATIONS[cause]))
-
-
-#: The name by which other modules of canproof know the class.
-Scanner = Decoder

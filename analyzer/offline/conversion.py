@@ -1,4 +1,7 @@
-"""Writes a file's content in another format."""
+"""Writes a file's content in another format.
+
+The format is named by `--to` or by the ending of the file's name. Each writer is imported only when it is used.
+"""
 
 import gzip
 from collections.abc import Iterable, Iterator

@@ -1,4 +1,8 @@
-"""Pairs Modbus and AT replies with their requests."""
+"""Pairs Modbus and AT replies with their requests.
+
+The latest request that has no reply yet is kept for each channel, and for Modbus for each address and function too.
+A Modbus message is a request or a reply by its length, or, where both have one length, by whether a request waits.
+"""
 
 from analyzer.offline.records import Record
 from dissectors.modbus import fits_request, fits_response

@@ -99,7 +99,7 @@ class _Writer(PcapngWriter):
         value = record.value
         if isinstance(value, Frame):
             self._on_bus = not record.framing
-        readable = record.framing == "modbus-rtu" or (record.framing == SEGMENTS and self._on_bus)
+        readable = record.framing != SEGMENTS or self._on_bus
         if isinstance(value, ModbusMessage) and not readable:  # the plugin would not find it where it was
             record = replace(record, raw=encode_rtu(value.address, value.pdu), layout=Framing("modbus-rtu"))
         self._alone = isinstance(value, Fault) or bool(record.note)

@@ -1,4 +1,8 @@
-"""An open capture or log."""
+"""An open capture or log.
+
+A `Log` joins the steps of reading a file. `formats` recognises it and yields its entries; `Decoding` turns those into
+records; `Segments` adds the Modbus messages inside CAN frames; and `Dialogue` links replies to their requests.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Records in words."""
+"""Records in words.
+
+Every output format takes its wording from here, so the table, CSV and JSON say the same of a record.
+"""
 
 import json
 from functools import lru_cache

@@ -1,4 +1,8 @@
-"""What decoding yields."""
+"""What decoding yields.
+
+A `Record` is one message, fault or note. Millions of them would be slow, so they travel in a `Block`, where a run of
+plain CAN frames is one batch of NumPy columns. Iterating over a block gives records either way.
+"""
 
 from __future__ import annotations
 

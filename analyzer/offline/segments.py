@@ -1,4 +1,8 @@
-"""Finds Modbus messages that travel as CAN segments, and adds a record for each after its last frame."""
+"""Finds Modbus messages that travel as CAN segments, and adds a record for each after its last frame.
+
+Any CAN source may carry them. Unless the user or a recording says so, each channel is judged once by its first
+frames: they must have small IDs and join into PDUs of the right length for their function.
+"""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -24,6 +28,7 @@ def _looks_segmented(frames: list[Frame]) -> bool:
     sound = [item for item in items if isinstance(item.value, ModbusMessage) and _telling(item.value.pdu)]
     share = sum(item.length for item in sound) / max(1, sum(len(frame.data) for frame in frames))
     in_pieces = any(item.raw[0] & 0x80 for item in sound)
+    # A counter that runs through several frames is strong evidence; a single frame that starts with 00 is not.
     return share >= 0.3 if in_pieces else share >= 0.9 and len({item.raw for item in sound}) > 1
 
 

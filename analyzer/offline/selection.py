@@ -1,4 +1,8 @@
-"""Filters by ID, direction, channel, time and faults."""
+"""Filters by ID, direction, channel, time and faults.
+
+A `Selection` holds the filter options of one command. It tests records one by one and batches with NumPy, and notes
+what the file lacked, so that an empty result can be explained.
+"""
 
 import re
 from collections.abc import Iterable

@@ -88,16 +88,17 @@ class StandardFd(FrameLayer):
     value = staticmethod(informed_frame)
     fields_of = staticmethod(informed_fields)
 
+    @classmethod
+    def refusal(cls, frame: Frame, unit: Any) -> str:
+        holds_fd = cls.layout is StandardFd.layout
+        return "a CAN FD frame needs the framing standard-fd" if frame.fd and not holds_fd else ""
+
 
 class Standard(StandardFd):
     """13 bytes: ``88 12 34 56 78 11 22 33 44 55 66 77 88``"""
 
     title = "Standard record"
     layout = _record(fd=False)
-
-    @classmethod
-    def refusal(cls, frame: Frame, unit: Any) -> str:
-        return "a CAN FD frame needs the framing standard-fd" if frame.fd else ""
 
 
 FF, RTR, EDL, BRS = (Standard.places()[name].mask for name in ("extended", "remote", "edl", "brs"))

@@ -52,6 +52,11 @@ class Transparent(FrameLayer):
     )
     fields_of = staticmethod(informed_fields)
 
+    @classmethod
+    def refusal(cls, frame: Frame, unit: Any) -> str:
+        """It takes any frame, and leaves out what the unit is set to leave out."""
+        return ""
+
     @staticmethod
     def value(
         unit: Any, identifier: int, data: bytes, extended: bool, remote: bool, edl: bool, brs: bool, dlc: int

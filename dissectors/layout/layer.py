@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 from dissectors.frame import Frame
 from dissectors.layout.fields import Entry, Field, Packed, Rule, evaluate
 from dissectors.layout.source import Compiled, Reader, Writer
-from dissectors.scanner import Verdict
+from dissectors.scanner import Good, Verdict
 
 
 class Place(NamedTuple):
@@ -108,5 +108,11 @@ class FrameLayer(Layer):
 
     @classmethod
     def refusal(cls, frame: Frame, unit: Any) -> str:
-        """Why no message can hold `frame`, if so."""
-        return ""
+        """Why no message can hold `frame`, if so. By default a message is built, and must read back the same."""
+        try:
+            message = cls.write(cls.fields_of(frame, unit), unit)
+        except OverflowError:
+            return f"its ID or length does not fit the fields of {cls.title}"
+        verdict = cls.read(message, 0, len(message), unit)
+        kept = isinstance(verdict, Good) and (verdict.value == frame or not isinstance(verdict.value, Frame))
+        return "" if kept else f"{cls.title} cannot carry a frame of this kind"

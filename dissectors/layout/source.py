@@ -32,7 +32,7 @@ from dissectors.layout.fields import (
     Start,
     parameters,
 )
-from dissectors.scanner import Bad, Good, More, Verdict
+from dissectors.scanner import Bad, Good, More
 
 #: How many of a message's first bytes a reader for Lua takes in one call, since calls are what costs time there.
 _PREFETCH = 24
@@ -43,13 +43,7 @@ class Source:
 
     def __init__(self, signature: str) -> None:
         self.lines = [f"def {signature}:"]
-        self.names: dict[str, Any] = {
-            "Good": Good,
-            "Bad": Bad,
-            "More": More,
-            "Verdict": Verdict,
-            "Cause": Cause,
-        }
+        self.names: dict[str, Any] = {kind.__name__: kind for kind in (Good, Bad, More, Cause)}
 
     @property
     def text(self) -> str:
@@ -77,13 +71,9 @@ class Source:
         """The expression for one number of a `Packed` field."""
         shift = packed.shifts[part]
         low_bits = f"({self.variable(f'the_{packed.name}')} & {(1 << part.bits + shift) - 1})"
-        return (
-            f"{low_bits} >= {1 << shift}"
-            if part.bits == 1
-            else f"{low_bits} >> {shift}"
-            if shift
-            else low_bits
-        )
+        if part.bits == 1:
+            return f"{low_bits} >= {1 << shift}"
+        return f"{low_bits} >> {shift}" if shift else low_bits
 
     def size(self, field: Field) -> str:
         size = self.amount(field.size)
@@ -104,7 +94,7 @@ class Reader(Source):
         self, layer: type, layout: Sequence[Entry], value: Rule | None, prefetch: bool = False
     ) -> None:
         name, kind = ("read", "Verdict") if value else ("flaw", "str")
-        super().__init__(f"{name}_{layer.__name__}(data, at, end, unit) -> {kind}")
+        super().__init__(f"{name}_{layer.__name__}(data, at, end, unit) -> {kind!r}")
         self._layer, self._value, self._prefetch = layer, value, prefetch
         self._fields = [entry for entry in layout if isinstance(entry, Field)]
         #: The fields whose size is in a variable, and those that have been passed but may not have arrived.
@@ -175,7 +165,7 @@ class Reader(Source):
                 self._known.add("rest")
             self._work_out_sizes()
             if field not in self._sized:
-                raise ValueError(f"the size of {self._layer.__name__}.{field.name} needs a later field")
+                raise ValueError(f"the size of {self._layer.__name__}.{field.name} names no earlier field")
         if field.fixed_size is None:
             self.lines.append(f"{field.name}_end = {_plus(base, offset)} + {field.name}_size")
             self._place = f"{field.name}_end", 0

@@ -12,7 +12,8 @@ from dissectors.layout.layer import Layer
 from dissectors.layout.source import Source
 from dissectors.lua.patterns import lua_patterns
 from dissectors.lua.syntax import UntranslatableError, literal, quoted
-from dissectors.lua.translator import Program, Value, unit_of
+from dissectors.lua.translator import Program
+from dissectors.lua.values import Value, unit_of
 
 _ACRONYMS = re.compile(r"\b(?:dlc|crc|edl|brs|sjw|bs\d|id(?=s?\b))", re.IGNORECASE)
 

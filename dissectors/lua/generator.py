@@ -1,20 +1,24 @@
 """Writes the plugin from the registry: three generated files, beside the hand-written runtime.
 
 canproof_codes.lua has tables and options, canproof_layers.lua the fields, and canproof_framings.lua the rules for
-where a message starts and ends. The runtime knows no framing's layout.
+where a message starts and ends. The runtime has only what Python does outside the framings' judges:
+resynchronising, joining Modbus segments, and pairing requests with replies.
 """
 
 import re
 from importlib.resources import files
+from typing import Any
 
 from dissectors import events, frame, modbus
 from dissectors.checks import modbus_crc
-from dissectors.framings import FRAMINGS, HOST_FRAMINGS, LAYERS, OPTIONS, Framing, at, modbus_segments, usbcan
+from dissectors.framings import FRAMINGS, HOST_FRAMINGS, LAYERS, OPTIONS, at, modbus_segments, usbcan
+from dissectors.layout.fields import Option
 from dissectors.layout.layer import Layer
 from dissectors.lua.fields import Display, Protocol
 from dissectors.lua.patterns import lua_patterns
 from dissectors.lua.syntax import UntranslatableError, literal, quoted
-from dissectors.lua.translator import Program, Value, unit_of
+from dissectors.lua.translator import Program
+from dissectors.lua.values import Value, unit_of
 
 _HEADING = "-- Written by `canproof wireshark generate` from {}. Do not edit.\n"
 _PRELUDE = """local made = require("canproof_values")
@@ -59,16 +63,7 @@ def _codes() -> str:
         "FRAMINGS": HOST_FRAMINGS,
         "DETECTED": [kind.name for kind in sorted(detected, key=lambda kind: kind.evidence or 0)],
         "WITH_SEGMENTS": {name: True for name, kind in FRAMINGS.items() if kind.segments_on_bus},
-        "OPTIONS": [
-            {"name": name, "label": o.label, "description": o.description, "default": o.default}
-            | {
-                "least": o.allowed[0],
-                "most": o.allowed[-1],
-                "text": bool(o.hex_digits) and o.spelled(o.default),
-            }
-            | {"from_unit": any(_only_from_unit(kind, name) for kind in FRAMINGS.values())}
-            for name, o in OPTIONS.items()
-        ],
+        "OPTIONS": list(map(_option, OPTIONS.values())),
         "CAUSES": [(cause.value, text) for cause, text in events.EXPLANATIONS.items()],
         "FD_LENGTHS": dict(enumerate(frame.FD_LENGTHS)),
         "MAX_ID": {False: frame.MAX_STANDARD_ID, True: frame.MAX_EXTENDED_ID},
@@ -91,10 +86,15 @@ def _codes() -> str:
     return _HEADING.format("the Python code tables") + "return {\n" + rows + "}\n"
 
 
-def _only_from_unit(kind: type[Framing], option: str) -> bool:
-    """Whether an option that is switched on shapes only what the unit sends."""
-    switched_on = kind().configured({option: True})
-    return switched_on.toward(True).settings != switched_on.settings
+def _option(option: Option[Any]) -> dict[str, object]:
+    """An option is `from_unit` if, switched on, it shapes only what the unit sends."""
+    switched_on = [kind().configured({option.name: True}) for kind in FRAMINGS.values()]
+    return {key: getattr(option, key) for key in ("name", "label", "description", "default")} | {
+        "least": option.allowed[0],
+        "most": option.allowed[-1],
+        "text": bool(option.hex_digits) and option.spelled(option.default),
+        "from_unit": any(framing.toward(True).settings != framing.settings for framing in switched_on),
+    }
 
 
 def _framings() -> str:

@@ -1,8 +1,8 @@
 """Translates the framings' Python into Lua, so that the plugin has no second copy of any rule.
 
-It reads a function's source and knows the type of each value, since Lua needs that: there 0 is true, `true` is no
-number and a verdict is three values. Classes, functions and tables are known while translating, so a call of a
-short function is written inline, and a loop over a tuple of layers is unrolled. It understands:
+It reads a function's source and follows the type of each value; a verdict becomes three Lua values. Classes,
+functions and tables are known while translating, so a call of a one-line function is written inline, and a loop
+over a tuple of layers is unrolled. It understands:
 
 - assignment, `if`, `while`, `break`, `return`, and `for` over a `range`, bytes or a constant tuple;
 - arithmetic, single comparisons, `and`, `or`, `not`, conditionals, and `in` or look-ups in constant tables;
@@ -17,12 +17,11 @@ import builtins
 import inspect
 import re
 from collections import ChainMap
-from collections.abc import Callable, Mapping, Sequence
-from enum import Enum
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
 from textwrap import indent
 from types import FunctionType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 from dissectors import checks, events
 from dissectors.frame import Frame
@@ -32,30 +31,16 @@ from dissectors.layout.layer import Layer
 from dissectors.layout.source import Source
 from dissectors.lua.patterns import lua_patterns
 from dissectors.lua.syntax import UntranslatableError, literal
+from dissectors.lua.values import Value, choice, constant, from_zero, operation
 from dissectors.scanner import Bad, Good, More
 
-_SIGNS: dict[type, str] = {
-    ast.Eq: "==",
-    ast.NotEq: "~=",
-    ast.Lt: "<",
-    ast.LtE: "<=",
-    ast.Gt: ">",
-    ast.GtE: ">=",
-}
-_SIGNS |= {ast.Is: "==", ast.IsNot: "~=", ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Mod: "%"}
-_BITWISE = {
-    ast.BitAnd: "band",
-    ast.BitOr: "bor",
-    ast.BitXor: "bxor",
-    ast.LShift: "lshift",
-    ast.RShift: "rshift",
-}
 #: Lua's keywords, and the names that the generated code has for itself.
 _TAKEN = re.compile(
     "do|end|false|function|goto|local|nil|repeat|then|true|until|"
     "bit|byte|char|find|floor|frame|item|made|message|rules|sub"
 )
 _KINDS = {"int": int, "bool": bool, "bytes": bytes, "str": bytes, "Verdict": Good}
+_NOTHING = constant("")
 _VERDICTS = {Good: '"good"', Bad: '"bad"', More: '"more"'}
 #: What canproof_values.lua provides: the Lua for a call, with the arguments by name, and the type of the result.
 _BUILT_IN: dict[Any, tuple[str, type]] = {
@@ -69,44 +54,6 @@ _BUILT_IN: dict[Any, tuple[str, type]] = {
     events.ModbusMessage: ("{{address = {address}, pdu = {pdu}}}", object),
     events.AtLine: ("{{kind = {kind}, text = {text}}}", object),
 }
-
-
-class Value(NamedTuple):
-    """Lua source and its type: `int`, `bool`, `bytes` for any text, `Good` for any verdict, or else `object`."""
-
-    source: str
-    kind: type = int
-    #: The Python object, where it is known while translating.
-    known: Any = None
-
-    @property
-    def number(self) -> str:
-        return f"({self.source} and 1 or 0)" if self.kind is bool else self.source
-
-    @property
-    def test(self) -> str:
-        false = {int: "0", bytes: '""'}.get(self.kind)
-        return f"({self.source} ~= {false})" if false else self.source
-
-
-def constant(value: Any) -> Value:
-    if isinstance(value, Enum):
-        value = value.value if isinstance(value, str) else value.name.lower()
-    if value is None or isinstance(value, int | str | bytes):
-        return Value(
-            literal(value),
-            object if value is None else bytes if isinstance(value, str) else type(value),
-            value,
-        )
-    return Value("", object, value)
-
-
-_NOTHING = constant("")
-
-
-def unit_of(framing: type) -> Value:
-    """A framing's `self`. In Lua it is the table of the unit's options."""
-    return Value("unit", object, framing)
 
 
 @cache
@@ -160,20 +107,18 @@ class Program:
         given = dict(zip((argument.arg for argument in tree.args.args), arguments, strict=True))
         if isinstance(tree, ast.Lambda):
             return _Function(self, names, given).value(tree.body)
-        kind = _KINDS.get(ast.unparse(tree.returns) if tree.returns else "", object)
+        kind = _KINDS.get(ast.unparse(tree.returns).strip("'") if tree.returns else "", object)
         if kind is not Good and len(body) == 1 and isinstance(body[0], ast.Return) and body[0].value:
             return _Function(self, names, given).value(body[0].value)
         passed = {name: value for name, value in given.items() if value.source not in ("", "unit")}
-        local = _Function(
-            self, names, given | {n: Value(_local(n), value.kind) for n, value in passed.items()}
-        )
+        parameters = {name: Value(_local(name), value.kind) for name, value in passed.items()}
+        local = _Function(self, names, given | parameters)
         lines = indent("\n".join(map(local.outer_statement, body)), "    ")
         declared = [f"    local {', '.join(local.declared)}"] if local.declared else []
         head = f"function({', '.join([*map(_local, passed), 'unit', 'item'])})"
         name = self.member(tree.name, "\n".join([head, *declared, lines, "end"]))
-        return Value(
-            f"{name}({', '.join([*(value.source for value in passed.values()), 'unit', 'item'])})", kind
-        )
+        sources = [value.source for value in passed.values()]
+        return Value(f"{name}({', '.join([*sources, 'unit', 'item'])})", kind)
 
     def expression(self, text: str, names: Mapping[str, Any], variables: dict[str, Value]) -> Value:
         """Translate one expression that `layout/source.py` has written."""
@@ -185,20 +130,9 @@ def _local(name: str) -> str:
     return f"{name}_" if _TAKEN.fullmatch(name) else name
 
 
-def _choice(test: Value, yes: Value, no: Value) -> Value:
-    if yes.kind is no.kind is bool:
-        return Value(f"({test.test} and {yes.source} or not {test.test} and {no.source})", bool)
-    if yes.source == "nil":
-        return Value(f"(not {test.test} and {no.number} or nil)", no.kind)
-    return Value(f"({test.test} and {yes.number} or {no.number})", int if yes.kind is bool else yes.kind)
-
-
-def _after(offset: Value) -> str:
-    """Lua counts from 1."""
-    return str(offset.known + 1) if isinstance(offset.known, int) else f"{offset.source} + 1"
-
-
 class _Function:
+    """One function's body. `names` are Python objects, and `variables` what the Lua has at run time."""
+
     def __init__(self, program: Program, names: Mapping[str, Any], variables: dict[str, Value]) -> None:
         self.program, self.names, self.variables = program, names, variables
         self.declared: list[str] = []
@@ -222,11 +156,9 @@ class _Function:
                 return self._assign([name], [self.value(value)])
             case ast.Assign([ast.Tuple(targets)], ast.Tuple(values)):
                 return self._assign(list(map(ast.unparse, targets)), list(map(self.value, values)))
-            case ast.Assign(
-                [ast.Tuple(targets)], ast.Subscript(data, ast.Slice(ast.expr() as a, ast.expr() as b))
-            ):
+            case ast.Assign([ast.Tuple(targets)], ast.Subscript() as part):  # the bytes of a slice
                 names = self._declare({ast.unparse(target): int for target in targets})
-                return f"{names} = byte({self.value(data).source}, {_after(self.value(a))}, {self.value(b).source})"
+                return f"{names} = byte{self.value(part).source.removeprefix('sub')}"
             case ast.AugAssign(ast.Name(name) as target, operator, value):
                 return self._assign([name], [self.value(ast.BinOp(target, operator, value))])
             case ast.Return(ast.IfExp(test, yes, no)):
@@ -250,9 +182,7 @@ class _Function:
 
     def _good(self, length: Value, message: Value, note: Value = _NOTHING, layer: Value = _NOTHING) -> str:
         """In Lua a good message carries its own remark, and the title of the layer that shows it."""
-        remark = (
-            f'{note.source} ~= "" and {note.source}' if note.known is None else literal(note.known or False)
-        )
+        remark = "false" if note.known == "" else f"{note.test} and {note.source}"
         lines = [f"local message = {message.source}", f"message.remark = {remark}"]
         lines += [f"message.layer = {literal(layer.known.title)}"] if layer.known else []
         return "\n".join([*lines, f'return "good", {length.source}, message'])
@@ -302,46 +232,40 @@ class _Function:
             case ast.Attribute(owner, name) if found := self._attribute(self.value(owner), name):
                 return found
             case ast.IfExp(test, yes, no):
-                return _choice(self.value(test), self.value(yes), self.value(no))
+                return choice(self.value(test), self.value(yes), self.value(no))
             case ast.BoolOp(operator, [first, *others]):
                 left, either = self.value(first), isinstance(operator, ast.Or)
                 for right in map(self.value, others):
                     if bool in (left.kind, right.kind):
                         left = Value(f"({left.test} {'or' if either else 'and'} {right.test})", bool)
                     else:
-                        left = _choice(left, left, right) if either else _choice(left, right, left)
+                        left = choice(left, left, right) if either else choice(left, right, left)
                 return left
             case ast.UnaryOp(ast.Not(), operand):
                 return Value(f"(not {self.value(operand).test})", bool)
-            case ast.BinOp(first, operator, second) if found := _operation(
-                self.value(first), type(operator), self.value(second)
-            ):
-                return found
             case ast.Compare(first, [ast.In() | ast.NotIn() as operator], [second]):
                 member = self._contains(second, self.value(first))
                 return Value(member if isinstance(operator, ast.In) else f"(not {member})", bool)
-            case ast.Compare(first, [operator], [second]):
-                sides = self.value(first), self.value(second)
-                one, other = (
-                    side.source.split(",")[0] if side.kind is Good else side.number for side in sides
-                )
-                return Value(f"({one} {_SIGNS[type(operator)]} {other})", bool)
+            case ast.BinOp(first, sign, second) | ast.Compare(first, [sign], [second]):
+                if found := operation(self._single(first), type(sign), self._single(second)):
+                    return found
             case ast.Subscript(data, ast.Slice(lower, upper, None)):
                 start, stop = (
-                    _after(self.value(lower)) if lower else "1",
-                    self.value(upper) if upper else constant(-1),
+                    self.value(lower or ast.Constant(0)),
+                    self.value(upper) if upper else Value("-1"),
                 )
-                last = (
-                    stop.known - 1
-                    if upper and isinstance(stop.known, int) and stop.known < 0
-                    else stop.number
-                )
-                return Value(f"sub({self.value(data).source}, {start}, {last})", bytes)
+                last = stop.known - 1 if isinstance(stop.known, int) and stop.known < 0 else stop.number
+                return Value(f"sub({self.value(data).source}, {start.next}, {last})", bytes)
             case ast.Subscript(owner, key):
                 return self._look_up(owner, self.value(key))
             case ast.Call() if found := self._call(node):
                 return found
         raise UntranslatableError(f"`{ast.unparse(node)}` cannot be translated")
+
+    def _single(self, node: ast.expr) -> Value:
+        """Of a verdict, only the word for its kind."""
+        value = self.value(node)
+        return Value(value.source.split(",")[0], bytes) if value.kind is Good else value
 
     def _attribute(self, owner: Value, name: str) -> Value | None:
         if owner.kind is Good:
@@ -371,90 +295,59 @@ class _Function:
         if len(members) <= 4:
             return "(" + " or ".join(f"{item.number} == {literal(member)}" for member in members) + ")"
         table = members if isinstance(members, Mapping) else dict.fromkeys(members, True)
-        return f"(rawget({self._table(container, _from_zero(table))}, {item.number}) ~= nil)"
+        return f"(rawget({self._table(container, from_zero(table))}, {item.number}) ~= nil)"
 
     def _look_up(self, node: ast.expr, key: Value) -> Value:
         owner = self.value(node)
         if isinstance(owner.known, tuple) and key.known is not None:
             return constant(owner.known[key.known])
         if owner.kind is bytes:
-            return Value(f"byte({owner.source}, {_after(key)})")
+            return Value(f"byte({owner.source}, {key.next})")
         if owner.known is None:  # a tuple out of a table
             return Value(f"{owner.source}[{key.number}]")
-        table = _from_zero(owner.known)
+        table = from_zero(owner.known)
+        kind = constant(next(iter(table.values()))).kind
         # Not table[key], which Lua 5.4.4 miscompiles when the key has a comparison in it.
-        return Value(
-            f"rawget({self._table(node, table)}, {key.number})", constant(next(iter(table.values()))).kind
-        )
+        return Value(f"rawget({self._table(node, table)}, {key.number})", kind)
 
     def _call(self, node: ast.Call) -> Value | None:
         match node.func, node.args:
             case ast.Attribute(text, "decode"), []:
                 return self.value(text)
             case ast.Attribute(table, "get"), [key, default]:
-                return Value(
-                    f"({self._look_up(table, self.value(key)).source} or {self.value(default).number})"
-                )
+                entry = self._look_up(table, self.value(key))
+                return Value(f"({entry.source} or {self.value(default).number})")
             case ast.Attribute(ast.Name("int"), "from_bytes"), [text, ast.Constant(str(order))]:
                 return Value(f"made.{order}_endian({self.value(text).source})")
             case ast.Name("bytes"), [ast.List(items)]:
                 return Value(f"char({', '.join(self.value(item).number for item in items)})", bytes)
             case ast.Name("isinstance"), [verdict, kind] if self.value(kind).known in _VERDICTS:
-                first = self.value(verdict).source.split(",")[0]
-                return Value(f"({first} == {_VERDICTS[self.value(kind).known]})", bool)
+                return Value(f"({self._single(verdict).source} == {_VERDICTS[self.value(kind).known]})", bool)
         function: Any = self.value(node.func).known
         arguments = list(map(self.value, node.args))
         if function in (min, max) and len(arguments) == 2:  # by a comparison, which is quicker than a call
             a, b = (argument.number for argument in arguments)
             return Value(f"({a} {'<' if function is min else '>'} {b} and {a} or {b})")
         if function is len:
-            return (
-                Value(f"#{arguments[0].source}")
-                if arguments[0].known is None
-                else constant(len(arguments[0].known))
-            )
+            known = arguments[0].known
+            return Value(f"#{arguments[0].source}") if known is None else constant(len(known))
         if function is any:
             return Value(f'({arguments[0].test} and find({arguments[0].source}, "[^\\0]") ~= nil)', bool)
         if function in (Bad, More):
             return Value(", ".join([_VERDICTS[function], *(argument.source for argument in arguments)]), Good)
         if function in _BUILT_IN:
-            return self._built_in(
-                function, arguments, {k.arg or "": self.value(k.value) for k in node.keywords}
-            )
+            return self._built_in(function, arguments, node.keywords)
         if isinstance(function, partial):  # a method
             return self.program.call(function.func, [*function.args, *arguments])
         return self.program.call(function, arguments) if isinstance(function, FunctionType | Source) else None
 
-    def _built_in(
-        self, function: Callable[..., Any], arguments: list[Value], keywords: dict[str, Value]
-    ) -> Value:
+    def _built_in(self, function: Any, arguments: list[Value], keywords: list[ast.keyword]) -> Value:
         signature, (template, kind) = inspect.signature(function), _BUILT_IN[function]
         values = {name: constant(parameter.default) for name, parameter in signature.parameters.items()}
-        values |= signature.bind(*arguments, **keywords).arguments
+        values |= signature.bind(*arguments, **{k.arg or "": self.value(k.value) for k in keywords}).arguments
         texts = {name: value.source for name, value in values.items()}
         if function is matched:
             texts["pattern"] = self.program.member("pattern", literal(lua_patterns(values["pattern"].known)))
         elif function is Frame:
             texts |= {name: values[name].test for name in ("extended", "remote", "fd", "brs")}
         return Value(template.format(**texts), kind)
-
-
-def _from_zero(table: Any) -> Any:
-    """Tuples become tables that count from 0, as Python's do."""
-    if isinstance(table, tuple | list):
-        table = dict(enumerate(table))
-    return {key: _from_zero(value) for key, value in table.items()} if isinstance(table, Mapping) else table
-
-
-def _operation(left: Value, operator: type, right: Value) -> Value | None:
-    a, b, fixed = left.number, right.number, right.known if isinstance(right.known, int) else 0
-    if left.kind is bytes:
-        return Value(f"({a} .. {b})", bytes) if operator is ast.Add else None
-    if operator is ast.BitAnd and fixed and (above := fixed + (fixed & -fixed)).bit_count() == 1:
-        # A run of bits, by arithmetic: that is quicker than a call, and Wireshark's `bit` gives signed results.
-        return Value(f"({a} % {above})" if fixed & 1 else f"({a} % {above} - {a} % {fixed & -fixed})")
-    if operator is ast.FloorDiv or (operator is ast.RShift and fixed):
-        return Value(f"floor({a} / {b if operator is ast.FloorDiv else 1 << fixed})")
-    if operator in _BITWISE:
-        return Value(f"bit.{_BITWISE[operator]}({a}, {b})")
-    return Value(f"({a} {_SIGNS[operator]} {b})") if operator in _SIGNS else None

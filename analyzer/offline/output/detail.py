@@ -1,4 +1,7 @@
-"""Each record as a tree of fields with their bytes, and a hex dump, as in Wireshark's lower panes."""
+"""Each record as a tree of fields with their bytes, and a hex dump, as in Wireshark's lower panes.
+
+The fields are those of the Scapy class of whichever layer read the record, so a new framing needs nothing here.
+"""
 
 from __future__ import annotations
 

@@ -211,7 +211,7 @@ rules.read__UnpaddedRemote = function(data, at, end_, unit, item)
     local note = (the_remote and "remote frame without filler bytes" or "")
     local the_data = sub(data, identifier_end + 1, data_end)
     local message = frame(item, the_identifier, the_data, the_extended, the_remote and (the_remote and the_dlc or 0), false, false)
-    message.remark = note ~= "" and note
+    message.remark = (note ~= "") and note
     message.layer = "USB-CAN variable"
     return "good", ((3 + identifier_size) + data_size), message
 end
@@ -348,7 +348,7 @@ rules.read_Standard = function(data, at, end_, unit, item)
     local note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
     local the_data = sub(data, (at + 5) + 1, data_end)
     local message = frame(item, the_identifier, the_data, the_extended, the_remote and (the_remote and the_dlc or 0), the_edl, the_brs)
-    message.remark = note ~= "" and note
+    message.remark = (note ~= "") and note
     message.layer = "Standard record"
     return "good", 13, message
 end
@@ -417,7 +417,7 @@ rules.read_StandardFd = function(data, at, end_, unit, item)
     local note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
     local the_data = sub(data, (at + 5) + 1, data_end)
     local message = frame(item, the_identifier, the_data, the_extended, the_remote and (the_remote and the_dlc or 0), the_edl, the_brs)
-    message.remark = note ~= "" and note
+    message.remark = (note ~= "") and note
     message.layer = "Standard FD record"
     return "good", 69, message
 end
@@ -496,7 +496,7 @@ rules.read_Transparent = function(data, at, end_, unit, item)
     local note = ((unit.with_info and (not unit.with_id)) and "the ID is not in the stream" or "")
     local the_data = sub(data, identifier_end + 1, data_end)
     local message = rules.value(the_identifier, the_data, the_extended, the_remote, the_edl, the_brs, the_dlc, unit, item)
-    message.remark = note ~= "" and note
+    message.remark = (note ~= "") and note
     message.layer = "Transparent"
     return "good", (((0 + extended_bits_size) + identifier_size) + data_size), message
 end
@@ -761,7 +761,7 @@ rules.by_crc = function(data, at, edge, unit, item)
     local found, found_length, found_detail = rules.read_ModbusRtu(data, at, end_, unit, item)
     if (found == "good") then
         local message = found_detail
-        message.remark = "length found from the CRC alone"
+        message.remark = ("length found from the CRC alone" ~= "") and "length found from the CRC alone"
         message.layer = "Modbus RTU"
         return "good", found_length, message
     else
