@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import struct
 from functools import cache
 from operator import methodcaller
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from scapy import fields as scapy
 from scapy.packet import Packet
+from scapy.volatile import RandBin, RandNum
 
 from dissectors.frame import MAX_STANDARD_ID, Frame
 from dissectors.framings.base import Framing
@@ -122,7 +124,7 @@ class _NumberField(scapy.Field[int, int]):
     __slots__ = ["number"]
 
     def __init__(self, number: fields.Number, default: int | None) -> None:
-        super().__init__(number.name, default, _FORMATS.get(number.widths[0], "I"))
+        super().__init__(number.name, default, _FORMATS.get(min(number.widths), "H"))
         self.number = number
 
     def addfield(self, pkt: Any, s: bytes, val: int | None) -> bytes:
@@ -133,6 +135,8 @@ class _NumberField(scapy.Field[int, int]):
 
     def getfield(self, pkt: Any, s: bytes) -> tuple[bytes, int]:
         size = pkt.evaluate(self.number.size)
+        if len(s) < size:
+            raise struct.error(f"the bytes end inside the field {self.name}")  # as Scapy's own fields do
         return s[size:], int.from_bytes(s[:size], self.number.order)
 
     def i2repr(self, pkt: Packet | None, x: int) -> str:
@@ -160,6 +164,10 @@ class _BytesField(scapy.XStrField):
             end = bytes([self.later[0].default])
             size = 0 if s[size : size + 1] != end and s[:1] == end else size
         return s[size:], s[:size]
+
+    def randval(self) -> RandBin:
+        """For `fuzz`: no more than a length field can tell."""
+        return RandBin(self.field.fixed_size or RandNum(0, self.room or 64))
 
 
 class _TextField(scapy.StrField):
@@ -218,6 +226,7 @@ def _packet_class(layer: Any, unit: Framing) -> Any:
     own = layer.own_fields()
     described = [_scapy_field(part, f, own[n + 1 :], unit) for n, f in enumerate(own) for part in f.parts]
     members = {"name": layer.title, "fields_desc": described, "definition": layer, "unit": unit}
+    members |= {key: getattr(unit, key) for key in unit.options.keys() - {f.name for f in described}}
     if "dispatch_hook" in vars(layer):  # Scapy does not look for it in base classes
         members["dispatch_hook"] = vars(layer)["dispatch_hook"]
     base: Any = FramePacket if issubclass(layer, FrameLayer) else LayerPacket

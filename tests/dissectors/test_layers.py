@@ -1,7 +1,9 @@
+import struct
+
 import can
 import pytest
 from scapy.layers.can import CAN, CANFD
-from scapy.packet import Padding
+from scapy.packet import Padding, fuzz
 
 from dissectors import Frame
 from dissectors.layers import (
@@ -117,6 +119,16 @@ def test_adapter_command(packet, wire):
     assert item.value.code == packet.code
 
 
+@pytest.mark.parametrize("layer", [UsbCanVariable, UsbCanFixed, Standard, HeaderTail, UsbCanSettings])
+def test_a_fuzzed_layer_can_be_built(layer):
+    assert len({bytes(fuzz(layer())) for _ in range(50)}) > 1
+
+
+def test_bytes_that_end_inside_a_number_are_refused():
+    with pytest.raises(struct.error, match="identifier"):
+        UsbCanVariable(H("AA C2 03"))
+
+
 def test_manual_timing_rate():
     assert UsbCanManualTiming(bs1=5, bs2=1, prescaler=8).bitrate() == 500_000
 
@@ -131,6 +143,7 @@ def test_transparent_parts_can_be_left_out():
 
 def test_transparent_id_examples():
     layer = TransparentId.configured(id_offset=2, id_length=3)
+    assert (layer.id_offset, layer.id_length) == (2, 3)
     wire, frame = H("00 01 12 34 56 02 03 04 05 06 07"), F("00123456#0001020304050607")
     assert bytes(layer.from_frame(frame)) == wire
     assert layer(wire).to_frame() == frame
