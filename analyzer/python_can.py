@@ -10,10 +10,10 @@ from typing import Any
 import can
 
 from analyzer.devices.adapter import SETTLING_TIME, settings_command
-from analyzer.devices.settings import AdapterSettings
+from analyzer.devices.unit import Description
 from analyzer.errors import BenchError, CanproofError
 from analyzer.links import open_host
-from analyzer.live.target import Framer, Target
+from analyzer.live.writes import Framer, spacing
 from dissectors import Frame
 from dissectors.framings.standard import StandardDecoder
 from dissectors.framings.usbcan import ADAPTER_COUNTED_COMMANDS, UsbCanDecoder
@@ -88,7 +88,9 @@ class CanproofBus(can.BusABC):
                 key: kwargs.get(key) for key in ("parity", "stop_bits")
             }
         try:
-            self._target = Target.of(None, framing, {key: v for key, v in values.items() if v is not None})
+            self._unit = Description(
+                None, framing, {key: v for key, v in values.items() if v is not None}
+            ).resolve()
         except CanproofError as error:
             raise ValueError(str(error)) from None
         #: How many runs of bad bytes of each cause have been passed over.
@@ -99,7 +101,7 @@ class CanproofBus(can.BusABC):
         self._line_is_serial = not networked
         self._can_protocol = can.CanProtocol.CAN_FD if fd else can.CanProtocol.CAN_20
         self._decoder: Scanner = _AdapterOutput() if adapter else StandardDecoder(fd=fd)
-        self._framer = Framer(self._target.settings)
+        self._framer = Framer(self._unit.settings)
         self._received: deque[can.Message] = deque()
         self._heard_at: float | None = None
         self._stamp = self._free_at = 0.0
@@ -113,7 +115,7 @@ class CanproofBus(can.BusABC):
 
     def _open(self) -> None:
         try:
-            self._link = open_host(self._channel, **self._target.settings.serial_line())
+            self._link = open_host(self._channel, **self._unit.settings.serial_line())
             try:
                 self.set_unit()
             except BenchError:
@@ -124,8 +126,8 @@ class CanproofBus(can.BusABC):
 
     def set_unit(self) -> None:
         """Send the adapter its settings command, if this bus sets it."""
-        if self.sets_unit and isinstance(settings := self._target.settings, AdapterSettings):
-            self._link.write(settings_command(settings))
+        if self.sets_unit:
+            self._link.write(settings_command(self._unit.settings))
             time.sleep(SETTLING_TIME)
 
     def shutdown(self) -> None:
@@ -197,10 +199,9 @@ class CanproofBus(can.BusABC):
                 own = frame.to_message(time.time())
                 own.channel, own.is_rx = self._channel, False
                 self._received.append(own)
-            spacing = (
-                self._target.spacing(data, (frame,)) if self._line_is_serial else self._target.bus_time(frame)
-            )
-            self._free_at = time.perf_counter() + spacing
+            unit = self._unit
+            gap = spacing(unit, data, (frame,)) if self._line_is_serial else unit.settings.bus_time(frame)
+            self._free_at = time.perf_counter() + gap
         finally:
             self._sending.release()
 

@@ -34,7 +34,7 @@ class _Thread(threading.local):
 
 
 _thread = _Thread()
-_requested = False
+_requested = _ends_with_reader = False
 _finished = threading.Event()
 _console_handlers: list[object] = []  # ctypes frees a callback that nothing refers to
 
@@ -97,12 +97,20 @@ def take_over() -> None:
         if not under_nohup:
             signal.signal(number, request)
     atexit.register(_leave)
-    sys.stdout, sys.stderr = (stream and _Output(stream) for stream in (sys.stdout, sys.stderr))
+    sys.stdout, sys.stderr = (
+        s if isinstance(s, _Output) else s and _Output(s) for s in (sys.stdout, sys.stderr)
+    )
     if sys.platform == "win32":
         import ctypes
 
         _console_handlers.append(ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_uint)(console_event))
         ctypes.windll.kernel32.SetConsoleCtrlHandler(_console_handlers[-1], True)
+
+
+def end_with_reader() -> None:
+    """For a command whose only product is its standard output: stop when that has no reader, as after ``| head``."""
+    global _ends_with_reader
+    _ends_with_reader = True
 
 
 def _leave() -> None:
@@ -167,3 +175,5 @@ class _Output:
                 raise
             with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:  # noqa: PTH123
                 os.dup2(nowhere.fileno(), self._stream.fileno())
+                if _ends_with_reader and self._stream.fileno() == 1:
+                    request()

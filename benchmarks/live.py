@@ -25,7 +25,8 @@ from pathlib import Path
 
 import can
 
-from analyzer.devices.settings import Can316Settings
+from analyzer.devices.catalog import DEVICES
+from analyzer.devices.settings import Settings
 from analyzer.emulator.quirks import FAULTS, VARIANTS
 from analyzer.formats.recording import RecordingWriter
 from analyzer.offline import Chunk, Log
@@ -207,7 +208,9 @@ def audit(folder: Path, options: argparse.Namespace) -> None:
     for count in (125_000, 250_000, 500_000, 1_000_000):
         with file.open("wb") as output:
             writer = RecordingWriter(output)
-            writer.settings(1e9, "can316", "standard", Can316Settings(mode="standard").as_json())
+            writer.settings(
+                1e9, "can316", "standard", Settings.of(DEVICES["can316"], {"mode": "standard"}).as_json()
+            )
             for number, frame in enumerate(frames(count)):
                 moment, record, kept = (
                     1e9 + 0.002 * number,

@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 
 from analyzer.devices.adapter import settings_command
-from analyzer.devices.can315 import Can315
-from analyzer.devices.catalog import device_named
-from analyzer.devices.settings import AdapterSettings, Can315Settings
+from analyzer.devices.catalog import DEVICES
+from analyzer.devices.models import model_for
+from analyzer.devices.settings import Settings
 from analyzer.devices.sockets import Transmit
 from analyzer.formats.recording import RecordingWriter
 from dissectors import Frame
@@ -32,7 +32,7 @@ EMULATED = {
         "usbcan",
         {},
         [
-            settings_command(AdapterSettings()),
+            settings_command(Settings.of(DEVICES["usbcan"])),
             H("AA C8 23 01 11 22 33 44 55 66 77 88 55  AA C2 03 01 11 22 55"),
             H("AA E8 67 45 23 01 11 22 33 44 55 66 77 88 55"),
             *ON_THE_BUS,
@@ -43,7 +43,7 @@ EMULATED = {
         "usbcan",
         {},
         [
-            settings_command(AdapterSettings(format="fixed")),
+            settings_command(Settings.of(DEVICES["usbcan"], {"format": "fixed"})),
             H("AA 55 01 01 01 23 01 00 00 08 11 22 33 44 55 66 77 88 00 93"),
             H("AA 55 01 02 01 78 56 34 12 08 01 02 03 04 05 06 07 08 00 44"),
             *ON_THE_BUS,
@@ -128,9 +128,8 @@ AT_DIALOGUE = [
 
 
 def emulated(writer, name, values, inputs):
-    device = device_named(name)
-    settings = device.settings.of(values)
-    unit = device.model(settings)
+    settings = Settings.of(DEVICES[name], values)
+    unit = model_for(settings)
     writer.settings(START, name, settings.framing, settings.in_effect())
     size = READ if settings.framing.startswith(("usbcan", "standard")) else 1024
     for number, step in enumerate(inputs, 1):
@@ -159,8 +158,10 @@ def client(writer):
         "heartbeat": "network",
         "heartbeat_data": "text:alive",
     }
-    settings = Can315Settings.of({"mode": "standard", "socket_a": "tcp-client", "heartbeat_time": 1, **own})
-    unit = Can315(settings)
+    settings = Settings.of(
+        DEVICES["can315"], {"mode": "standard", "socket_a": "tcp-client", "heartbeat_time": 1, **own}
+    )
+    unit = model_for(settings)
     writer.settings(START, "can315", settings.framing, settings.in_effect())
     unit.advance(START)
     unit.connected("a", "the connection")

@@ -11,17 +11,16 @@ from contextlib import contextmanager
 import pytest
 
 from analyzer.audit.model import Rules
-from analyzer.audit.report import AuditReport as Report
-from analyzer.audit.stretches import CaptureSplitter as Cutting
-from analyzer.audit.stretches import Overrides as Told
-from analyzer.devices.catalog import device_named
+from analyzer.audit.report import AuditReport
+from analyzer.audit.stretches import CaptureSplitter
+from analyzer.devices.unit import Description
 from analyzer.emulator.quirks import fault_named, variant_named
 from analyzer.formats.recording import RecordingWriter
 from analyzer.links.ports import record
 from analyzer.live.simulation import Simulation
 from analyzer.offline import BusFrame, Chunk, Log, Note
 from dissectors import Frame
-from tests.support import CANPROOF
+from tests.support import CANPROOF, settings_of
 
 START = 1_700_000_000.0
 LATENCY = 0.0004
@@ -108,9 +107,9 @@ def host_bytes(path, sent=False):
 
 def simulate(device, values, inputs, *, faults=(), variants=(), gap=0.01):
     """The entries that a bench would record of a model. An input that is a number is a pause."""
-    settings = device_named(device).settings.of(values)
+    settings = settings_of(device, values)
     quirks = [*(variant_named(device, v) for v in variants), *(fault_named(device, f) for f in faults)]
-    model = Simulation(device, settings, quirks)
+    model = Simulation(settings, quirks)
     unit = model.unit
     log = [
         Note(
@@ -136,8 +135,8 @@ def simulate(device, values, inputs, *, faults=(), variants=(), gap=0.01):
     return sorted([*log, Note(START + clock, "end", {})], key=lambda entry: entry.time)
 
 
-def audited(log, told=None, **rules):
-    return Report.of(Cutting(told or Told()).stretches(log), Rules(**rules))
+def audited(log, said=None, **rules):
+    return AuditReport.of(CaptureSplitter(said or Description()).stretches(log), Rules(**rules))
 
 
 def saved(path, log):

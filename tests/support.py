@@ -7,6 +7,9 @@ import sys
 
 import pytest
 
+from analyzer.devices.catalog import DEVICES
+from analyzer.devices.settings import Settings
+
 CANPROOF = [sys.executable, "-m", "analyzer"]
 
 
@@ -23,3 +26,7 @@ def require_tool(name):
     if path is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
     return path
+
+
+def settings_of(device, values=None):
+    return Settings.of(DEVICES[device], values or {})

@@ -9,7 +9,10 @@ from pathlib import Path
 import pytest
 
 from analyzer.emulator import Emulator
-from analyzer.links import open_can
+from analyzer.errors import BenchError
+from analyzer.links import BusSettings, open_can
+from analyzer.links.bus import Unacknowledged
+from analyzer.links.ports import Ports
 from analyzer.offline import BusFrame
 from dissectors import Frame
 from tests.bench import check
@@ -27,6 +30,7 @@ virtual_cards = pytest.mark.skipif(
     not (has("can0", "can1") and os.environ.get("CANPROOF_SPARE_CAN")),
     reason="needs can0 and can1 on a bus of their own, and CANPROOF_SPARE_CAN=1 to say so",
 )
+AT_500 = BusSettings(500_000)
 SCALE = "--timeout-scale", "3"
 
 
@@ -103,35 +107,32 @@ def test_300_frames_get_through_a_full_queue():
 @virtual_cards
 def test_a_queue_that_stands_still_is_reported_as_unacknowledged():
     stuck = "tc qdisc add dev can0 root tbf rate 8bit burst 16 limit 160"
-    with changed(stuck, "tc qdisc del dev can0 root"):
-        done = canproof("send", "--can", "socketcan:can0", "123#11", "--repeat", "3", "--quiet")
-    assert (done.returncode, "no node acknowledged 123#11 on socketcan:can0 at 500" in done.stderr) == (
-        3,
-        True,
-    )
+    with (
+        changed(stuck, "tc qdisc del dev can0 root"),
+        Ports().open(None, {}, "socketcan:can0", {}, AT_500) as ports,
+    ):
+        ports.start()
+        for _ in range(3):
+            ports.put(Frame.parse("123#11"))
+        with pytest.raises(Unacknowledged, match="no node acknowledged 123#11 on socketcan:can0 at 500"):
+            ports.can.flush()
 
 
 @pytest.mark.parametrize(
-    ("link", "change", "words"),
+    ("link", "change", "wanted"),
     [
-        ("vcan0", "down", ["123#11"]),
-        ("vcan0", "down && ip link set vcan0 mtu 16 up", ["123##1AA"]),
-        pytest.param("can0", "down", ["123#11", "--device", "can316"], marks=virtual_cards),
+        ("vcan0", "down", AT_500),
+        ("vcan0", "down && ip link set vcan0 mtu 16 up", BusSettings(500_000, fd=True)),
+        pytest.param("can0", "down", AT_500, marks=virtual_cards),
+        pytest.param("can0", "up", BusSettings(100_000), marks=virtual_cards),
     ],
 )
-def test_the_command_that_is_advised_mends_the_link(link, change, words):
+def test_the_command_that_is_advised_mends_the_link(link, change, wanted):
     sound = "mtu 72 up" if link == "vcan0" else "up type can bitrate 500000"
     with changed(f"ip link set {link} {change}", f"ip link set {link} down && ip link set {link} {sound}"):
-        refused = canproof("send", "--can", f"socketcan:{link}", *words)
-        assert (refused.returncode, "unplugged" in refused.stderr) == (3, False)
-        shell(refused.stderr.rpartition("Run: ")[2])
-        assert canproof("send", "--can", f"socketcan:{link}", *words).returncode == 0
-
-
-@virtual_cards
-def test_a_link_at_another_rate_is_refused_before_anything_is_sent(tmp_path):
-    with Emulator("can316") as unit, open_can("socketcan:can1") as other:
-        done, _ = check(tmp_path, "can316", "--host", unit.host, "--can", "socketcan:can0")
-        assert other.receive(0) is None
-    assert done.returncode == 3
-    assert "sudo ip link set can0 down && sudo ip link set can0 up type can bitrate 100000" in done.stderr
+        with pytest.raises(BenchError, match="Run: sudo ip link") as refusal:
+            open_can(f"socketcan:{link}", {}, wanted)
+        shell(str(refusal.value).rpartition("Run: ")[2])
+        with open_can(f"socketcan:{link}", {}, wanted) as can:
+            can.send(Frame(0x123, b"\x11", fd=wanted.fd))
+            assert can.settings.bitrate in (None, wanted.bitrate)

@@ -8,7 +8,8 @@ from pydantic import ValidationError
 
 from analyzer.at.client import AtClient, NoAnswer, checked
 from analyzer.devices.at_map import FORMAT_VERSION, AtCommand, AtField, AtMap
-from analyzer.devices.catalog import device_named
+from analyzer.devices.profile import Profile
+from analyzer.devices.settings import keys_of
 from analyzer.errors import CanproofError, InputError
 from analyzer.formats.document import explain, parse_toml, read_text
 from analyzer.text import choices
@@ -23,20 +24,20 @@ class Refused(CanproofError):
     exit_status = 1
 
 
-def load_map(device: str, path: str | Path | None) -> AtMap:
+def load_map(device: Profile, path: str | Path | None) -> AtMap:
     if path is None:
         return AtMap(device)
     table = parse_toml(Path(path), read_text(Path(path)), FORMAT_VERSION)
     if list(table) != ["command"] or not isinstance(table["command"], list):
         raise InputError(f"{path} should hold [[command]] tables and nothing else")
-    commands, known = [], device_named(device).settings.model_fields
+    commands, known = [], keys_of(device)
     for number, entry in enumerate(table["command"], 1):
         try:
             commands.append(AtCommand.model_validate(entry))
         except ValidationError as error:
             keys = [*AtCommand.model_fields, *AtField.model_fields]
             raise InputError(f"{path}: command {number}: {explain(error.errors(), keys)}") from None
-        for field in commands[-1].fields if commands[-1].device in (None, device) else ():
+        for field in commands[-1].fields if commands[-1].is_for(device) else ():
             if field.setting not in known:
                 raise InputError(
                     f"{path}: command {number}: unknown setting {field.setting}; {choices(field.setting, known)}"

@@ -15,7 +15,7 @@ from analyzer.audit.framed_input import IN_PIECES, MALFORMED, FramedReader, Pars
 from analyzer.audit.host_input import TOO_FAST, WRITE_JITTER, BusLookup, HostWrites
 from analyzer.audit.model import ExpectedOutput, Form, Rules, TimedFrame, packed, with_filler
 from analyzer.devices.adapter import SETTLING_TIME, Adapter
-from analyzer.devices.settings import AdapterSettings
+from analyzer.devices.settings import Settings
 from analyzer.devices.timing import bus_time
 from dissectors.checks import sum8
 from dissectors.frame import Frame, max_id
@@ -33,7 +33,7 @@ UNKNOWN_EFFECT = (0x07, 0x32, 0x34)
 CROSSING = 0.02
 
 
-def host_forms(settings: AdapterSettings, frame: Frame) -> tuple[Form, ...]:
+def host_forms(settings: Settings, frame: Frame) -> tuple[Form, ...]:
     """How the adapter may hand a frame to the host. Unused data bytes may hold anything."""
     if settings.format == "fixed":
         whole = encode_fixed(frame)

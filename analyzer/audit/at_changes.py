@@ -1,11 +1,13 @@
-"""Follows the AT commands that a program gives a USR-CAN316 in a capture, to know the settings after them."""
+"""Follows the AT commands that a program gives a serial converter in a capture, to know the settings after them."""
 
 import re
 
-from analyzer.devices.at_map import FACTORY_RESET, AtMap
+from analyzer.devices.at_map import AtMap
+from analyzer.devices.catalog import DEVICES
 
 _COMMAND = re.compile(rb"AT\+(\w+)(?:=([ -~]*))?\??[\r\n]", re.IGNORECASE)
-_DEVICE = "can316"
+#: The dialect is read as that of the first such device, since the capture may name none.
+_DEVICE = next(device for device in DEVICES.values() if device.has("serial", "at"))
 
 
 class AtChanges:
@@ -24,9 +26,9 @@ class AtChanges:
         self._line = re.split(rb"[\r\n]", text)[-1][-256:]
         for found in _COMMAND.finditer(text):
             verb, arguments = found[1].decode().upper(), found[2]
-            if verb in ("Z", FACTORY_RESET[_DEVICE]):
+            if verb in ("Z", _DEVICE.at_factory_reset):
                 self.applied, self.understood = dict(self._stored), self._stored_known and verb == "Z"
-            if verb in ("Z", "ENTM", FACTORY_RESET[_DEVICE]):
+            if verb in ("Z", "ENTM", _DEVICE.at_factory_reset):
                 return True
             if arguments is not None and verb != "E":
                 try:

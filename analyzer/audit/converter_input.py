@@ -1,4 +1,4 @@
-"""Reads what the host writes to a converter in standard, header/tail or Modbus mode.
+"""Reads what the host writes to a converter in standard or Modbus mode, or in one that its framing's layer describes.
 
 Each reader says what one position may hold: a good message, a bad one that a unit may repair, or neither.
 `framed_input` walks the positions.
@@ -13,9 +13,12 @@ from analyzer.audit.model import HEAD_SIZE, Form, packed, reasons
 from analyzer.conformance.patterns import Pattern
 from dissectors.checks import modbus_crc
 from dissectors.frame import FD_LENGTHS, Frame, dlc_code, max_id
+from dissectors.framings import Framing
 from dissectors.framings.modbus_rtu import MAX_FRAME
 from dissectors.framings.modbus_segments import COUNTER_MASK, FIRST, LAST, MIDDLE, TYPE_MASK, segment
 from dissectors.framings.standard import BRS, EDL, FF, RTR, record_fault, record_frame, record_size
+from dissectors.scanner import Edge, Good
+from dissectors.streams import Payload
 
 CLASSIC_INTO_FD = "a classic frame into a unit set to CAN FD"
 #: Modbus reserves the addresses above this one.
@@ -132,19 +135,28 @@ class _OneToAPacket(_PacketReader):
         return (TOO_CLOSE, True) if busy else ("", False)
 
 
-class HeaderTailReader(_OneToAPacket):
+class LayerReader(_OneToAPacket):
+    """For a framing whose layer says where a message ends and what it holds."""
+
+    @cached_property
+    def _framing(self) -> Framing:
+        return self.settings.host_framing()
+
     def parse(self, at: int, in_step: bool) -> Parse:
-        data, settings = self.written.data, self.settings
-        if data[at] != settings.header:
-            ends = self.written.packet_ends(at)
-            header = data.find(settings.header, at, ends[0])
-            return Parse(header if header >= 0 else ends[0], ends)
-        end = at + 3 + (data[at + 1] if at + 1 < len(data) else 0)
-        if end > len(data) or data[end - 1] != settings.tail:
+        data, framing = self.written.data, self._framing
+        verdict = framing.judge(data, at, Edge.FINAL, True)
+        if verdict is None:
+            ends, first = self.written.packet_ends(at), framing.start_byte
+            start = at + 1 if first is None else data.find(first, at + 1, ends[0])
+            return Parse(start if start >= 0 else ends[0], ends)
+        end = at + verdict.length
+        if not isinstance(verdict, Good) or not isinstance(message := verdict.value, Frame | Payload):
             return self.bad(at, end)
-        pieces = self.split(data[at + 2 : end - 1])
-        frames = [(self.data_frame(settings.can_id, piece),) for piece in pieces]
-        return self.good(at, end, [frames], "" if pieces[0] else "a frame with no data")
+        if isinstance(message, Frame):
+            return self.good(at, end, [[(packed(message),)]])
+        identifier = self.settings.can_id if message.id is None else message.id
+        frames = [(self.data_frame(identifier, piece),) for piece in self.split(message.data)]
+        return self.good(at, end, [frames], "" if message.data else "a frame with no data")
 
 
 class ModbusReader(_OneToAPacket):

@@ -5,13 +5,15 @@ allow, and is optional where they do not say what becomes of it. In Modbus mode 
 """
 
 from collections.abc import Iterable
+from functools import lru_cache
 from itertools import compress
 
 from analyzer.audit.converter_input import CLASSIC_INTO_FD, LAST_ADDRESS
 from analyzer.audit.model import ExpectedOutput, Form, Rules, TimedFrame, reasons, with_filler
 from analyzer.conformance.patterns import Pattern
-from analyzer.devices.settings import ConverterSettings
+from analyzer.devices.settings import Settings
 from dissectors import Frame
+from dissectors.framings.base import DataFraming, Framing
 from dissectors.framings.modbus_rtu import encode_rtu
 from dissectors.framings.modbus_segments import COUNTER_MASK, FIRST, LAST, SEGMENTED, TYPE_MASK
 from dissectors.framings.standard import BRS, EDL, encode_record, information_byte
@@ -21,7 +23,7 @@ from dissectors.streams import Item, ModbusMessage, Reassembler
 _REMOTE = "a remote frame"
 
 
-def _why_forbidden(settings: ConverterSettings, frame: Frame) -> str:
+def _why_forbidden(settings: Settings, frame: Frame) -> str:
     if settings.direction == "to-can":
         return "the direction setting stops it"
     if frame.fd and not settings.fd:
@@ -34,7 +36,7 @@ def _why_forbidden(settings: ConverterSettings, frame: Frame) -> str:
 
 
 def for_host(
-    settings: ConverterSettings, frames: Iterable[TimedFrame], rules: Rules
+    settings: Settings, frames: Iterable[TimedFrame], rules: Rules
 ) -> tuple[list[ExpectedOutput], list[ExpectedOutput]]:
     """What these frames call for on the host side, and what is forbidden there."""
     expected, forbidden, mode = [], [], settings.mode
@@ -59,7 +61,7 @@ def for_host(
     return expected, forbidden
 
 
-def _forms(settings: ConverterSettings, frame: Frame, rules: Rules) -> tuple[Form, ...]:
+def _forms(settings: Settings, frame: Frame, rules: Rules) -> tuple[Form, ...]:
     data, fillers = frame.data, (0, frame.length) if frame.remote else (0,)
     infos = [information_byte(frame)]
     if settings.fd and not frame.fd and not frame.remote:
@@ -79,12 +81,26 @@ def _forms(settings: ConverterSettings, frame: Frame, rules: Rules) -> tuple[For
             forms = [before + name + after, with_filler(before, offset - len(before), name + after)]
             if frame.remote:
                 forms += [_id_in_filler(name, at, frame.length) for at in (offset, min(offset, frame.length))]
-        case "header-tail":
-            head, tail = bytes([settings.header]), bytes([settings.tail])
-            forms = [with_filler(head + bytes([len(data) + count]) + data, count, tail) for count in fillers]
-        case _:
+        case "modbus":
             forms = [encode_rtu(frame.id & 0xFF, data[1:])] if data and not data[0] & SEGMENTED else []
+        case _:
+            forms = _layer_forms(_host_framing(settings), frame)
     return tuple(filter(None, dict.fromkeys(forms)))
+
+
+_host_framing = lru_cache(Settings.host_framing)
+
+
+def _layer_forms(framing: Framing, frame: Frame) -> list[Form]:
+    """What the framing's layer writes. Where it has no remote frames, one may come as no data or as any filler."""
+    if not (frame.remote and isinstance(framing, DataFraming)):
+        return [] if framing.refusal(frame) else [framing.encode(frame)]
+    empty, low, high = (
+        framing.encode(Frame(frame.id, data, extended=frame.extended))
+        for data in (b"", bytes(frame.length), b"\xff" * frame.length)
+    )
+    masks = bytes(0xFF if a == b else 0 for a, b in zip(low, high, strict=True))
+    return [empty, Pattern(low, masks)] if frame.length else [empty]
 
 
 def _id_in_filler(name: bytes, offset: int, length: int) -> Form:
@@ -101,7 +117,7 @@ def _id_forms(frame: Frame, rules: Rules) -> list[bytes]:
 class _ModbusJoiner:
     """Joins segments into Modbus messages. A message is optional if any of its frames meets an open point."""
 
-    def __init__(self, settings: ConverterSettings, rules: Rules) -> None:
+    def __init__(self, settings: Settings, rules: Rules) -> None:
         self._settings, self._rules = settings, rules
         #: The second stands for a unit that ignores a segment which comes twice.
         self._exact, self._forgiving = Reassembler(), Reassembler()

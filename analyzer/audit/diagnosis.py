@@ -131,7 +131,7 @@ class Diagnosis:
         # The 99th percentile passes over a rare stall. A negative latency shows how far two clocks are apart.
         seen = latencies or [0.0]
         slowest = max(percentile(sorted(seen), 0.99), -median(seen[:MIN_SAMPLE]))
-        grace = max(MIN_GRACE, GRACE_LATENCIES * slowest) + stretch.unit.packing_time
+        grace = max(MIN_GRACE, GRACE_LATENCIES * slowest) + stretch.settings.pack_time / 1000
         #: Before the one time and after the other, the capture may lack a frame's other side.
         self._opening = -inf if stretch.idle_before else stretch.start + grace
         self._closing = inf if stretch.idle_after else stretch.end - grace

@@ -10,7 +10,7 @@ from math import inf
 
 from analyzer.audit.model import ExpectedOutput, Form, Rules, Stretch, packed
 from analyzer.audit.timed_bytes import TRIES, TimedBytes
-from analyzer.devices.settings import ConverterSettings
+from analyzer.devices.settings import Settings
 from dissectors.frame import Frame, fitting_length
 
 TOO_FAST = "written faster than the bus carries frames"
@@ -28,7 +28,7 @@ class HostWrites(TimedBytes):
     """Each piece is one write. The bytes of a logic analyser's log are joined where the line never rested."""
 
     def __init__(self, stretch: Stretch, rules: Rules) -> None:
-        self.packet_length = stretch.unit.packet_length
+        self.packet_length = stretch.settings.packet_length if stretch.settings.has("packet-length") else None
         self._byte_time, self._rules = stretch.settings.byte_time, rules
         writes: list[tuple[float, bytes]] = []
         last_byte = -inf
@@ -120,9 +120,7 @@ class InputReader(ABC):
 
 
 class ConverterReader(InputReader):
-    def __init__(
-        self, settings: ConverterSettings, written: HostWrites, bus: BusLookup, rules: Rules
-    ) -> None:
+    def __init__(self, settings: Settings, written: HostWrites, bus: BusLookup, rules: Rules) -> None:
         super().__init__(written, bus, rules)
         self.settings, self.full_length = settings, 64 if settings.fd else 8
 

@@ -20,8 +20,8 @@ from analyzer.audit.prediction import Prediction
 from analyzer.audit.timed_bytes import TimedBytes
 from analyzer.devices.adapter import Adapter
 from analyzer.devices.settings import Settings
-from analyzer.offline.framing import Framing
 from dissectors import Frame
+from dissectors.framings import Framing
 from dissectors.streams import Item
 
 OTHER_WRITER = "on the bus without input, which another socket or UDP sender may have given"
@@ -80,7 +80,7 @@ def judge(stretch: Stretch, rules: Rules, adapter: Adapter | None = None) -> dic
     # A frame that turned out to be the unit's own was no input, and so cannot have been lost.
     void = {id(f) for item, f in to_host.lost.items() if (e := origins.get(id(item.source))) and e.explained}
     to_host.tally.findings = [finding for finding in to_host.tally.findings if id(finding) not in void]
-    if stretch.unit.network and network.has_other_writers(stretch.unit.network):
+    if network.has_other_writers(stretch.settings):
         kept = [f for f in to_can.tally.findings if f.kind is not FindingKind.INVENTED or f.input]
         to_can.tally.excused += Counter({OTHER_WRITER: len(to_can.tally.findings) - len(kept)})
         to_can.tally.findings = kept
@@ -91,11 +91,10 @@ def _judge_host_side(
     stretch: Stretch, rules: Rules, prediction: Prediction, inputs: list[TimedFrame], origins: _Origins
 ) -> Diagnosis:
     expected, forbidden = prediction.for_host(inputs)
-    has_socket_b = stretch.unit.network and stretch.unit.network.socket_b_enabled
     for item in (*expected, *forbidden) if origins else ():
         if origin := origins.get(id(item.source)):
             item.early = rules.timeout
-            if not origin.maybe_foreign or has_socket_b:
+            if not origin.maybe_foreign or stretch.settings.socket_b_enabled:
                 item.why_optional, item.learnable = UNKNOWN_ORIGIN, False
     start = network.end_of_cached_output(stretch, expected)
     reads = TimedBytes([read for read in stretch.reads if read[0] > start])

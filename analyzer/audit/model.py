@@ -12,7 +12,6 @@ from enum import StrEnum
 from itertools import compress
 from typing import NamedTuple
 
-from analyzer.audit.unit_facts import UnitFacts, facts_of
 from analyzer.conformance.patterns import Pattern
 from analyzer.devices.settings import Settings
 from dissectors.frame import ESI_FLAG, Frame, socketcan_frame
@@ -80,7 +79,6 @@ class TimedFrame(NamedTuple):
 class Stretch:
     """A part of a capture with no change of settings but the adapter's own commands."""
 
-    device: str
     settings: Settings
     start: float
     end: float
@@ -99,10 +97,6 @@ class Stretch:
 
     def __len__(self) -> int:
         return len(self.writes) + len(self.reads) + len(self.frames)
-
-    @property
-    def unit(self) -> UnitFacts:
-        return facts_of(self.settings)
 
 
 @dataclass(slots=True, eq=False)
@@ -126,11 +120,6 @@ class ExpectedOutput:
     @property
     def usual(self) -> bytes:
         return usual(self.forms[0])
-
-    @property
-    def excuse(self) -> str:
-        """`why_optional`, under the name that the scenario writer uses."""
-        return self.why_optional
 
     def forbidden(self, reason: str) -> "ExpectedOutput":
         return replace(self, why_optional="", why_forbidden=reason)

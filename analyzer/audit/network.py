@@ -7,13 +7,13 @@ from math import inf
 from analyzer.audit.converter_output import for_host
 from analyzer.audit.diagnosis import CACHE_TIME
 from analyzer.audit.model import ExpectedOutput, Form, Rules, Stretch, TimedFrame, packed, unpacked
-from analyzer.devices.settings import Can315Settings
+from analyzer.devices.settings import Settings
 
 #: Seconds within which a cache has been handed over. It leaves at the network's speed, not at the bus's.
 BURST = 0.05
 
 
-def unsolicited_to_host(settings: Can315Settings, rules: Rules) -> list[Form]:
+def unsolicited_to_host(settings: Settings, rules: Rules) -> list[Form]:
     """What it may send to the host unasked, the longest first. When it should is for ``check`` to judge."""
     forms: list[Form] = []
     if settings.socket_a.endswith("client"):
@@ -26,14 +26,14 @@ def unsolicited_to_host(settings: Can315Settings, rules: Rules) -> list[Form]:
     return sorted(filter(None, forms), key=len, reverse=True)
 
 
-def unsolicited_on_bus(settings: Can315Settings) -> list[Form]:
+def unsolicited_on_bus(settings: Settings) -> list[Form]:
     if settings.heartbeat != "can" or settings.can_mode == "silent":
         return []
     frame = settings.heartbeat_frame
     return [packed(frame), packed(replace(frame, brs=frame.fd and settings.brs))]
 
 
-def looped_back(settings: Can315Settings, on_bus: list[ExpectedOutput], rules: Rules) -> list[ExpectedOutput]:
+def looped_back(settings: Settings, on_bus: list[ExpectedOutput], rules: Rules) -> list[ExpectedOutput]:
     """In loopback the unit receives its own frames. No manual says whether its filter applies to them."""
     frames = [TimedFrame(item.time, unpacked(item.usual), True) for item in on_bus]
     inherited = {id(each.frame): item.why_optional for each, item in zip(frames, on_bus, strict=True)}
@@ -47,7 +47,7 @@ def looped_back(settings: Can315Settings, on_bus: list[ExpectedOutput], rules: R
 
 def end_of_cached_output(stretch: Stretch, expected: list[ExpectedOutput]) -> float:
     """If the first reads hold more than the input calls for, the time by which the unit's cache has come."""
-    if not stretch.unit.network or stretch.idle_before or not stretch.reads:
+    if not stretch.settings.has("network") or stretch.idle_before or not stretch.reads:
         return -inf
     end = stretch.reads[0][0] + BURST
     came = sum(len(data) for _, data in takewhile(lambda read: read[0] <= end, stretch.reads))
@@ -55,13 +55,13 @@ def end_of_cached_output(stretch: Stretch, expected: list[ExpectedOutput]) -> fl
     return end if came > most and end < stretch.start + CACHE_TIME else -inf
 
 
-def has_other_writers(settings: Can315Settings) -> bool:
+def has_other_writers(settings: Settings) -> bool:
     """Whether it takes input that a capture of one connection cannot see: on socket B, or from any UDP sender."""
     return settings.socket_b_enabled or settings.socket_a == "udp-client"
 
 
 def without_peer(stretch: Stretch) -> list[tuple[float, float]]:
     """The span, if any, in which a UDP server has nobody to send to, because nobody has written to it yet."""
-    if not stretch.unit.network or stretch.unit.network.socket_a != "udp-server" or stretch.idle_before:
+    if stretch.settings.socket_a != "udp-server" or stretch.idle_before:
         return []
     return [(-inf, min([stretch.end, *(time for time, _ in stretch.writes[:1] + stretch.reads[:1])]))]

@@ -9,7 +9,7 @@ from math import inf
 
 from analyzer.audit import converter_output, network
 from analyzer.audit.adapter import STATUS_REPLY, AdapterReader
-from analyzer.audit.converter_input import HeaderTailReader, ModbusReader, RecordReader
+from analyzer.audit.converter_input import LayerReader, ModbusReader, RecordReader
 from analyzer.audit.host_input import BusLookup, ConverterReader, HostWrites
 from analyzer.audit.model import ExpectedOutput, Form, Rules, Stretch, TimedFrame
 from analyzer.audit.timed_bytes import TimedBytes
@@ -20,7 +20,6 @@ _READERS: dict[str, type[ConverterReader]] = {
     "transparent": TransparentReader,
     "transparent-id": TransparentIdReader,
     "standard": RecordReader,
-    "header-tail": HeaderTailReader,
     "modbus": ModbusReader,
 }
 
@@ -31,38 +30,38 @@ class Prediction:
     def __init__(
         self, stretch: Stretch, rules: Rules, bus: TimedBytes, adapter: Adapter | None = None
     ) -> None:
-        unit, written, lookup = stretch.unit, HostWrites(stretch, rules), BusLookup(bus, rules)
+        unit, written, lookup = stretch.settings, HostWrites(stretch, rules), BusLookup(bus, rules)
         self._unit, self._rules = unit, rules
         #: What may come at any time, with no input.
         self.unsolicited_to_host: list[Form] = []
         self.unsolicited_on_bus: list[Form] = []
         #: The time from which the unit's behaviour is unknown.
         self.unknown_from = inf
-        if unit.adapter:
-            adapter = adapter or Adapter(unit.adapter)
+        if unit.has("commands"):
+            adapter = adapter or Adapter(unit)
             if not stretch.continued:
-                adapter.configure(unit.adapter)
+                adapter.configure(unit)
                 adapter.manual_bitrate = None
             self._adapter = AdapterReader(adapter, written, lookup, rules)
             self.on_bus, self.forbidden_on_bus = self._adapter.read(), self._adapter.bad_input
             self.unsolicited_to_host, self.unknown_from = [STATUS_REPLY], self._adapter.unknown_from
-        elif unit.converter:
-            reader = _READERS[unit.converter.mode](unit.converter, written, lookup, rules)
+        else:
+            reader = _READERS.get(unit.mode, LayerReader)(unit, written, lookup, rules)
             self.on_bus, self.forbidden_on_bus = reader.read(), reader.bad_input
-            silent = unit.network and unit.network.can_mode == "silent"
-            if silent or unit.converter.direction == "to-host":
+            silent = unit.can_mode == "silent"
+            if silent or unit.direction == "to-host":
                 reason = "the unit is set to listen only" if silent else "the direction setting stops it"
                 self.on_bus, self.forbidden_on_bus = [], [item.forbidden(reason) for item in self.on_bus]
-        if unit.network:
-            self.unsolicited_to_host = network.unsolicited_to_host(unit.network, rules)
-            self.unsolicited_on_bus = network.unsolicited_on_bus(unit.network)
+        if unit.has("network"):
+            self.unsolicited_to_host = network.unsolicited_to_host(unit, rules)
+            self.unsolicited_on_bus = network.unsolicited_on_bus(unit)
 
     def for_host(self, frames: Sequence[TimedFrame]) -> tuple[list[ExpectedOutput], list[ExpectedOutput]]:
         """What these frames call for on the host side, and what is forbidden there."""
-        if not self._unit.converter:
+        if self._unit.has("commands"):
             return self._adapter.for_host(frames)
-        expected, forbidden = converter_output.for_host(self._unit.converter, frames, self._rules)
-        if self._unit.network and self._unit.network.can_mode == "loopback":
+        expected, forbidden = converter_output.for_host(self._unit, frames, self._rules)
+        if self._unit.can_mode == "loopback":
             ignored = [item.forbidden("in loopback the bus is not heard") for item in expected]
-            return network.looped_back(self._unit.network, self.on_bus, self._rules), ignored
+            return network.looped_back(self._unit, self.on_bus, self._rules), ignored
         return expected, forbidden

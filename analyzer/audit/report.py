@@ -10,7 +10,6 @@ from analyzer.audit.judge import judge
 from analyzer.audit.model import TO_CAN, TO_HOST, Finding, FindingKind, Rules, Stretch, Tally
 from analyzer.audit.stretches import CONFIGURING
 from analyzer.devices.adapter import Adapter
-from analyzer.devices.settings import AdapterSettings
 from analyzer.text import printable
 from dissectors import Frame
 
@@ -30,7 +29,7 @@ class AuditReport:
 
     @classmethod
     def of(cls, stretches: Iterable[Stretch], rules: Rules) -> "AuditReport":
-        report, adapter = cls(), Adapter(AdapterSettings())
+        report, adapter = cls(), None
         for stretch in stretches:
             report.sides |= {"host"} if stretch.writes or stretch.reads else set()
             report.sides |= {"can"} if stretch.frames else set()
@@ -39,7 +38,9 @@ class AuditReport:
                 report.stretches.append(about | {"audited": False, "reason": stretch.skipped})
                 continue
             settings = stretch.settings
-            about |= {"audited": True, "device": stretch.device, "framing": settings.framing}
+            if adapter is None and settings.has("commands"):
+                adapter = Adapter(settings)
+            about |= {"audited": True, "device": settings.profile.name, "framing": settings.framing}
             report.stretches.append(about | {"settings": settings.as_json()})
             for way, tally in judge(stretch, rules, adapter).items():
                 report.ways[way].add(tally)

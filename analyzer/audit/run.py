@@ -6,16 +6,17 @@ from dataclasses import replace
 from analyzer.audit.model import Rules
 from analyzer.audit.report import AuditReport
 from analyzer.audit.sources import CLOCK_ERROR, TwoLogs
-from analyzer.audit.stretches import CaptureSplitter, Overrides
+from analyzer.audit.stretches import CaptureSplitter
+from analyzer.devices.unit import Description
 from analyzer.errors import InputError
 from analyzer.formats.entries import Entry
 
 
 def audit_logs(
-    logs: Iterable[tuple[str, Iterable[Entry]]], overrides: Overrides, rules: Rules, offset: float | None
+    logs: Iterable[tuple[str, Iterable[Entry]]], said: Description, rules: Rules, offset: float | None
 ) -> AuditReport:
     """`logs` are the name and entries of one capture, or of a log of each side. `offset` is as in `TwoLogs`."""
-    splitter, logs, remarks = CaptureSplitter(overrides), list(logs), []
+    splitter, logs, remarks = CaptureSplitter(said), list(logs), []
     name, entries = " and ".join(name for name, _ in logs), logs[0][1]
     if len(logs) > 1:
         pair = TwoLogs(logs, offset)

@@ -5,16 +5,17 @@ capture's notes, or else from detection; then from the user; and last from the A
 """
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import replace
 from math import inf
+from typing import Any
 
 from analyzer.audit.at_changes import AtChanges
 from analyzer.audit.model import Stretch, TimedFrame
 from analyzer.audit.network import without_peer
 from analyzer.audit.outages import around_outages
-from analyzer.devices.catalog import DEVICES, device_named
-from analyzer.devices.declared import converts, declare, device_for
-from analyzer.devices.settings import AdapterSettings
+from analyzer.devices.catalog import DEVICES
+from analyzer.devices.framings import converts, noted_settings
+from analyzer.devices.unit import Description
 from analyzer.errors import InputError
 from analyzer.formats.entries import BusFrame, Chunk, Entry, Note, Problem
 from analyzer.offline.detection import detect
@@ -31,30 +32,24 @@ FAILURE_DELAY = 0.25
 _SAMPLE = 4096
 
 
-@dataclass(frozen=True)
-class Overrides:
-    """What the user says of the unit, which overrules the capture."""
-
-    device: str | None = None
-    framing: str | None = None
-    settings: Mapping[str, object] = field(default_factory=dict)
+#: What a stretch has until its own settings are known.
+_UNKNOWN = Description().resolve().settings
 
 
 class CaptureSplitter:
-    def __init__(self, overrides: Overrides) -> None:
+    def __init__(self, said: Description) -> None:
+        """`said` is what the user says of the unit, which overrules the capture."""
         #: What a reader of the report should know of how the capture was read, as an ordered set.
         self.remarks: dict[str, None] = {}
         #: The sides that are known to have been recorded, silent or not.
         self.sides: set[str] = set()
-        self._overrides = overrides
-        self._device = None if overrides.device is None else device_named(overrides.device).name
-        if overrides.device or overrides.settings or overrides.framing:
-            # Refuse a bad setting before a long file is read. Alone, it may lack an `extended` that the file has.
-            declare(self._device, overrides.framing, {"extended": True, **overrides.settings})
-        self._noted: Mapping[str, object] = {}
+        self._said = said
+        # Refuse a bad setting before a long file is read. Alone, it may lack an `extended` that the file has.
+        replace(said, values={"extended": True, **said.values}).resolve()
+        self._noted: Mapping[str, Any] = {}
         self._skipped = ""
         self._at = AtChanges()
-        self._stretch = Stretch("", AdapterSettings(), inf, inf)
+        self._stretch = Stretch(_UNKNOWN, inf, inf)
         #: Since when each side that is disconnected has been so.
         self._away: dict[str, float] = {}
         #: Spans of the present stretch in which one side was not being recorded.
@@ -131,7 +126,7 @@ class CaptureSplitter:
 
     def _cut(self, time: float, next_skipped: str) -> Iterator[Stretch]:
         stretch, skipped = self._stretch, self._skipped
-        self._stretch = Stretch("", AdapterSettings(), time, time, idle_before=skipped == CONFIGURING)
+        self._stretch = Stretch(_UNKNOWN, time, time, idle_before=skipped == CONFIGURING)
         self._skipped = next_skipped
         outages, self._outages = self._outages, []
         stopped, self._stopped = self._stopped, inf
@@ -144,46 +139,41 @@ class CaptureSplitter:
 
     def _identify(self, stretch: Stretch) -> str:
         """Gives a stretch its device and settings. Returns why it cannot be audited, if so."""
-        overrides, noted = self._overrides, self._noted
-        device, framing, values = noted.get("device"), noted.get("framing"), noted.get("settings")
-        values = dict(values) if isinstance(values, dict) else {}
+        said, device = self._said, self._noted.get("device")
         if device is not None and str(device) not in DEVICES:
-            return f"this version does not know the device {device}"
-        if self._device and device and self._device != device:
+            return f"the device {device} is not known; if it is your own, give --profile"
+        if said.device and device and said.device != device:
             return f"it is of the {device}"
-        if values.get("gateway", "off") != "off" and "gateway" not in overrides.settings:
+        noted: dict[str, Any] = {**self._noted, "settings": noted_settings(self._noted)}
+        framing = said.framing or (noted.get("framing") if noted.get("unknown") is not True else None)
+        gateway = said.values.get("gateway", noted["settings"].get("gateway", "off"))
+        if gateway != "off" or framing == "modbus-tcp":
             return GATEWAY
-        device = self._device or (str(device) if device else None)
-        named = str(framing) if framing and noted.get("unknown") is not True else None
-        framing = overrides.framing or named
-        if framing == "modbus-tcp":
-            return GATEWAY
-        if framing and not converts(framing):
+        if framing and not converts(str(framing)):
             return AT_MODE if framing == "at" else f"a unit does not convert the framing {framing}"
-        if framing is None and "mode" not in overrides.settings and device != "usbcan":
+        device = said.device or device
+        if framing is None and "mode" not in said.values and (not device or len(DEVICES[device].modes) > 1):
             framing, found = self._detect(stretch, device)
-            values = found | values
-        if overrides.framing:
-            values = {key: value for key, value in values.items() if key not in ("mode", "format")}
-        kind = device_for(device, framing, {*values, *overrides.settings})
-        values = {key: value for key, value in values.items() if key in kind.settings.model_fields}
-        if "format" in kind.settings.model_fields and framing in (None, "usbcan"):
-            values.setdefault("format", _adapter_format(stretch))
-        if overrides.settings.get("heartbeat") == "network" or "registration" in overrides.settings:
-            values.setdefault("socket_a", "tcp-client")  # a server has neither
-        values = {**values, **overrides.settings, **self._at.applied}
-        stretch.device, stretch.settings = declare(kind.name, framing, values)
-        return GATEWAY if stretch.unit.converter and stretch.unit.converter.gateway != "off" else ""
+            noted |= {"framing": framing, "unknown": False, "settings": found | noted["settings"]}
+        unit = said.over(noted)
+        if unit.profile().has("commands") and unit.framing in (None, "usbcan"):
+            unit = replace(unit, values={"format": _adapter_format(stretch), **unit.values})
+        if said.values.get("heartbeat") == "network" or "registration" in said.values:
+            unit = replace(unit, values={"socket_a": "tcp-client", **unit.values})  # a server has neither
+        stretch.settings = unit.resolve().settings
+        if self._at.applied:
+            stretch.settings = stretch.settings.replace(**self._at.applied)
+        return ""
 
     def _detect(self, stretch: Stretch, device: str | None) -> tuple[str | None, dict[str, object]]:
         chunks = [Chunk(time, data, True) for time, data in stretch.writes[:_SAMPLE]]
         chunks += [Chunk(time, data, False) for time, data in stretch.reads[:_SAMPLE]]
         framings = [fit.framing for fit in detect(chunks)] if chunks else []
         for framing in framings:
-            if converts(framing.name) and (device is None or framing.name != "usbcan"):
+            if converts(framing.name) and (device is None or DEVICES[device].speaks(framing.name)):
                 self.remarks.setdefault(f"the capture names no framing; {framing} was detected")
                 return framing.name, framing.settings
-        if device is None and chunks and not self._overrides.settings:
+        if device is None and chunks and not self._said.values:
             raise InputError(
                 "the capture does not say what the unit is, and no framing fits its bytes; "
                 "give --device, and its settings with --set"

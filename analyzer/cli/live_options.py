@@ -27,7 +27,10 @@ def option(name: str, metavar: str | None, text: str) -> Any:
 Host = Annotated[str | None, option("--host", "URL", "The unit's serial or network port.")]
 Can = Annotated[str | None, option("--can", "INTERFACE:CHANNEL", "A python-can interface on its bus.")]
 CanOptions = Annotated[list[str] | None, option("--can-option", "KEY=VALUE", "An option for python-can.")]
-Device = Annotated[str | None, option("--device", "DEVICE", "usbcan, can316 or can315.")]
+_DEVICES = "usbcan, can316, can315 or canet."
+Device = Annotated[str | None, option("--device", "DEVICE", _DEVICES)]
+DeviceArgument = Annotated[str | None, typer.Argument(help=_DEVICES, show_default=False)]
+Profile = Annotated[Path | None, option("--profile", "FILE.toml", "A device of your own.")]
 Framing = Annotated[
     str | None, option("--framing", "NAME", f"The host side's: {registered('HOST_FRAMINGS')}.")
 ]

@@ -11,7 +11,7 @@ from analyzer.at.store import Snapshot, Store
 from analyzer.conformance.bench import Bench
 from analyzer.conformance.wire import Wire
 from analyzer.devices.at_map import AtMap
-from analyzer.devices.settings import Can315Settings, spell
+from analyzer.devices.settings import spell
 from analyzer.links import HostLink, open_host
 
 
@@ -29,12 +29,15 @@ class AtPort:
         #: The file that holds the settings which the unit had before the run, while they are changed.
         self.backup: Backup | None = None
         url, line, keyword = wire.host_url, wire.settings.serial_line(), None
-        if isinstance(settings := wire.settings, Can315Settings):
+        if (settings := wire.settings).has("network"):
             url, keyword = f"udp://{address}:{settings.at_port}", settings.at_keyword
             self._link, line = open_host(url), {"at_keyword": keyword}
-        factory = wire.settings.of({}).as_json()
+        factory = settings.factory.as_json()
         options = [
-            word for key in line if line[key] != factory[key] for word in ("--set", spell(key, line[key]))
+            word
+            for key in line
+            if line[key] != factory.get(key, line[key])
+            for word in ("--set", spell(key, line[key]))
         ]
         options += ["--at-map", bench.at_map] if bench.at_map else []
         #: The options with which ``canproof at`` reaches this unit.

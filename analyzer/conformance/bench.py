@@ -7,12 +7,13 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from analyzer.at.settings_file import FORMAT_VERSION
 from analyzer.devices.catalog import device_named
-from analyzer.devices.settings import Settings
+from analyzer.devices.profile_file import chosen_device
+from analyzer.devices.settings import Settings, keys_of
+from analyzer.devices.unit import Description
 from analyzer.devices.values import IdList, Word
 from analyzer.errors import InputError
 from analyzer.formats.document import explain, parse_toml, read_text
 from analyzer.formats.point_table import with_points
-from analyzer.links.addresses import implied_by
 from analyzer.links.bus.opening import Options
 
 
@@ -29,6 +30,7 @@ class Bench(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", str_strip_whitespace=True)
 
     device: Annotated[str, BeforeValidator(_device)]
+    profile: str | None = None
     host: str | None = None
     can: str | None = None
     can_options: dict[str, Any] = {}
@@ -45,10 +47,15 @@ class Bench(BaseModel):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        device = device_named(self.device)
         if (self.host is None) != (self.can is None):
             raise ValueError("a unit is tested through both its ports: give host and can, or neither")
         if self.configure and self.configure_command:
             raise ValueError(f"choose between configure = {self.configure} and a configure command")
+        if self.configure == "at" and device.modes and not device.has("at"):
+            raise ValueError(
+                f"the {self.device} has no AT commands; choose configure = prompt or a configure command"
+            )
         if self.host is not None and (self.faults or self.variants):
             raise ValueError("faults and variants are for the built-in emulator, not for a unit on ports")
         if self.host is None and (self.configure_command or self.configure == "prompt"):
@@ -58,6 +65,9 @@ class Bench(BaseModel):
     @classmethod
     def of(cls, **values: object) -> Self:
         """Raises InputError, naming the key."""
+        if isinstance(path := values.get("profile"), str | Path):
+            device = str(values["device"]) if "device" in values else None
+            values |= {"device": chosen_device(device, path), "profile": str(path)}
         if isinstance(settings := values.get("settings"), dict):
             values["settings"] = with_points(settings)
         try:
@@ -74,8 +84,9 @@ class Bench(BaseModel):
         values = parse_toml(path, read_text(path), FORMAT_VERSION)
         if overrides.keys() & {"configure", "configure_command"}:
             values |= {"configure": None, "configure_command": None}
-        if isinstance(values.get("at_map"), str):
-            values["at_map"] = str(path.parent / values["at_map"])
+        for key in ("at_map", "profile"):
+            if isinstance(values.get(key), str):
+                values[key] = str(path.parent / values[key])
         if isinstance(values.get("settings"), dict):
             values["settings"] = with_points(values["settings"], path.parent)
         for key, value in overrides.items():
@@ -92,10 +103,8 @@ class Bench(BaseModel):
 
     def declared_values(self) -> dict[str, Any]:
         """What the user said of the unit. It shares the bus, and so the bit rates, with the CAN interface."""
-        known = device_named(self.device).settings.model_fields
-        rates = Options(self.can_options).rates
+        known, rates = keys_of(device_named(self.device)), Options(self.can_options).rates
         return {key: rate for key, rate in rates.items() if key in known} | self.settings
 
     def declared(self) -> Settings:
-        implied = implied_by(self.host) if self.host and self.device == "can315" else {}
-        return device_named(self.device).settings.of(implied | self.declared_values())
+        return Description(self.device, values=self.declared_values(), host=self.host).resolve().settings

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -13,28 +14,11 @@ from typing import Any
 from analyzer import stopping
 from analyzer.conformance.wire import Wire
 from analyzer.devices.adapter import settings_command
-from analyzer.devices.settings import AdapterSettings, Settings, spell
+from analyzer.devices.settings import Settings, spell
 from analyzer.emulator import Emulator
 from analyzer.errors import BenchError
 
 COMMAND_TIMEOUT = 120.0
-#: What every configure command is expected to understand. One might ignore other keys, and a sound unit then fail.
-COMMON_KEYS = (
-    *(
-        "mode",
-        "fd",
-        "brs",
-        "extended",
-        "with_info",
-        "with_id",
-        "can_id",
-        "id_offset",
-        "id_length",
-        "header",
-        "tail",
-    ),
-    *("packet_length", "direction", "filter", "filter_ids", "gateway", "gateway_address", "socket_a"),
-)
 
 
 class Unsupported(Exception):
@@ -77,7 +61,6 @@ class InBand(Configurator):
         self._wire, self._settling = wire, settling
 
     def apply(self, settings: Settings) -> None:
-        assert isinstance(settings, AdapterSettings)
         self._wire.write(settings_command(settings))
         self._wire.wait_until(self._wire.free_at + self._settling)
 
@@ -93,7 +76,10 @@ class BuiltIn(Configurator):
 
 
 class Command(Configurator):
-    """`keys` are the settings that the command is known to understand; it gets those, and only those."""
+    """`keys` are the settings that the command is known to understand; it gets those, and only those.
+
+    It might ignore any other, and a sound unit then fail.
+    """
 
     name, complete, external = "set by a command", True, True
 
@@ -114,17 +100,8 @@ class Command(Configurator):
         values = {key: value for key, value in settings.as_json().items() if key in self._keys}
         # A file, not a pipe: a program that the command leaves running would hold a pipe open.
         with tempfile.TemporaryFile() as output:
-            try:
-                status = subprocess.run(
-                    command,
-                    shell=True,
-                    input=json.dumps(values).encode() + b"\n",
-                    stdout=output,
-                    stderr=output,
-                    timeout=self._timeout,
-                ).returncode
-            except subprocess.TimeoutExpired:
-                raise BenchError(f"the configure command did not end within {self._timeout:g} s") from None
+            child = subprocess.Popen(command, shell=True, stdin=subprocess.PIPE, stdout=output, stderr=output)
+            status = self._await(child, json.dumps(values).encode() + b"\n")
             output.seek(0)
             said = output.read().decode(errors="replace").strip().splitlines()
         stopping.checkpoint()  # the signal that stops us may have ended the command
@@ -133,6 +110,21 @@ class Command(Configurator):
             raise Unsupported(f"the unit cannot take these settings, says the configure command{last_words}")
         if status:
             raise BenchError(f"the configure command exited with {status}{last_words}")
+
+    def _await(self, child: "subprocess.Popen[bytes]", given: bytes | None) -> int:
+        """A stop waits for the command, which might otherwise leave the unit half set up."""
+        end, explained = time.monotonic() + self._timeout, False
+        while time.monotonic() < end:
+            with suppress(subprocess.TimeoutExpired):
+                child.communicate(given, min(1.0, self._timeout))
+                return child.returncode
+            given = None
+            if stopping.requested() and not explained:
+                explained = True
+                print(f"Waiting up to {self._timeout:g} s for the configure command.", file=sys.stderr)
+        child.kill()
+        child.wait()
+        raise BenchError(f"the configure command did not end within {self._timeout:g} s")
 
 
 class Prompt(Configurator):
@@ -144,7 +136,7 @@ class Prompt(Configurator):
 
     def _changes(self, settings: Settings) -> dict[str, Any]:
         if self._known is None:  # all that matters, and whatever else is not as it left the factory
-            factory, matters = settings.of({}).as_json(), settings.in_effect()
+            factory, matters = settings.factory.as_json(), settings.in_effect()
             return {k: v for k, v in settings.as_json().items() if k in matters or v != factory[k]}
         return {key: value for key, value in settings.as_json().items() if value != self._known[key]}
 

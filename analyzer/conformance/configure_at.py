@@ -28,7 +28,7 @@ class At(Configurator):
             ) from None
         found = store.values(self._originals)
         #: The unit as it was found, with what the user declared.
-        self.baseline = assumed.of(assumed.as_json() | found | dict(declared))
+        self.baseline = assumed.replace(**found | dict(declared))
         self._values = self.baseline.as_json() | found
         self._touched = False
         self.operator = Prompt(self.baseline) if sys.stdin and sys.stdin.isatty() else None

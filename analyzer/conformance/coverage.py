@@ -6,11 +6,13 @@ from pathlib import Path
 
 from analyzer.conformance.scenario import Grade, Scenario
 from analyzer.conformance.scenario_file import load_scenarios
+from analyzer.devices.catalog import DEVICES
 
 HEAD = """# Coverage
 
 Each section of the manuals, and the scenarios that cite it. A name is a scenario's id without the device;
 ʳ marks a reported fact and ᵒ an open point. `make docs` writes this page from the scenario files.
+We have no manual of the `canet`, so it is in the first table only.
 """
 MARKS = {Grade.DOCUMENTED: "", Grade.REPORTED: "ʳ", Grade.OPEN: "ᵒ"}
 
@@ -39,6 +41,7 @@ def render() -> str:
         lines.append(
             f"| `{device}` | {counts.total()} | " + " | ".join(str(counts[grade]) for grade in Grade) + " |"
         )
+    scenarios = [scenario for scenario in scenarios if DEVICES[scenario.device].manual]
     uncited = {scenario.id for scenario in scenarios}
     for manual in manuals:
         lines += [

@@ -16,7 +16,6 @@ from analyzer.conformance.player import Mismatch, NotApplicable, Player
 from analyzer.conformance.record import Difference
 from analyzer.conformance.rig import Rig
 from analyzer.conformance.step import Line, Step
-from analyzer.devices.settings import Can315Settings
 from analyzer.errors import BenchError
 
 if TYPE_CHECKING:
@@ -73,7 +72,7 @@ class DevicePlayer(Player):
                 except Mismatch as mismatch:
                     mismatch.doubtful |= self._timed
                     raise
-                self._timed |= self._leaned and getattr(self._wire.settings, "gateway", "off") != "off"
+                self._timed |= self._leaned and self._wire.settings.gateway != "off"
 
     def finish(self, line: Line, with_markers: bool) -> None:
         super().finish(line, with_markers)
@@ -150,8 +149,8 @@ class DevicePlayer(Player):
 
     def _url(self, kind: str) -> str:
         settings, unit = self._wire.settings, self._rig.address
-        if not isinstance(settings, Can315Settings):
-            raise NotApplicable("only the CAN315 has sockets")
+        if not settings.has("network"):
+            raise NotApplicable("only a network unit has sockets")
         if kind == "client":
             return f"{settings.socket_a[:3]}://{unit}:{settings.local_port}"
         if kind == "target":
@@ -232,7 +231,7 @@ class DevicePlayer(Player):
 
     def _resume(self) -> None:
         """Back on the data path. The last line end of a reply may still be on its way."""
-        if isinstance(self._wire.settings, Can315Settings):
+        if self._wire.settings.has("network"):
             self._rig.reconnect()
         self._rig.drain(self._patience.idle)
         if self._saved is None:  # otherwise the steps may have changed the settings
@@ -270,7 +269,7 @@ class DevicePlayer(Player):
     def _registers(self, step: steps.Registers) -> None:
         from analyzer.conformance.modbus_peer import ModbusSlave
 
-        slave = self._slave = self._slave or ModbusSlave(isinstance(self._wire.settings, Can315Settings))
+        slave = self._slave = self._slave or ModbusSlave(self._wire.settings.has("network"))
         self._wire.responder = slave.respond
         if not step.expected:
             slave.set(step.address, step.table, step.start, step.patterns[0].literal())

@@ -1,7 +1,8 @@
 """Marked good messages for any settings, and the forms in which a lawful unit hands a frame to the host.
 
 The harness proves silence and checks its ports with these. They are written from the manuals, apart from
-the device models and the encoders, so that a mistake there cannot vouch for itself.
+the device models and the encoders, so that a mistake there cannot vouch for itself. Only a framing that no manual
+describes is taken from its layer.
 """
 
 from dataclasses import replace
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 from analyzer.conformance.patterns import FramePattern, Pattern
 from analyzer.conformance.steps import Way
-from analyzer.devices.settings import AdapterSettings, Can315Settings, ConverterSettings, Settings
+from analyzer.devices.settings import Settings, neutral_values
 from dissectors import Frame
 from dissectors.checks import modbus_crc
 from dissectors.frame import FD_LENGTHS, max_id, parse_id
@@ -26,17 +27,16 @@ class Marker(NamedTuple):
 
 def _data(settings: Settings, serial: int, long: bool) -> bytes:
     count = bytes([0x40 + serial % 16])
-    if isinstance(settings, ConverterSettings) and settings.mode == "modbus":
+    if settings.mode == "modbus":
         return b"\x00\x03" + SIGNATURE + b"\x00" + count  # a request to read registers, which changes nothing
-    offset = settings.id_offset if isinstance(settings, ConverterSettings) else 0
-    return (SIGNATURE + count + b"\x3e\x19\x27\x0b\x35")[: 8 if long else max(5, offset + 1)]
+    return (SIGNATURE + count + b"\x3e\x19\x27\x0b\x35")[: 8 if long else max(5, settings.id_offset + 1)]
 
 
 def _information(frame: Frame) -> str:
     return f"{frame.extended << 7 | frame.remote << 6 | frame.fd << 5 | frame.brs << 4 | frame.dlc:02X}"
 
 
-def _adapter_forms(settings: AdapterSettings, frame: Frame, blank: str) -> list[str]:
+def _adapter_forms(settings: Settings, frame: Frame, blank: str) -> list[str]:
     data, identifier = frame.data.hex(), frame.id.to_bytes(4, "little")
     if settings.format == "fixed":
         head = f"AA 55 01 0{1 + frame.extended} 0{1 + frame.remote} {identifier.hex()} {frame.length:02X}"
@@ -46,7 +46,7 @@ def _adapter_forms(settings: AdapterSettings, frame: Frame, blank: str) -> list[
     return [f"{head} {blank}*{frame.length} 55", f"{head} 55"] if frame.remote else [f"{head} {data} 55"]
 
 
-def _converter_forms(s: ConverterSettings, frame: Frame) -> list[str]:
+def _converter_forms(s: Settings, frame: Frame) -> list[str]:
     data, identifier = frame.data, frame.id.to_bytes(4, "big")
     match s.mode:
         case "transparent":
@@ -64,13 +64,14 @@ def _converter_forms(s: ConverterSettings, frame: Frame) -> list[str]:
             return [(message + modbus_crc(message).to_bytes(2, "little")).hex()]
         case "header-tail":
             return [f"{s.header:02X} {len(data):02X} {data.hex()} {s.tail:02X}"]
+    framing = s.host_framing()
+    return [] if framing.refusal(frame) else [framing.encode(frame).hex()]
 
 
 def host_forms(settings: Settings, frame: Frame) -> list[Pattern]:
     """What may come out of the host port for `frame`. In Modbus mode its data is a whole message."""
-    if isinstance(settings, AdapterSettings):
+    if settings.has("commands"):
         return [Pattern.parse(form) for form in _adapter_forms(settings, frame, "??")]
-    assert isinstance(settings, ConverterSettings)
     return [pattern for form in _converter_forms(settings, frame) if (pattern := Pattern.parse(form))]
 
 
@@ -80,12 +81,11 @@ def to_can(settings: Settings, serial: int, long: bool = False) -> Marker:
 
 def _to_can(settings: Settings, identifier: int, data: bytes) -> Marker:
     frame = Frame(identifier, data, extended=settings.extended)
-    if isinstance(settings, AdapterSettings):
+    if settings.has("commands"):
         stimulus = _adapter_forms(settings, frame, "00")[0]
         return Marker(Pattern.parse(stimulus).literal(), [FramePattern(frame, Pattern.exactly(data))])
-    assert isinstance(settings, ConverterSettings)
     frame = replace(frame, fd=settings.fd, brs=settings.fd and settings.brs)
-    if settings.mode in ("transparent", "header-tail"):
+    if settings.uses_can_id:
         frame = replace(frame, id=settings.can_id)
     stimulus = data.hex() if settings.mode == "transparent" else _converter_forms(settings, frame)[0]
     expected = f"[0xxxxxxx] {data[1:].hex()}" if settings.mode == "modbus" else data.hex()
@@ -97,30 +97,30 @@ def to_host(settings: Settings, identifier: tuple[int, bool], serial: int, long:
 
 
 def _to_host(settings: Settings, identifier: tuple[int, bool], data: bytes) -> Marker:
-    frame = Frame(identifier[0], data, extended=identifier[1])
-    if isinstance(settings, ConverterSettings) and settings.fd:
-        frame = replace(frame, fd=True, brs=settings.brs)
+    frame = Frame(
+        identifier[0], data, extended=identifier[1], fd=settings.fd, brs=settings.fd and settings.brs
+    )
     return Marker(frame, host_forms(settings, frame))
 
 
 def sweep(settings: Settings) -> list[Marker]:
     """Every length, byte value and ID bit that the settings let through, each way that they let it."""
-    mode, ways = getattr(settings, "mode", ""), open_ways(settings)
+    mode, ways = settings.mode, open_ways(settings)
     if mode == "modbus":
         return []
-    with_id = isinstance(settings, ConverterSettings) and mode == "transparent-id"
-    shortest = max(1, getattr(settings, "id_offset", 0) * with_id)
-    lengths = [n for n in FD_LENGTHS[: 16 if getattr(settings, "fd", False) else 9] if n >= shortest]
+    with_id = mode == "transparent-id"
+    shortest = max(1, settings.id_offset * with_id)
+    lengths = [n for n in FD_LENGTHS[: 16 if settings.fd else 9] if n >= shortest]
     payloads = [bytes(range(0x81, 0x81 + n)) for n in lengths]
     payloads += [bytes(range(start, start + lengths[-1])) for start in range(0, 256, lengths[-1])]
     width = max_id(settings.extended).bit_length()
     found = []
     if Way.TO_CAN in ways:
-        bits = min(width, 8 * getattr(settings, "id_length", 4)) * with_id
+        bits = min(width, 8 * settings.id_length) if with_id else 0 if settings.uses_can_id else width
         found += [_to_can(settings, MARKER_ID, data) for data in payloads]
         found += [_to_can(settings, 1 << bit, payloads[0]) for bit in range(bits)]
     if Way.TO_HOST in ways:
-        bits = width * (getattr(settings, "filter", "") == "off")
+        bits = width * (settings.filter == "off")
         found += [_to_host(settings, admitted_ids(settings)[0], data) for data in payloads]
         found += [_to_host(settings, (1 << bit, settings.extended), payloads[0]) for bit in range(bits)]
     return found
@@ -128,10 +128,9 @@ def sweep(settings: Settings) -> list[Marker]:
 
 def admitted_ids(settings: Settings) -> list[tuple[int, bool]]:
     """(ID, extended) pairs that must pass the unit's filter and be converted."""
-    if isinstance(settings, AdapterSettings):
+    if settings.has("commands"):
         identifier = settings.filter_id if settings.filter_mask else MARKER_ID
         return [(identifier, settings.extended)] if identifier <= max_id(settings.extended) else []
-    assert isinstance(settings, ConverterSettings)
     if settings.filter == "list":
         ids = [parse_id(text) for text in settings.filter_ids]
     else:
@@ -145,7 +144,7 @@ def admitted_ids(settings: Settings) -> list[tuple[int, bool]]:
 
 def filtered_ids(settings: Settings) -> list[tuple[int, bool]]:
     """(ID, extended) pairs that the converter's filter must stop: near misses of those that it passes."""
-    if not isinstance(settings, ConverterSettings) or settings.filter == "off":
+    if settings.filter == "off":
         return []
     if settings.filter != "list":
         return [(number, settings.filter == "standard") for number in (MARKER_ID, 0, 0x7FF)]
@@ -155,32 +154,25 @@ def filtered_ids(settings: Settings) -> list[tuple[int, bool]]:
     return [pair for pair in dict.fromkeys([*near, *twins, (0, False)]) if listed and pair not in listed]
 
 
-def _undisturbed(settings: ConverterSettings) -> bool:
-    """Whether the unit just converts, adding nothing of its own."""
-    if isinstance(settings, Can315Settings) and (
-        settings.short_connection
-        or (settings.can_mode, settings.heartbeat, settings.registration) != ("normal", "off", "off")
-    ):
-        return False
-    return settings.gateway == "off"
-
-
 def open_ways(settings: Settings) -> list[Way]:
-    """The directions in which a marker must come through under `settings`."""
-    if isinstance(settings, ConverterSettings):
-        ways = [way for way in Way if settings.direction in ("both", way) and _undisturbed(settings)]
-    else:  # sources disagree on what the adapter's other modes do
-        ways = list(Way) if isinstance(settings, AdapterSettings) and settings.can_mode == "normal" else []
-    return [way for way in ways if way is Way.TO_CAN or admitted_ids(settings)]
+    """The directions in which a marker must come through under `settings`.
+
+    There are none unless the unit just converts, adding nothing of its own. The adapter's filter is allowed for.
+    """
+    neutral = neutral_values(settings.profile) | {"filter_mask": settings.filter_mask}
+    if any(getattr(settings, key) != value for key, value in neutral.items()):
+        return []
+    return [
+        way
+        for way in Way
+        if settings.direction in ("both", way) and (way is Way.TO_CAN or admitted_ids(settings))
+    ]
 
 
 def nudges(settings: Settings) -> list[bytes]:
     """Harmless writes that, tried in turn, complete whatever half a frame a parser still waits for."""
-    if isinstance(settings, AdapterSettings):
+    if settings.has("commands"):
         return [bytes(24), bytes(1100)]
-    assert isinstance(settings, ConverterSettings)
     if settings.mode == "standard":
         return [b"\0"] * (69 if settings.fd else 13)
-    if settings.mode == "header-tail":
-        return [bytes([settings.junk_byte]) * 260]
-    return []
+    return [] if settings.host_framing().start_byte is None else [bytes([settings.junk_byte]) * 260]

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from analyzer.conformance.scenario import Grade, Scenario, adapted
-from analyzer.devices.settings import Settings
+from analyzer.devices.settings import Settings, Use, keys_for
 from analyzer.errors import InputError
 
+#: The settings that the bench's own ports must follow.
+PORT_KEYS = (*keys_for(Use.LINE), "socket_a")
 Plan = list[tuple[Scenario, Settings]]
 
 
@@ -17,7 +19,7 @@ def _surest_first(scenarios: list[Scenario]) -> list[Scenario]:
 
 
 def _line(settings: Settings) -> list[object]:
-    return [getattr(settings, key, None) for key in (*Settings.LINE, "socket_a")]
+    return [getattr(settings, key) for key in PORT_KEYS]
 
 
 def reproducible_plan(scenarios: Sequence[Scenario], declared: Settings) -> Plan:

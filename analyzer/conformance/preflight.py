@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import get_args
 
 from analyzer.conformance import markers
 from analyzer.conformance.configure import Unsupported
 from analyzer.conformance.rig import Echo, Rig
-from analyzer.conformance.scenario import Needs, adapted
+from analyzer.conformance.scenario import adapted
 from analyzer.conformance.steps import Way
-from analyzer.devices.settings import AdapterSettings, ConverterSettings, Mode, Settings
+from analyzer.devices.framings import settings_for
+from analyzer.devices.settings import Settings, keys_of, neutral_values
 from analyzer.errors import BenchError, InputError
 from analyzer.links import BusSettings
 from analyzer.links.serial_errors import holders
@@ -17,29 +17,20 @@ from dissectors import Frame
 
 #: Seconds to listen for other nodes before the first scenario, and again when a stranger's frame fails one.
 FIRST_LISTEN, SECOND_LISTEN = 0.3, 1.5
+#: The framings in which a marker is likeliest to pass.
+SIMPLEST = ("usbcan-variable", "usbcan-fixed", "transparent", "standard")
 
 
 def _fallbacks(rig: Rig) -> Iterator[Settings]:
     """Other settings to try, since a unit may be broken in one mode and prove the ports in another."""
-    yield rig.declared
-    if isinstance(rig.declared, AdapterSettings):
-        for name in ("variable", "fixed"):
-            yield rig.declared.replace(format=name, can_mode="normal", filter_mask=0)
-        return
-    plain: Needs = {
-        "can_mode": ["normal"],
-        "heartbeat": ["off"],
-        "registration": ["off"],
-        "fd": [False],
-        "direction": ["both"],
-        "filter": ["off"],
-        "gateway": ["off"],
-    }
-    for mode in ("transparent", "standard"):
+    declared = rig.declared
+    yield declared
+    plain = neutral_values(declared.profile) | {"fd": False, "direction": "both", "filter": "off"}
+    simplest = [framing for framing in declared.profile.framings if framing in SIMPLEST]
+    for framing in simplest or declared.profile.framings[:1]:
+        values = plain | settings_for(framing)
         yield adapted(
-            rig.declared,
-            {k: v for k, v in {**plain, "mode": [mode]}.items() if hasattr(rig.declared, k)},
-            {},
+            declared, {key: [values[key]] for key in keys_of(declared.profile) if key in values}, {}
         )
 
 
@@ -96,7 +87,7 @@ def _hears_itself(rig: Rig) -> bool:
 
 def _prove_without_markers(rig: Rig) -> None:
     settings, wire = rig.wire.settings, rig.wire
-    if not isinstance(settings, ConverterSettings) or settings.gateway != "slave":
+    if settings.gateway != "slave":
         rig.warn("no marker passes under these settings, so a dead port would read as a failure")
         return
     from analyzer.conformance.modbus_peer import frame
@@ -142,9 +133,9 @@ def _refuse_others(ids: Iterable[str]) -> None:
 def refuse_other_mode(rig: Rig) -> None:
     """Raise BenchError if the converter flawlessly speaks another mode than the one it is said to be in."""
     said = rig.wire.settings
-    if not isinstance(said, ConverterSettings) or len(rig.echoes) < 2 or Way.TO_HOST in rig.working:
+    if len(rig.echoes) < 2 or Way.TO_HOST in rig.working:
         return
-    for mode in get_args(Mode):
+    for mode in said.profile.modes:
         with suppress(InputError):
             if mode != said.mode and _speaks(rig, said.replace(mode=mode)):
                 raise BenchError(
@@ -196,7 +187,7 @@ def _advice(rig: Rig, echoes: dict[Way, Echo]) -> str:
             f"the bit rate: the unit is taken to be at {settings.bitrate}; give both ends' with --set bitrate=N"
             + (f" ({wire.error_frames} error frames were seen)" if wire.error_frames else "")
         )
-    if isinstance(settings, ConverterSettings):
+    if settings.profile.modes:
         hints.append("that the unit's mode, direction and filter are the ones that it is said to have")
     else:
         hints.append("an ID list stored in the adapter")
@@ -208,10 +199,14 @@ def _advice(rig: Rig, echoes: dict[Way, Echo]) -> str:
 def format_kept(rig: Rig) -> str:
     """The data format that an adapter still speaks, flawlessly, after being told to use the other; else empty."""
     settings = rig.wire.settings
-    if not isinstance(settings, AdapterSettings) or not rig.echoes or Way.TO_HOST in rig.working:
+    if not settings.has("commands") or not rig.echoes or Way.TO_HOST in rig.working:
         return ""
     other = "fixed" if settings.format == "variable" else "variable"
-    return other if _speaks(rig, settings.replace(format=other)) else ""
+    return (
+        other
+        if f"usbcan-{other}" in settings.profile.framings and _speaks(rig, settings.replace(format=other))
+        else ""
+    )
 
 
 def doubt_about(rig: Rig, proven: set[str], last_good: Settings | None) -> str:
@@ -220,11 +215,7 @@ def doubt_about(rig: Rig, proven: set[str], last_good: Settings | None) -> str:
     `proven` collects the frame kinds, CAN FD and BRS, that the bench has been seen to carry.
     """
     settings = rig.wire.settings
-    kind = (
-        "CAN FD" + " with BRS" * settings.brs
-        if isinstance(settings, ConverterSettings) and settings.fd
-        else ""
-    )
+    kind = ("CAN FD with BRS" if settings.brs else "CAN FD") if settings.fd else ""
     if any(echo.heard for echo in rig.echoes.values()):
         proven.add(kind)
         return ""

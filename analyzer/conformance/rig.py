@@ -17,13 +17,13 @@ from analyzer.conformance.player import Mismatch, Player
 from analyzer.conformance.steps import Line, Way
 from analyzer.conformance.traffic import OtherTraffic
 from analyzer.conformance.wire import Wire
-from analyzer.devices.settings import AdapterSettings, Can315Settings, Settings
+from analyzer.devices.addresses import address_of, url_for
+from analyzer.devices.settings import Settings, Use, keys_for
 from analyzer.emulator import Emulator
 from analyzer.errors import BenchError
 from analyzer.formats.recording import RecordingWriter
-from analyzer.links.addresses import url_for
 from analyzer.links.bus import BusSettings, Unacknowledged, Unsuited
-from analyzer.links.network import TcpListenLink, address_of
+from analyzer.links.network import TcpListenLink
 from analyzer.links.serial_port import SerialLink
 from dissectors import Frame
 
@@ -67,7 +67,7 @@ class Rig:
         self.restarted = 0.0
         self.emulator: Emulator | None = None
         self._at_port: AtPort | None = None
-        self._at_map = load_map(bench.device, bench.at_map)
+        self._at_map = load_map(self.declared.profile, bench.at_map)
         self._changed = False
         self._refused: dict[Settings, configure.Unsupported] = {}
         self._fd_refusals: dict[BusSettings, str] = {}
@@ -77,7 +77,7 @@ class Rig:
             host, can, self._can_options = bench.host, bench.can, bench.can_options
             if host is None or can is None:
                 self.emulator = stack.enter_context(self._built_in())
-                self.declared = self.declared.of(self.emulator.settings)
+                self.declared = self.declared.replace(**self.emulator.settings)
                 host, can = self.emulator.host, self.emulator.can
                 self._can_options = {key: value for key, value in bench.can_options.items() if key == "fd"}
             self._declared_url, self._can = host, can
@@ -143,7 +143,7 @@ class Rig:
             raise configure.Unsupported(doubt)
 
     def _built_in(self) -> Emulator:
-        bench, brisk = self.bench, {"pack_time": 1} if isinstance(self.declared, Can315Settings) else {}
+        bench, brisk = self.bench, {"pack_time": 1} if self.declared.has("packing") else {}
         values = brisk | bench.declared_values()
         return Emulator(bench.device, values, faults=bench.faults, variants=bench.variants, check_rates=True)
 
@@ -160,7 +160,7 @@ class Rig:
         """Where a CAN315 is on the network."""
         if self._declared_url.startswith(("tcp://", "udp://", "socket://")):
             return address_of(self._declared_url)[0]
-        return str(getattr(self.declared, "address", ""))
+        return str(self.declared.address)
 
     @property
     def at_port_open(self) -> bool:
@@ -173,15 +173,13 @@ class Rig:
         return self._at_port
 
     def host_url(self, settings: Settings) -> str:
-        if isinstance(settings, Can315Settings) and settings.socket_a != getattr(
-            self.declared, "socket_a", None
-        ):
+        if settings.socket_a != self.declared.socket_a:
             return url_for(settings, self.address)
         return self._declared_url
 
     def _configurator(self, named: dict[str, Any]) -> configure.Configurator:
         bench = self.bench
-        if isinstance(self.declared, AdapterSettings):
+        if self.declared.has("commands"):
             if bench.configure or bench.configure_command:
                 self.warn("the adapter is configured in band, so the configure option is not used")
             return configure.InBand(self.wire, self.patience.settling)
@@ -192,7 +190,7 @@ class Rig:
         if bench.configure == "prompt":
             return configure.Prompt()
         if bench.configure_command:
-            keys = [*configure.COMMON_KEYS, *named, *(Settings.LINE if bench.retune else ())]
+            keys = [*keys_for(Use.COMMON), *named, *(keys_for(Use.LINE) if bench.retune else ())]
             keys += self.declared.as_json() if bench.all_keys else ()
             return configure.Command(bench.configure_command, keys, bench.timeout_scale)
         return (
@@ -212,7 +210,7 @@ class Rig:
         wire = self.wire
         with suppress(OSError):  # the recording's disk may be full
             wire.note("configuring")
-        if self.configurator.external or isinstance(self.declared, Can315Settings):
+        if self.configurator.external or self.declared.has("network"):
             wire.detach_host()
         if not self.bench.emulated:  # the interface may have gone, or be flooding the unit with repeats
             wire.detach_can()
@@ -224,7 +222,7 @@ class Rig:
         """Put the bench and then the unit into `settings`. Raises Unsupported."""
         if settings in self._refused:
             raise self._refused[settings]
-        wire, networked = self.wire, isinstance(settings, Can315Settings)
+        wire, networked = self.wire, settings.has("network")
         self.tune(BusSettings.of(settings))
         self.current, self.echoes, self._changed = None, {}, True
         wire.note("configuring")
@@ -245,12 +243,10 @@ class Rig:
             self._persist(self._open_can)
             self.tune(BusSettings.of(settings))
         wire.follow(settings)
-        self.patience.hold = getattr(settings, "pack_time", 0) / 1000
+        self.patience.hold = settings.pack_time / 1000
         if not wire.attached or wire.host_url != self.host_url(settings):
             self.reconnect()
-        if getattr(settings, "socket_a", "") == "udp-server" and Way.TO_CAN not in markers.open_ways(
-            settings
-        ):
+        if settings.socket_a == "udp-server" and Way.TO_CAN not in markers.open_ways(settings):
             wire.write(b"\0")  # a UDP server answers its latest peer, and has none yet
         wire.announce(self.bench.device, settings)
         self.current, self.restarted = settings, wire.now()
@@ -259,7 +255,7 @@ class Rig:
     def restart(self) -> None:
         """Restart the unit within a scenario, keeping all that it sends."""
         attached = self.wire.attached
-        if self.configurator.external or isinstance(self.wire.settings, Can315Settings):
+        if self.configurator.external or self.wire.settings.has("network"):
             self.wire.detach_host()
         self.configurator.apply(self.wire.settings)
         if attached and not self.wire.attached:

@@ -9,7 +9,7 @@ from typing import Any
 from analyzer.conformance.device_steps import AtExchange
 from analyzer.conformance.steps import Line, Step, Write, parse_steps
 from analyzer.devices.adapter import rate_code
-from analyzer.devices.settings import AdapterSettings, ConverterSettings, Settings, spell
+from analyzer.devices.settings import Settings, spell
 from analyzer.errors import InputError
 from dissectors.frame import format_id
 from dissectors.streams import Command, Item, decoder
@@ -72,13 +72,12 @@ class Scenario:
 
 def placeholders(settings: Settings) -> dict[str, str]:
     """All that is ever filled in: the unit's own settings, and a byte that is none of them."""
-    if isinstance(settings, AdapterSettings):
+    if settings.has("commands"):
         return {"rate": f"{rate_code(settings.bitrate):02X}"}
-    assert isinstance(settings, ConverterSettings)
     return {
         "id": format_id(settings.can_id, settings.extended),
         "address": f"{settings.gateway_address:02X}",
-        "mac": getattr(settings, "mac", ""),
+        "mac": settings.mac,
         "ext": "00000" * settings.extended,
         "brs": str(int(settings.brs)),
         "header": f"{settings.header:02X}",
@@ -89,14 +88,15 @@ def placeholders(settings: Settings) -> dict[str, str]:
 
 def adapted(settings: Settings, needs: Needs, avoid: Needs) -> Settings:
     """`settings`, changed as little as `needs` and `avoid` ask. Raises InputError if they conflict."""
-    values, factory = settings.as_json(), type(settings).of({}).as_json()
+    values, factory = settings.as_json(), settings.factory.as_json()
     values |= {key: accepted[0] for key, accepted in needs.items() if values[key] not in accepted}
     values |= {key: factory[key] for key in avoid if values[key] in avoid[key]}
     try:
-        return settings.of(values)
+        return Settings.of(settings.profile, values)
     except InputError:  # an ID or ID length that suited extended frames
-        return settings.of(
-            values | {k: factory[k] for k in ("can_id", "id_length") if k in values and k not in needs}
+        return Settings.of(
+            settings.profile,
+            values | {k: factory[k] for k in ("can_id", "id_length") if k in values and k not in needs},
         )
 
 
@@ -115,7 +115,7 @@ def adapter_commands(steps: Iterable[Step]) -> set[int]:
 
 def stores(steps: list[Step], settings: Settings) -> bool:
     """Whether the steps change something that the unit keeps when switched off."""
-    if isinstance(settings, AdapterSettings):
+    if settings.has("commands"):
         return bool(adapter_commands(steps) & STORED_ADAPTER_COMMANDS)
     setting = any(isinstance(step, AtExchange) and "=" in step.command for step in steps)
     return setting or resets(steps)

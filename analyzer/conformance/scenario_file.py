@@ -1,7 +1,8 @@
 """Reads scenario files, built-in or a user's, and selects among their scenarios.
 
 Each ``[[scenario]]`` is first written out as cases: one, or one for each row of its matrix. Each case then becomes a
-`Scenario` for each device that it names. Its steps are parsed here once, so that a mistake shows before anything runs.
+`Scenario` for each device that it names, or that has the capabilities that it requires. Its steps are parsed here
+once, so that a mistake shows before anything runs.
 """
 
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
@@ -9,26 +10,41 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from analyzer.conformance.device_steps import AtAction
 from analyzer.conformance.scenario import Grade, Needs, Scenario, adapted, stores
 from analyzer.conformance.scenario_source import ScenarioSource, TomlBlock
 from analyzer.conformance.scenario_tables import TableRow, Tables
 from analyzer.conformance.steps import Baud, Line, Pause, Send, Step, Way, Write, ways_used
-from analyzer.devices.catalog import DEVICES, Device, device_named
-from analyzer.devices.settings import GATEWAY_SOCKETS, AdapterSettings, Can315Settings
+from analyzer.devices.catalog import DEVICES, device_named
+from analyzer.devices.profile import CAPABILITIES, DERIVED, Profile
+from analyzer.devices.settings import (
+    GATEWAY_SOCKETS,
+    KEYS,
+    Settings,
+    factory_settings,
+    keys_of,
+    neutral_values,
+)
 from analyzer.devices.values import Word
 from analyzer.errors import InputError
 from analyzer.formats.document import explain, parse_versioned_toml, read_text
 from analyzer.formats.point_table import with_points
 from analyzer.text import choices
 
-#: Format 2 added `[[table]]` and `matrix`.
+#: Format 2 added `[[table]]`, `matrix`, `requires` and `layout`.
 FORMAT_VERSION = 2
 BUILT_IN = Path(__file__).with_name("scenarios")
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._+-]*$")]
 Names = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+
+
+def _capabilities(names: list[str]) -> list[str]:
+    known = ["serial", "network", *CAPABILITIES, *DERIVED]
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"{unknown[0]!r} is no capability; {choices(unknown[0], known)}")
+    return names
 
 
 class _Shared(BaseModel):
@@ -36,6 +52,8 @@ class _Shared(BaseModel):
 
     model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
     device: Names = []
+    requires: Annotated[Names, AfterValidator(_capabilities)] | None = None
+    layout: bool = False
     group: Name = "custom"
     manual: str = ""
     section: str | dict[str, str] = ""
@@ -81,35 +99,34 @@ def _validated(model: type[_Model], values: object, header: Line, *other_keys: s
         raise header.error(explain(error.errors(), [*model.model_fields, *other_keys])) from None
 
 
-def _accepted(device: Device, given: dict[str, Any]) -> Needs:
+def _accepted(device: Profile, given: dict[str, Any]) -> dict[str, list[Any]]:
     """Each key's values in their canonical spelling. A list is a choice, where the setting is not itself a list."""
     needs = {}
     for key, value in given.items():
         values = value if isinstance(value, list) and key not in ("filter_ids", "gateway_table") else [value]
         if not values:
             raise InputError(f"setting {key} lists no value")
-        needs[key] = [device.settings.spelling(key, each) for each in values]
+        if key in keys_of(device) or key not in KEYS or getattr(factory_settings(device), key) not in values:
+            needs[key] = [Settings.spelling(device, key, each) for each in values]
     return needs
 
 
-def _implied(device: Device, steps: list[Step]) -> Needs:
-    """What a scenario needs without saying so: that nothing blocks what it sends."""
-    if issubclass(device.settings, AdapterSettings):
-        return {"can_mode": ["normal"], "filter_mask": [0]}
+def _implied(device: Profile, steps: list[Step]) -> Needs:
+    """What a scenario needs without saying so: that nothing blocks what it sends, or adds to it."""
     ways = ways_used(steps)
-    needs: dict[str, list[Any]] = {"gateway": ["off"]}
-    if device.settings is Can315Settings:
-        needs |= {
-            "can_mode": ["normal"],
-            "heartbeat": ["off"],
-            "registration": ["off"],
-            "short_connection": [False],
-        }
-    if ways:
+    needs = {key: [value] for key, value in neutral_values(device).items()}
+    if ways and device.has("direction"):
         needs["direction"] = ["both"] if len(ways) == 2 else ["both", *map(str, ways)]
-    if Way.TO_HOST in ways:
+    if Way.TO_HOST in ways and device.has("filter"):
         needs["filter"] = ["off"]
     return needs
+
+
+def _takes(device: Profile, entry: _Entry) -> bool:
+    """Whether a scenario that does not name a device may be for it all the same."""
+    if entry.requires is None:
+        return device.like in entry.device
+    return device.has(*entry.requires)
 
 
 def _case(header: Line, entry: _Entry, steps: Iterable[Line], cleanup: Iterable[Line] = ()) -> _Case:
@@ -121,22 +138,45 @@ def _case(header: Line, entry: _Entry, steps: Iterable[Line], cleanup: Iterable[
     return _Case(header, entry, tuple(steps), tuple(cleanup))
 
 
-def _scenario(case: _Case, device_name: str) -> Scenario:
+def _scenarios(case: _Case, devices: Container[str] | None) -> Iterator[Scenario]:
+    """The case for each of `devices` that it names, and for each other one that can have its settings."""
     header, entry = case.header, case.entry
     try:
-        device = device_named(device_name)
-        needs, avoid = dict(_accepted(device, entry.settings)), _accepted(device, entry.avoid)
-        if device.settings is Can315Settings and (role := needs.get("gateway", ["off"])[0]) != "off":
-            needs.setdefault("socket_a", [GATEWAY_SOCKETS[role]])
-        settings = adapted(device.settings.of({}), needs, avoid)
+        named = [device_named(name) for name in entry.device]
     except InputError as error:
         raise header.error(error) from None
+    for device in [
+        *named,
+        *(other for other in DEVICES.values() if other not in named and _takes(other, entry)),
+    ]:
+        if devices is not None and device.name not in devices:
+            continue
+        try:
+            needs, avoid = _accepted(device, entry.settings), _accepted(device, entry.avoid)
+            if device.has("network") and (role := needs.get("gateway", ["off"])[0]) != "off":
+                needs.setdefault("socket_a", [GATEWAY_SOCKETS[role]])
+            settings = adapted(factory_settings(device), needs, avoid)
+        except InputError as error:
+            if device in named:
+                raise header.error(error) from None
+        else:
+            yield _scenario(case, settings, needs, avoid)
+
+
+def _scenario(case: _Case, settings: Settings, needs: dict[str, list[Any]], avoid: Needs) -> Scenario:
+    """What one device's manual says is only reported of another, unless it is the layout of their framing."""
+    header, entry, device = case.header, case.entry, settings.profile
+    names = [device_named(name).name for name in entry.device]
+    cited = next(
+        (name for name in (device.name, device.like) if name in names), names[0] if names else device.name
+    )
+    holds = entry.layout or cited in (device.name, device.like) or entry.grade is not Grade.DOCUMENTED
     scenario = Scenario(
         id=f"{device.name}/{entry.group}/{entry.name}",
         title=entry.title or entry.name,
-        grade=entry.grade,
-        manual=entry.manual or (device.manual if entry.section else ""),
-        section=entry.section if isinstance(entry.section, str) else entry.section.get(device.name, ""),
+        grade=entry.grade if holds else Grade.REPORTED,
+        manual=entry.manual or (DEVICES[cited].manual if entry.section else ""),
+        section=entry.section if isinstance(entry.section, str) else entry.section.get(cited, ""),
         file=header.file,
         line=header.number,
         lines=case.steps,
@@ -165,9 +205,9 @@ def _scenario(case: _Case, device_name: str) -> Scenario:
 
 def inline_scenario(device: str, steps: str, settings: Mapping[str, object]) -> Scenario:
     """A scenario from steps that are in no file."""
-    entry = _Entry(name="steps", steps=steps, settings=dict(settings))
+    entry = _Entry(name="steps", device=[device], steps=steps, settings=dict(settings))
     block = ScenarioSource("steps", steps).whole
-    return _scenario(_case(block.header, entry, block.lines("steps", steps)), device)
+    return next(_scenarios(_case(block.header, entry, block.lines("steps", steps)), None))
 
 
 def _cases(
@@ -183,10 +223,11 @@ def _cases(
         header = row.at(block.header)
         filled = {key: tables.fill(line, key, values[key], row) for key, line in templates.items()}
         entry = _validated(_Entry, values | filled, header, "matrix")
-        if not entry.device:
-            raise header.error('device is missing; say, for example, device = "can316"')
-        entry.device = [d for d in entry.device if devices is None or d in devices or d not in DEVICES]
-        if not entry.device:
+        if not entry.device and entry.requires is None:
+            raise header.error('device is missing; say, for example, device = "can316" or requires = ["fd"]')
+        named = (name for name in entry.device if devices is None or name in devices or name not in DEVICES)
+        others = (d for d in DEVICES.values() if (devices is None or d.name in devices) and _takes(d, entry))
+        if not any(named) and not any(others):
             continue
         entry.settings = {key: tables.setting(header, key, value) for key, value in entry.settings.items()}
         entry.settings |= row.settings
@@ -223,13 +264,17 @@ def _load_file(path: Path, name: str, devices: Container[str] | None) -> list[Sc
     cases: list[_Case] = []
     for index, own in enumerate(entries):
         block = source.block("scenario", index)
-        if version < 2 and "matrix" in own:
-            raise block.key("matrix").error("matrix needs `format = 2` at the top of the file")
+        for key in ("matrix", "requires", "layout") if version < 2 else ():
+            if key in own or key in shared:
+                line = (block if key in own else source.whole).key(key)
+                raise line.error(f"{key} needs `format = 2` at the top of the file")
         values = shared | own
+        if "device" in own and "requires" not in own:  # it is for those devices alone
+            values.pop("requires", None)
         if isinstance(own.get("settings"), dict):
             values["settings"] = shared.get("settings", {}) | own["settings"]
         cases += _cases(block, values, tables, devices)
-    return [_scenario(case, device) for case in cases for device in case.entry.device]
+    return [scenario for case in cases for scenario in _scenarios(case, devices)]
 
 
 def load_scenarios(paths: Sequence[str | Path] = (), devices: Container[str] | None = None) -> list[Scenario]:

@@ -15,7 +15,7 @@ from analyzer.conformance.rig import Rig
 from analyzer.conformance.scenario import Grade, Scenario, adapted, resets
 from analyzer.conformance.steps import Way
 from analyzer.conformance.trial import Playing, Trial
-from analyzer.devices.settings import Can315Settings, Settings, spell
+from analyzer.devices.settings import Settings, Use, keys_for, spell
 from analyzer.devices.sockets import SocketSettings
 from analyzer.errors import BenchError, InputError
 from analyzer.formats.recording import RecordingWriter
@@ -108,19 +108,15 @@ class Session:
             return "a factory reset can be undone only by a configure command"
         values, declared = settings.as_json(), rig.declared.as_json()
         if beyond := rig.configurator.beyond(
-            key for key in values if values[key] != declared[key] and key not in Settings.LINE
+            key for key in values if values[key] != declared[key] and key not in keys_for(Use.LINE)
         ):
             return (
                 f"changes {', '.join(beyond)}; give --all-keys if the configure command knows every setting"
             )
-        moved = [
-            spell(key, values[key])
-            for key in (*Settings.LINE, "socket_a")
-            if values.get(key) != declared.get(key)
-        ]
+        moved = [spell(key, values[key]) for key in plan.PORT_KEYS if values.get(key) != declared.get(key)]
         if moved and not rig.may_retune:
             return f"needs {', '.join(moved)}; say retune = true in the bench file if its ports can follow"
-        for socket in SocketSettings.all_of(settings) if isinstance(settings, Can315Settings) else ():
+        for socket in SocketSettings.all_of(settings) if settings.has("network") else ():
             prefix = "b_" * (socket.name == "b")
             if socket.is_client and not socket.peer[1]:
                 return f"needs the bench's address as the unit sees it: declare {prefix}peer_host and {prefix}peer_port"

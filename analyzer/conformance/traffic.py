@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from analyzer.conformance import markers
 from analyzer.conformance.patterns import Fit, Pattern
-from analyzer.devices.settings import ConverterSettings, Settings
+from analyzer.devices.settings import Settings
 from dissectors import Frame
 from dissectors.streams import Item, ModbusMessage, Reassembler
 
@@ -43,7 +43,7 @@ class OtherTraffic:
         """Note that the unit may now hand this unrelated frame to the host."""
         self.seen += 1
         frames = [frame]
-        if isinstance(settings, ConverterSettings) and settings.mode == "modbus":
+        if settings.mode == "modbus":
             values = [event.value for event in self._reassembler.feed(frame) if isinstance(event, Item)]
             frames = [replace(frame, data=b"\0" + v.pdu) for v in values if isinstance(v, ModbusMessage)]
             if len(frame.data) == 1:

@@ -12,7 +12,7 @@ from analyzer.conformance.player import Mismatch, NotApplicable
 from analyzer.conformance.rig import Rig
 from analyzer.conformance.scenario import Scenario, adapter_commands
 from analyzer.conformance.steps import Way, frames_named
-from analyzer.devices.settings import AdapterSettings, Settings
+from analyzer.devices.settings import Settings
 from analyzer.links import BusSettings
 from dissectors.frame import format_id
 
@@ -52,9 +52,7 @@ class Trial:
         #: What the CAN interface must be set to for these steps.
         self.bus = BusSettings.of(settings).carrying(frames)
         every = self._steps + self._cleanup
-        commands = (
-            adapter_commands(every) - {STATUS_REQUEST} if isinstance(settings, AdapterSettings) else set()
-        )
+        commands = adapter_commands(every) - {STATUS_REQUEST} if settings.has("commands") else set()
         #: Whether the steps leave the unit or the ports in another state than they found.
         self._reconfigures = bool(commands) or any(
             isinstance(step, AtAction | Close | Open | Restart) for step in every

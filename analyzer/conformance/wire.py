@@ -11,8 +11,7 @@ from analyzer.conformance.patterns import show
 from analyzer.conformance.record import WireEntry
 from analyzer.conformance.repeats import Repeats
 from analyzer.conformance.traffic import OtherTraffic
-from analyzer.devices.settings import AdapterSettings, Settings
-from analyzer.devices.timing import bus_time
+from analyzer.devices.settings import Settings
 from analyzer.errors import BenchError
 from analyzer.formats.entries import BusFrame, Chunk, Note
 from analyzer.formats.recording import RecordingWriter
@@ -221,11 +220,11 @@ class Wire:
         self.log, self._log_start, self.last_sent, self._logged_errors = [], now(), None, 0
 
     def frame_time(self, frame: Frame) -> float:
-        return bus_time(frame, self.settings.bitrate, getattr(self.settings, "data_bitrate", None))
+        return self.settings.bus_time(frame)
 
     @property
     def _gateway(self) -> bool:
-        return getattr(self.settings, "gateway", "off") != "off"
+        return self.settings.gateway != "off"
 
     @property
     def free_at(self) -> float:
@@ -287,7 +286,7 @@ class Wire:
     def consume(self, size: int, count: int) -> None:
         """Account for the first `size` bytes and `count` frames. An answer shows that its line is free."""
         if count:
-            adapter = isinstance(self.settings, AdapterSettings)  # it has no queue to speak of
+            adapter = self.settings.has("commands")  # which has no queue to speak of
             self._host_free = self.now() + (self.frame_time(self.frames[count - 1]) if adapter else 0)
         if size:
             self._bus_free = self.now()

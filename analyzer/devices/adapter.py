@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from analyzer.devices.settings import AdapterSettings
-from analyzer.devices.unit import Unit
+from analyzer.devices.model import Model
+from analyzer.devices.settings import Settings
 from dissectors import Frame
 from dissectors.frame import MAX_EXTENDED_ID
 from dissectors.framings.usbcan import (
@@ -27,7 +27,7 @@ def rate_code(bitrate: int) -> int:
     return next(code for code, rate in ADAPTER_BITRATES.items() if rate == bitrate)
 
 
-def settings_command(settings: AdapterSettings) -> bytes:
+def settings_command(settings: Settings) -> bytes:
     """The command that puts an adapter into `settings`, all but the stored serial baud."""
     return bytes(
         UsbCanSettings(
@@ -42,10 +42,10 @@ def settings_command(settings: AdapterSettings) -> bytes:
     )
 
 
-class Adapter(Unit[AdapterSettings]):
+class Adapter(Model):
     """On the open points: the frame type blocks nothing, and the other data format is ignored."""
 
-    def __init__(self, settings: AdapterSettings) -> None:
+    def __init__(self, settings: Settings) -> None:
         self.decoder = UsbCanDecoder()
         self.listed: tuple[int, ...] = ()
         self.list_allows = True

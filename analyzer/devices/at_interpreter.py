@@ -1,8 +1,9 @@
 """A converter's AT command mode. Settings are stored at once and apply at the next restart."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from analyzer.devices.at_map import FACTORY_RESET, AtMap
+from analyzer.devices.at_map import AtMap
+from analyzer.devices.profile import Profile
 from analyzer.errors import InputError
 from dissectors.framings.at import MAX_LINE, classify
 from dissectors.streams import AtKind
@@ -15,14 +16,15 @@ BAD_FORMAT, UNKNOWN_COMMAND, WRONG_OPERATOR, BAD_VALUE = (f"ERROR:{code}" for co
 VERSION = "V1.0.0"
 
 
-def model_name(device: str) -> str:
-    return f"USR-{device.upper()}"
+def model_name(device: Profile) -> str:
+    return device.title if device.manual else device.name.upper()
 
 
 class AtInterpreter:
-    def __init__(self, unit: "Converter[Any]") -> None:
+    def __init__(self, unit: "Converter") -> None:
         self.active = False
-        self._unit, self._map = unit, AtMap(unit.name)
+        self._unit, self._profile = unit, unit.settings.profile
+        self._map = AtMap(self._profile)
         self._line = b""
 
     def feed(self, data: bytes) -> bytes:
@@ -52,9 +54,9 @@ class AtInterpreter:
         ):
             return BAD_FORMAT
         verb, operator, arguments = request.verb, request.operator, request.arguments
-        identity = {"VER": VERSION, "MID": model_name(unit.name), "SN": "EMULATED"}
+        identity = {"VER": VERSION, "MID": model_name(self._profile), "SN": "EMULATED"}
         query = operator in ("", "?") and not arguments
-        if verb in ("", "ENTM", "Z", FACTORY_RESET[unit.name]):
+        if verb in ("", "ENTM", "Z", self._profile.at_factory_reset):
             return WRONG_OPERATOR if operator else self._act(verb)
         if verb in identity:
             return f"+{verb}:{identity[verb]}" if query else WRONG_OPERATOR
@@ -82,8 +84,8 @@ class AtInterpreter:
 
     def _act(self, verb: str) -> str:
         unit = self._unit
-        if verb == FACTORY_RESET[unit.name]:
-            unit.saved, unit.echo = unit.factory, type(unit).echo
+        if verb and verb == self._profile.at_factory_reset:
+            unit.saved, unit.echo = unit.factory, self._profile.at_echo
         if verb:
             self.active = False
         if verb not in ("", "ENTM"):

@@ -7,10 +7,14 @@ from functools import cache
 from importlib.resources import files
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+
+from analyzer.devices.catalog import DEVICES
+from analyzer.devices.profile import Profile
+from analyzer.devices.settings import keys_of
+from analyzer.text import choices
 
 FORMAT_VERSION = 1
-FACTORY_RESET = {"can316": "RELD", "can315": "CLEAR"}
 
 
 class AtField(BaseModel):
@@ -43,13 +47,22 @@ class AtField(BaseModel):
         return int(text, 16) if self.form == "hex" else int(text) * (1000 if self.form == "kbit" else 1)
 
 
+def _device(name: str) -> str:
+    if name not in (known := [profile.name for profile in DEVICES.values() if profile.has("at")]):
+        raise ValueError(choices(name, known))
+    return name
+
+
 class AtCommand(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     name: Annotated[str, Field(pattern=r"^[A-Z][A-Z0-9]*$")]
-    device: Literal["can316", "can315"] | None = None
+    device: Annotated[str, AfterValidator(_device)] | None = None
     grade: Literal["documented", "reported", "open"]
     fields: Annotated[list[AtField], Field(min_length=1)]
+
+    def is_for(self, device: Profile) -> bool:
+        return self.device in (None, device.name, device.like)
 
 
 @cache
@@ -61,12 +74,13 @@ def built_in() -> tuple[AtCommand, ...]:
 class AtMap:
     """One device's commands. A user's entry graded "open" takes its command out of use."""
 
-    def __init__(self, device: str, overrides: Iterable[AtCommand] = ()) -> None:
-        own = [command for command in overrides if command.device in (None, device)]
+    def __init__(self, device: Profile, overrides: Iterable[AtCommand] = ()) -> None:
+        own = [command for command in overrides if command.is_for(device)]
         replaced = {command.name for command in own}
         self._forms: dict[str, list[AtCommand]] = {}
         for command in [*(c for c in built_in() if c.name not in replaced), *own]:
-            if command.device in (None, device) and command.grade != "open":
+            has_settings = all(field.setting in keys_of(device) for field in command.fields)
+            if command.is_for(device) and has_settings and command.grade != "open":
                 self._forms.setdefault(command.name, []).append(command)
 
     @property

@@ -1,39 +1,23 @@
-"""The devices by name."""
+"""The devices by name: the built-in profiles, and any that the user has loaded."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+import tomllib
+from pathlib import Path
 
-from analyzer.devices.adapter import Adapter
-from analyzer.devices.can315 import Can315
-from analyzer.devices.can316 import Can316
-from analyzer.devices.settings import AdapterSettings, Can315Settings, Can316Settings, Settings
-from analyzer.devices.unit import Unit
+from analyzer.devices.profile import Profile
 from analyzer.errors import InputError
 from analyzer.text import choices
 
-
-@dataclass(frozen=True)
-class Device:
-    name: str
-    title: str
-    manual: str
-    settings: type[Settings]
-    model: Callable[[Any], Unit[Any]]
+_PROFILES = [
+    Profile.of(tomllib.loads(path.read_text("utf-8")))
+    for path in Path(__file__).with_name("profiles").glob("*.toml")
+]
+BUILT_IN = {profile.name: profile for profile in sorted(_PROFILES, key=lambda p: (p.order, p.name))}
+DEVICES = dict(BUILT_IN)
 
 
-DEVICES = {
-    device.name: device
-    for device in (
-        Device("usbcan", "USB-CAN adapter", "USB-CAN conversion protocol", AdapterSettings, Adapter),
-        Device("can316", "USR-CAN316", "USR-CAN316 User Manual", Can316Settings, Can316),
-        Device("can315", "USR-CAN315", "USR-CAN315 User Manual", Can315Settings, Can315),
-    )
-}
-
-
-def device_named(name: str) -> Device:
-    key = name.strip().lower().removeprefix("usr-").replace("usb-can", "usbcan")
+def device_named(name: str) -> Profile:
+    key = name.strip().lower()
+    key = key if key in DEVICES else key.removeprefix("usr-").replace("usb-can", "usbcan")
     if key not in DEVICES:
         raise InputError(f"unknown device {name!r}; {choices(key, DEVICES)}")
     return DEVICES[key]

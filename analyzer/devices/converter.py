@@ -1,15 +1,16 @@
-"""The five conversion modes, the direction and the filter, as the USR-CAN315 and USR-CAN316 share them."""
+"""The conversion modes, the direction and the filter, as the USR-CAN315 and USR-CAN316 share them.
 
-from typing import TypeVar
+A mode that is not written out here converts as its framing's layer reads and writes.
+"""
 
 from analyzer.devices.at_interpreter import AtInterpreter
 from analyzer.devices.gateway import Master, Slave
-from analyzer.devices.settings import ConverterSettings
-from analyzer.devices.unit import Unit
+from analyzer.devices.model import Model
+from analyzer.devices.settings import Settings
 from dissectors import Frame
 from dissectors.checks import modbus_crc
 from dissectors.frame import max_id, split_data
-from dissectors.framings.header_tail import HeaderTailDecoder, encode_header_tail
+from dissectors.framings.base import DataFraming
 from dissectors.framings.modbus_rtu import MAX_FRAME, encode_rtu
 from dissectors.framings.modbus_segments import segment
 from dissectors.framings.standard import encode_record, record_fault, record_frame, record_size
@@ -17,25 +18,22 @@ from dissectors.framings.transparent import encode_transparent
 from dissectors.framings.transparent_id import encode_transparent_id
 from dissectors.streams import Event, Item, ModbusMessage, Payload, Reassembler
 
-C = TypeVar("C", bound=ConverterSettings)
 
+class Converter(Model):
+    """Converts whole packets. What makes a packet, and where output goes, is up to each host side."""
 
-class Converter(Unit[C]):
-    """Converts whole packets. What makes a packet, and where output goes, is up to each device."""
+    def __init__(self, settings: Settings) -> None:
+        #: Whether it echoes AT commands.
+        self.echo = settings.profile.at_echo
+        super().__init__(settings)
 
-    #: The device's name in the map of AT commands, and whether it echoes them from the factory.
-    name = ""
-    echo = False
-
-    def configure(self, settings: C) -> None:
+    def configure(self, settings: Settings) -> None:
         super().configure(settings)
+        self.framing = settings.host_framing()
         self.reassembler = Reassembler()
         self.at = AtInterpreter(self)
         roles = {"master": Master, "slave": Slave}
         self.gateway = roles[settings.gateway](self) if settings.gateway in roles else None
-
-    def from_host(self, data: bytes) -> None:
-        self.packet(data)
 
     def ask_slave(self, address: int, pdu: bytes) -> None:
         """Send the gateway master's request; its answer goes to ``gateway.answered``."""
@@ -81,9 +79,12 @@ class Converter(Unit[C]):
                 return self.record_frames(packet)
             case "modbus":
                 return self.data_frames(packet[0], self.segments(packet[1:-2])) if self.verify(packet) else []
-            case "header-tail":
-                pieces = [piece for data in self.unwrap(packet) for piece in self.split(data) or [b""]]
-                return self.data_frames(self.settings.can_id, pieces)
+        return [frame for message in self.unwrap(packet) for frame in self.message_frames(message)]
+
+    def message_frames(self, message: bytes | Frame) -> list[Frame]:
+        if isinstance(message, Frame):
+            return [message]
+        return self.data_frames(self.settings.can_id, self.split(message) or [b""])
 
     def data_frames(self, identifier: int, pieces: list[bytes]) -> list[Frame]:
         s = self.settings
@@ -112,9 +113,15 @@ class Converter(Unit[C]):
     def segments(self, pdu: bytes) -> list[bytes]:
         return segment(pdu, self.settings.fd)
 
-    def unwrap(self, packet: bytes) -> list[bytes]:
-        events = HeaderTailDecoder(header=self.settings.header, tail=self.settings.tail).decode(packet)
-        return [e.value.data for e in events if isinstance(e, Item) and isinstance(e.value, Payload)]
+    def unwrap(self, packet: bytes) -> list[bytes | Frame]:
+        """The good messages in a packet: frames, or data that has no ID."""
+        messages: list[bytes | Frame] = []
+        for event in self.framing.decoder().decode(packet):
+            if isinstance(event, Item) and isinstance(value := event.value, Frame):
+                messages.append(value)
+            elif isinstance(event, Item) and isinstance(value, Payload):
+                messages += [value.data] if value.id is None else self.framing.frames(value)
+        return messages
 
     # CAN to host
 
@@ -132,8 +139,8 @@ class Converter(Unit[C]):
                 return b"".join(
                     encode_rtu(m.address, m.pdu) for m in messages if isinstance(m, ModbusMessage)
                 )
-            case "header-tail":
-                return encode_header_tail(frame.data, header=s.header, tail=s.tail)
+        carried = isinstance(self.framing, DataFraming) or not self.framing.refusal(frame)
+        return self.framing.encode(frame) if carried else b""
 
     def reassemble(self, frame: Frame) -> list[Event]:
         return self.reassembler.feed(frame)

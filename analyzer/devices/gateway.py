@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from analyzer.devices.points import SLAVE_REGISTERS, Message, Variable
 from dissectors import Frame
@@ -40,7 +40,7 @@ def to_frame_bytes(variable: Variable, registers: bytes, size: int) -> bytes:
 class Gateway(ABC):
     """What both roles share: the rules for sending, and the mapping of variables."""
 
-    def __init__(self, unit: "Converter[Any]") -> None:
+    def __init__(self, unit: "Converter") -> None:
         self._unit = unit
         self._table: tuple[Message, ...] = unit.settings.gateway_table
         self._last: dict[int, bytes] = {}
@@ -125,7 +125,7 @@ class Gateway(ABC):
 
 
 class Slave(Gateway):
-    def __init__(self, unit: "Converter[Any]") -> None:
+    def __init__(self, unit: "Converter") -> None:
         super().__init__(unit)
         self.registers = bytearray(2 * SLAVE_REGISTERS)
         self.start()
@@ -169,7 +169,7 @@ class _Request(NamedTuple):
 class Master(Gateway):
     """One request is on the line at a time. A message whose registers cannot be read is not sent."""
 
-    def __init__(self, unit: "Converter[Any]") -> None:
+    def __init__(self, unit: "Converter") -> None:
         super().__init__(unit)
         self._queue: deque[_Request] = deque()
         if unit.settings.byte_time:  # a serial line is always up

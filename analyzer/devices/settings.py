@@ -1,281 +1,316 @@
-"""One vocabulary for ``--set``, bench files, scenarios, the emulator and ``--configure-command``."""
+"""One vocabulary for ``--set``, bench files, scenarios, the emulator and ``--configure-command``.
 
-from collections.abc import Iterable, Mapping
+Each setting is declared once, below, with the capability that brings it and the uses that it has. A device has
+the settings that its profile's capabilities and framings bring. Any other can still be read, and has the value
+that makes no difference: a unit without a filter has ``filter == "off"``.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import Flag, auto
 from functools import cache
 from ipaddress import IPv4Address
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model, model_validator
+from pydantic import BaseModel, ConfigDict, Field, InstanceOf, TypeAdapter, ValidationError
 
+from analyzer.devices.framings import settings_for
 from analyzer.devices.points import Message, check_table
+from analyzer.devices.profile import USUAL_BAUD, Profile
+from analyzer.devices.timing import bus_time
 from analyzer.devices.values import Byte, HexBytes, HostName, Identifier, IdList, Number, Port, Word
 from analyzer.errors import InputError
 from analyzer.formats.document import explain
+from analyzer.text import choices
 from dissectors import Frame
 from dissectors.frame import max_id
+from dissectors.framings import FRAMINGS, OPTIONS, Framing
 from dissectors.framings.at import AT_KEYWORD, AT_PORT
 from dissectors.framings.usbcan import ADAPTER_BAUDS, ADAPTER_BITRATES
 
-
-def parse_assignments(assignments: Iterable[str]) -> dict[str, object]:
-    """Split ``KEY=VALUE`` words. The values stay text until a settings class reads them."""
-    values: dict[str, object] = {}
-    for assignment in assignments:
-        key, equals, value = assignment.partition("=")
-        if not equals or not key.strip():
-            raise InputError(f"{assignment!r} is not of the form KEY=VALUE")
-        values[key.strip().replace("-", "_")] = value.strip()
-    return values
-
-
 GATEWAY_SOCKETS = {"master": "tcp-client", "slave": "tcp-server"}
-Mode = Literal["transparent", "transparent-id", "standard", "modbus", "header-tail"]
+
+
+class Use(Flag):
+    """What the program does with a setting, beyond giving it to the unit."""
+
+    NONE = 0
+    #: The bench's own ports must match it.
+    LINE = auto()
+    #: Every configure command is expected to know it.
+    COMMON = auto()
+    #: It decides what a frame is converted to, so a scenario that is written from a run names it.
+    CONVERSION = auto()
+    #: It should not change the conversion, but such a scenario names it once it has left its factory value.
+    SUSPECT = auto()
+    #: At any but its first value it blocks frames or adds traffic, so a scenario needs that value unless it says not.
+    NEUTRAL = auto()
+    #: It says how to reach the unit's AT mode.
+    AT_ACCESS = auto()
+    #: A network port, for which the emulator finds a free one when it is 0.
+    PORT = auto()
+    #: People write it in hex.
+    HEX = auto()
+
+
+@dataclass(frozen=True)
+class Key:
+    """`needs` are the capabilities that bring a setting. With None, a framing that has it as an option does."""
+
+    needs: tuple[str, ...] | None = ()
+    use: Use = Use.NONE
+    #: Whether it makes a difference, given the other settings.
+    matters: Callable[["Settings"], object] | None = None
+
+
+def _with(
+    capabilities: str, use: Use = Use.NONE, matters: Callable[["Settings"], object] | None = None
+) -> Key:
+    return Key(tuple(capabilities.split()), use, matters)
+
+
+_SHAPING = Use.COMMON | Use.CONVERSION
+_OPTION, _HEX_OPTION = Key(None, _SHAPING), Key(None, _SHAPING | Use.HEX)
+_NETWORK, _CONNECTIONS, _SOCKET_B = _with("network"), _with("connections"), _with("socket-b")
+_HEARTBEAT, _REGISTRATION = _with("heartbeat"), _with("registration")
+_Rate = Annotated[Number, Field(ge=5_000, le=1_000_000)]
+_ShortTimeout = Annotated[Number, Field(ge=2, le=255)]
 
 
 class Settings(BaseModel):
-    """What every device has. The defaults of each subclass are the factory settings."""
+    """One unit's settings. Make them with `of`. Addresses default to loopback."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
-    #: Settings that the bench's own ports must match.
-    LINE: ClassVar[tuple[str, ...]] = ("bitrate", "data_bitrate", "baud", "parity", "stop_bits")
+    model_config = ConfigDict(
+        frozen=True, extra="allow"
+    )  # extras are the options of framings that are not below
+    profile: Annotated[InstanceOf[Profile], Field(exclude=True, repr=False)]
 
-    bitrate: Number
-    extended: bool = False
+    bitrate: Annotated[_Rate, Key(use=Use.LINE)] = 500_000
+    extended: Annotated[bool, Key(use=_SHAPING)] = False
+    data_bitrate: Annotated[
+        Number, Field(ge=100_000, le=5_000_000), _with("fd", Use.LINE, lambda s: s.fd and s.brs)
+    ] = 100_000
+    mode: Annotated[str, Word, _OPTION] = ""
+    format: Annotated[str, Word, _with("commands", Use.CONVERSION)] = ""
+    fd: Annotated[bool, _with("fd", _SHAPING)] = False
+    brs: Annotated[bool, _with("fd", _SHAPING, lambda s: s.fd)] = False
+    can_id: Annotated[Identifier, Key(None, _SHAPING | Use.HEX, lambda s: s.uses_can_id)] = 1
+    with_info: Annotated[bool, _OPTION] = False
+    with_id: Annotated[bool, _OPTION] = False
+    id_offset: Annotated[Number, Field(ge=0, le=7), _OPTION] = 0
+    id_length: Annotated[Number, Field(ge=1, le=4), _OPTION] = 2
+    header: Annotated[Byte, _HEX_OPTION] = OPTIONS["header"].default
+    tail: Annotated[Byte, _HEX_OPTION] = OPTIONS["tail"].default
+    direction: Annotated[Literal["both", "to-can", "to-host"], Word, _with("direction", _SHAPING)] = "both"
+    filter: Annotated[Literal["off", "standard", "extended", "list"], Word, _with("filter", _SHAPING)] = "off"
+    filter_ids: Annotated[
+        IdList, Field(max_length=32), _with("filter", _SHAPING, lambda s: s.filter == "list")
+    ] = ()
+    gateway: Annotated[
+        Literal["off", "master", "slave"], Word, _with("gateway", Use.COMMON | Use.NEUTRAL)
+    ] = "off"
+    gateway_address: Annotated[
+        Number, Field(ge=1, le=255), _with("gateway", Use.COMMON, lambda s: s.gateway != "off")
+    ] = 1
+    gateway_table: Annotated[tuple[Message, ...], _with("gateway", matters=lambda s: s.gateway != "off")] = ()
+    can_mode: Annotated[
+        Literal["normal", "loopback", "silent", "loopback-silent"],
+        Word,
+        _with("can-mode", Use.CONVERSION | Use.NEUTRAL),
+    ] = "normal"
 
-    @classmethod
-    def of(cls, values: Mapping[str, object]) -> Self:
-        """Factory settings changed by `values`. Raises InputError, naming the key."""
-        try:
-            return cls.model_validate(dict(values))
-        except ValidationError as error:
-            raise InputError(_complaint(error, cls)) from None
+    filter_id: Annotated[Identifier, _with("commands", Use.SUSPECT | Use.HEX)] = 0
+    filter_mask: Annotated[
+        Number, Field(ge=0, le=0xFFFFFFFF), _with("commands", Use.CONVERSION | Use.NEUTRAL | Use.HEX)
+    ] = 0
+    send_once: Annotated[bool, _with("commands", Use.SUSPECT)] = False
 
-    @classmethod
-    def spelling(cls, key: str, value: object) -> Any:
-        """One setting's value as JSON has it, checked by itself. Raises InputError."""
-        try:
-            return _lone(cls).model_validate({key: value}).model_dump(mode="json")[key]
-        except ValidationError as error:
-            raise InputError(_complaint(error, cls)) from None
+    packet_length: Annotated[Number, Field(ge=1), _with("packet-length", Use.COMMON | Use.SUSPECT)] = 1024
+    baud: Annotated[Number, Field(ge=1), _with("serial", Use.LINE | Use.AT_ACCESS)] = USUAL_BAUD
+    parity: Annotated[Literal["none", "even", "odd"], Word, _with("parity", Use.LINE | Use.AT_ACCESS)] = (
+        "none"
+    )
+    stop_bits: Annotated[Number, Field(ge=1, le=2), _with("parity", Use.LINE | Use.AT_ACCESS)] = 1
 
-    def replace(self, **values: object) -> Self:
-        return self.of({**self.as_json(), **values})
-
-    def as_json(self) -> dict[str, Any]:
-        return self.model_dump(mode="json")
-
-    def in_effect(self) -> dict[str, Any]:
-        """The settings that make a difference, given the others."""
-        return self.as_json()
-
-    @property
-    def framing(self) -> str:
-        """The framing of the host side."""
-        raise NotImplementedError
-
-    @property
-    def byte_time(self) -> float:
-        """Seconds that a byte takes on the host side."""
-        return 0.0
-
-    @property
-    def frame_gap(self) -> float:
-        """Seconds of silence that the host side's protocol asks for before each write."""
-        return 0.0
-
-    @property
-    def acknowledges(self) -> bool:
-        """Whether the unit acknowledges frames on the bus. A controller in loopback does not hear them."""
-        return getattr(self, "can_mode", "normal") == "normal"
-
-    def serial_line(self) -> dict[str, Any]:
-        """Keywords for `open_host`."""
-        return {key: getattr(self, key) for key in ("baud", "parity", "stop_bits") if hasattr(self, key)}
-
-
-def _complaint(error: ValidationError, settings: type[Settings]) -> str:
-    text = explain(error.errors(), settings.model_fields)
-    return (
-        text.replace("unknown key", "unknown setting")
-        if text.startswith("unknown key")
-        else f"setting {text}"
+    address: Annotated[IPv4Address, _NETWORK] = IPv4Address("127.0.0.1")
+    netmask: Annotated[IPv4Address, _with("network at")] = IPv4Address("255.255.255.0")
+    router: Annotated[IPv4Address, _with("network at")] = IPv4Address("127.0.0.1")
+    dhcp: Annotated[bool, _with("network at")] = False
+    mac: Annotated[HexBytes, Field(min_length=12, max_length=12), _REGISTRATION] = "020000000315"
+    socket_a: Annotated[
+        Literal["tcp-server", "tcp-client", "udp-server", "udp-client"], Word, _with("network", Use.COMMON)
+    ] = "tcp-server"
+    local_port: Annotated[Port, _with("network", Use.PORT)] = 0
+    peer_host: Annotated[HostName, _NETWORK] = "127.0.0.1"
+    peer_port: Annotated[Port, _with("network", Use.PORT)] = 0
+    max_clients: Annotated[Number, Field(ge=1), _CONNECTIONS] = 8
+    over_limit: Annotated[Literal["kick", "keep"], Word, _CONNECTIONS] = "kick"
+    short_connection: Annotated[bool, _with("connections", Use.NEUTRAL)] = False
+    short_timeout: Annotated[_ShortTimeout, _CONNECTIONS] = 3
+    udp_filter: Annotated[bool, _CONNECTIONS] = False
+    udp_multicast: Annotated[bool, _CONNECTIONS] = False
+    socket_b_enabled: Annotated[bool, _SOCKET_B] = False
+    socket_b: Annotated[Literal["tcp-client", "udp-client"], Word, _SOCKET_B] = "tcp-client"
+    b_local_port: Annotated[Port, _SOCKET_B] = 0
+    b_peer_host: Annotated[HostName, _SOCKET_B] = "127.0.0.1"
+    b_peer_port: Annotated[Port, _with("socket-b", Use.PORT)] = 0
+    b_short_connection: Annotated[bool, _SOCKET_B] = False
+    b_short_timeout: Annotated[_ShortTimeout, _SOCKET_B] = 3
+    b_udp_filter: Annotated[bool, _SOCKET_B] = False
+    b_udp_multicast: Annotated[bool, _SOCKET_B] = False
+    pack_time: Annotated[Number, Field(ge=0), _with("packing")] = 0
+    pack_frames: Annotated[Number, Field(ge=1), _with("packing")] = 100
+    clear_cache: Annotated[bool, _CONNECTIONS] = False
+    heartbeat: Annotated[Literal["off", "network", "can"], Word, _with("heartbeat", Use.NEUTRAL)] = "off"
+    heartbeat_time: Annotated[Number, Field(ge=1, le=65535), _HEARTBEAT] = 10
+    heartbeat_data: Annotated[HexBytes, Field(max_length=128), _HEARTBEAT] = b"heartbeat".hex().upper()
+    heartbeat_id: Annotated[Identifier, _HEARTBEAT] = 1
+    heartbeat_extended: Annotated[bool, _HEARTBEAT] = False
+    heartbeat_fd: Annotated[bool, _HEARTBEAT] = False
+    registration: Annotated[Literal["off", "mac", "custom"], Word, _with("registration", Use.NEUTRAL)] = "off"
+    registration_when: Annotated[Literal["connect", "data", "both"], Word, _REGISTRATION] = "connect"
+    registration_data: Annotated[HexBytes, _REGISTRATION] = b"register".hex().upper()
+    restart_time: Annotated[Number, Field(ge=0, le=65535), _with("no-data-restart")] = 0
+    at_port: Annotated[Port, _with("network at", Use.PORT | Use.AT_ACCESS)] = AT_PORT
+    at_keyword: Annotated[str, Field(pattern=r"^[!-+\--~]{1,20}$"), _with("network at", Use.AT_ACCESS)] = (
+        AT_KEYWORD.decode()
     )
 
+    @classmethod
+    def of(cls, profile: Profile, values: Mapping[str, object] = {}) -> Self:
+        """The factory settings changed by `values`. Raises InputError, naming the key."""
+        settings = cls._each_checked(profile, {**_factory(profile), **values})
+        if problem := settings._conflict():
+            raise InputError(f"setting {problem}")
+        return settings
 
-@cache
-def _lone(settings: type[Settings]) -> type[BaseModel]:
-    """The same fields without the checks that join them."""
-    fields: dict[str, Any] = {
-        name: (field.annotation, field) for name, field in settings.model_fields.items()
-    }
-    return create_model(settings.__name__, __config__=settings.model_config, **fields)
+    @classmethod
+    def spelling(cls, profile: Profile, key: str, value: object) -> Any:
+        """One setting's value as JSON has it, checked by itself. Raises InputError."""
+        return cls._each_checked(profile, {key: value}).model_dump(mode="json", include={key})[key]
 
+    @classmethod
+    def _each_checked(cls, profile: Profile, values: dict[str, Any]) -> Self:
+        keys = keys_of(profile)
+        for key, value in values.items():
+            if key not in keys:
+                raise InputError(f"unknown setting {key}; {choices(key, keys)}")
+            if key not in KEYS:
+                values[key] = option_value(key, value)
+        try:
+            settings = cls(profile=profile, **values)
+        except ValidationError as error:
+            text = explain(error.errors(), keys)
+            raise InputError(text if text.startswith("unknown key") else f"setting {text}") from None
+        for key, allowed in _limits(profile).items():
+            if key in values and getattr(settings, key) not in allowed:
+                raise InputError(f"setting {key} = {values[key]!r}: choose from {_listed(allowed)}")
+        return settings
 
-class AdapterSettings(Settings):
-    bitrate: Number = 500_000
-    baud: Number = 2_000_000
-    format: Annotated[Literal["variable", "fixed"], Word] = "variable"
-    can_mode: Annotated[Literal["normal", "loopback", "silent", "loopback-silent"], Word] = "normal"
-    filter_id: Identifier = 0
-    filter_mask: Annotated[Number, Field(ge=0, le=0xFFFFFFFF)] = 0
-    send_once: bool = False
-
-    @model_validator(mode="after")
-    def _known_rates(self) -> Self:
-        for key, table in (("bitrate", ADAPTER_BITRATES), ("baud", ADAPTER_BAUDS)):
-            if getattr(self, key) not in table.values():
-                raise ValueError(
-                    f"{key} = {getattr(self, key)}: choose from {', '.join(map(str, table.values()))}"
-                )
-        return self
-
-    @property
-    def framing(self) -> str:
-        return "usbcan"
-
-    @property
-    def byte_time(self) -> float:
-        return 10 / self.baud
-
-
-class ConverterSettings(Settings):
-    """What the USR-CAN315 and the USR-CAN316 share."""
-
-    bitrate: Annotated[Number, Field(ge=5_000, le=1_000_000)] = 100_000
-    data_bitrate: Annotated[Number, Field(ge=100_000, le=5_000_000)] = 100_000
-    mode: Annotated[Mode, Word] = "transparent"
-    fd: bool = False
-    brs: bool = False
-    can_id: Identifier = 1
-    with_info: bool = False
-    with_id: bool = False
-    id_offset: Annotated[Number, Field(ge=0, le=7)] = 0
-    id_length: Annotated[Number, Field(ge=1, le=4)] = 2
-    header: Byte = 0xAA
-    tail: Byte = 0xFF
-    direction: Annotated[Literal["both", "to-can", "to-host"], Word] = "both"
-    filter: Annotated[Literal["off", "standard", "extended", "list"], Word] = "off"
-    filter_ids: Annotated[IdList, Field(max_length=32)] = ()
-    gateway: Annotated[Literal["off", "master", "slave"], Word] = "off"
-    gateway_address: Annotated[Number, Field(ge=1, le=255)] = 1
-    gateway_table: tuple[Message, ...] = ()
-
-    @model_validator(mode="after")
-    def _fits_the_frame_type(self) -> Self:
+    def _conflict(self) -> str:
+        """Why settings that are each possible cannot hold together; empty if they can."""
         if self.can_id > max_id(self.extended):
-            raise ValueError(f"can_id = {self.can_id:#x} needs extended = true")
+            return f"can_id = {self.can_id:#x} needs extended = true"
         if self.mode == "transparent-id" and self.id_length > 2 and not self.extended:
-            raise ValueError(f"id_length = {self.id_length} needs extended = true")
-        if self.gateway != "off":
-            check_table(self.gateway_table, self.fd, self.gateway == "slave")
-        return self
+            return f"id_length = {self.id_length} needs extended = true"
+        if not 1 <= len(self.registration_data) // 2 <= 40:
+            return "registration_data holds 1 to 40 bytes"
+        if self.has("network") and self.socket_a != GATEWAY_SOCKETS.get(self.gateway, self.socket_a):
+            return f"gateway = {self.gateway} needs socket_a = {GATEWAY_SOCKETS[self.gateway]}"
+        try:
+            if self.gateway != "off":
+                check_table(self.gateway_table, self.fd, self.gateway == "slave")
+        except ValueError as error:
+            return str(error)
+        try:
+            if self.heartbeat == "can":
+                self.heartbeat_frame.validate()
+        except ValueError as error:
+            return f"heartbeat_data and heartbeat_id make no CAN frame: {error}"
+        return ""
+
+    def replace(self, **values: object) -> Self:
+        return self.of(self.profile, {**self.as_json(), **values})
+
+    @property
+    def factory(self) -> "Settings":
+        return factory_settings(self.profile)
+
+    def has(self, *capabilities: str) -> bool:
+        return self.profile.has(*capabilities)
+
+    def as_json(self) -> dict[str, Any]:
+        """The settings that the device has."""
+        return self.model_dump(mode="json", include=_key_set(self.profile))
+
+    def in_effect(self) -> dict[str, Any]:
+        """The settings that make a difference, given the others. Of those with no other use, only changed ones."""
+        options, factory = FRAMINGS[self._mode_framing].options, self.factory.as_json()
+
+        def matters(name: str, value: object) -> object:
+            key = KEYS.get(name, _OPTION)
+            if key.matters:
+                return key.matters(self)
+            if key.needs is None:
+                return name == "mode" or name in options
+            return key.use & (_SHAPING | Use.LINE | Use.SUSPECT) or value != factory[name]
+
+        return {name: value for name, value in self.as_json().items() if matters(name, value)}
+
+    # The host side
+
+    @property
+    def _mode_framing(self) -> str:
+        if self.format:
+            return f"usbcan-{self.format}"
+        return "standard-fd" if self.mode == "standard" and self.fd else self.profile.modes[self.mode]
 
     @property
     def framing(self) -> str:
+        """The name of the framing that reads the host side. The adapter's reads both its data formats."""
         if self.gateway != "off":
-            return "modbus-rtu"
-        if self.mode == "standard":
-            return "standard-fd" if self.fd else "standard"
-        return "modbus-rtu" if self.mode == "modbus" else self.mode
+            return "modbus-tcp" if self.has("network") else "modbus-rtu"
+        return "usbcan" if self.format else self._mode_framing
+
+    def host_framing(self) -> Framing:
+        """The framing, with its options, in which the host gives frames to a unit so set."""
+        name = self._mode_framing if self.format else self.framing
+        return Framing(name).configured(self.as_json()).toward(True)
+
+    @property
+    def uses_can_id(self) -> bool:
+        """Whether the host's bytes carry no ID, so that frames get `can_id`."""
+        return Framing(self._mode_framing).lacks_id
 
     @property
     def junk_byte(self) -> int:
         """A byte that is neither the header nor the tail."""
         return min({0, 1, 2} - {self.header, self.tail})
 
-    def in_effect(self) -> dict[str, Any]:
-        matters = {
-            "brs": self.fd,
-            "data_bitrate": self.fd and self.brs,
-            **dict.fromkeys(("gateway_address", "gateway_table"), self.gateway != "off"),
-            "filter_ids": self.filter == "list",
-            **dict.fromkeys(("with_info", "with_id"), self.mode == "transparent"),
-            **dict.fromkeys(("id_offset", "id_length"), self.mode == "transparent-id"),
-            **dict.fromkeys(("header", "tail"), self.mode == "header-tail"),
-            "can_id": self.mode in ("transparent", "header-tail"),
-        }
-        return {key: value for key, value in self.as_json().items() if matters.get(key, True)}
-
-
-class Can316Settings(ConverterSettings):
-    packet_length: Annotated[Number, Field(ge=512, le=1024)] = 1024
-    baud: Annotated[Number, Field(ge=600, le=230_400)] = 115_200
-    parity: Annotated[Literal["none", "even", "odd"], Word] = "none"
-    stop_bits: Annotated[Number, Field(ge=1, le=2)] = 1
-
     @property
     def byte_time(self) -> float:
-        return (9 + (self.parity != "none") + self.stop_bits) / self.baud
+        """Seconds that a byte takes on the host side."""
+        return (
+            (9 + (self.parity != "none") + self.stop_bits) / self.baud
+            if self.profile.host == "serial"
+            else 0.0
+        )
 
     @property
     def frame_gap(self) -> float:
-        """Modbus RTU's 3.5 characters, which are of 11 bits or more, or 1.75 ms above 19200 baud."""
-        if self.framing != "modbus-rtu":
+        """Seconds of silence before each write. Modbus RTU asks for 3.5 characters of at least 11 bits."""
+        if self.framing != "modbus-rtu" or not self.has("serial"):
             return 0.0
         return 0.00175 if self.baud > 19_200 else 3.5 * max(self.byte_time, 11 / self.baud)
 
-
-class Can315Settings(ConverterSettings):
-    """Addresses default to loopback. On the emulator, port 0 is a free port."""
-
-    address: IPv4Address = IPv4Address("127.0.0.1")
-    netmask: IPv4Address = IPv4Address("255.255.255.0")
-    router: IPv4Address = IPv4Address("127.0.0.1")
-    dhcp: bool = False
-    mac: Annotated[HexBytes, Field(min_length=12, max_length=12)] = "020000000315"
-    socket_a: Annotated[Literal["tcp-server", "tcp-client", "udp-server", "udp-client"], Word] = "tcp-server"
-    local_port: Port = 0
-    peer_host: HostName = "127.0.0.1"
-    peer_port: Port = 0
-    max_clients: Annotated[Number, Field(ge=1, le=14)] = 8
-    over_limit: Annotated[Literal["kick", "keep"], Word] = "kick"
-    short_connection: bool = False
-    short_timeout: Annotated[Number, Field(ge=2, le=255)] = 3
-    udp_filter: bool = False
-    udp_multicast: bool = False
-    socket_b_enabled: bool = False
-    socket_b: Annotated[Literal["tcp-client", "udp-client"], Word] = "tcp-client"
-    b_local_port: Port = 0
-    b_peer_host: HostName = "127.0.0.1"
-    b_peer_port: Port = 0
-    b_short_connection: bool = False
-    b_short_timeout: Annotated[Number, Field(ge=2, le=255)] = 3
-    b_udp_filter: bool = False
-    b_udp_multicast: bool = False
-    pack_time: Annotated[Number, Field(ge=1, le=254)] = 10
-    pack_frames: Annotated[Number, Field(ge=1, le=100)] = 100
-    clear_cache: bool = False
-    heartbeat: Annotated[Literal["off", "network", "can"], Word] = "off"
-    heartbeat_time: Annotated[Number, Field(ge=1, le=65535)] = 10
-    heartbeat_data: Annotated[HexBytes, Field(max_length=128)] = b"heartbeat".hex().upper()
-    heartbeat_id: Identifier = 1
-    heartbeat_extended: bool = False
-    heartbeat_fd: bool = False
-    registration: Annotated[Literal["off", "mac", "custom"], Word] = "off"
-    registration_when: Annotated[Literal["connect", "data", "both"], Word] = "connect"
-    registration_data: HexBytes = b"register".hex().upper()
-    can_mode: Annotated[Literal["normal", "silent", "loopback"], Word] = "normal"
-    restart_time: Annotated[Number, Field(ge=0, le=65535)] = 3600
-    at_port: Port = AT_PORT
-    at_keyword: Annotated[str, Field(pattern=r"^[!-+\--~]{1,20}$")] = AT_KEYWORD.decode()
-
-    @model_validator(mode="after")
-    def _lawful_together(self) -> Self:
-        if not 1 <= len(self.registration_data) // 2 <= 40:
-            raise ValueError("registration_data holds 1 to 40 bytes")
-        if self.socket_a != (wanted := GATEWAY_SOCKETS.get(self.gateway, self.socket_a)):
-            raise ValueError(f"gateway = {self.gateway} needs socket_a = {wanted}")
-        if self.heartbeat == "can":
-            try:
-                self.heartbeat_frame.validate()
-            except ValueError as error:
-                raise ValueError(f"heartbeat_data and heartbeat_id make no CAN frame: {error}") from None
-        return self
-
-    @property
-    def heartbeat_frame(self) -> Frame:
-        data = bytes.fromhex(self.heartbeat_data)
-        return Frame(self.heartbeat_id, data, extended=self.heartbeat_extended, fd=self.heartbeat_fd)
+    def serial_line(self) -> dict[str, Any]:
+        """Keywords for `open_host`."""
+        return (
+            {"baud": self.baud, "parity": self.parity, "stop_bits": self.stop_bits}
+            if self.has("serial")
+            else {}
+        )
 
     @property
     def registration_packet(self) -> bytes:
@@ -283,17 +318,113 @@ class Can315Settings(ConverterSettings):
             {"off": "", "mac": self.mac, "custom": self.registration_data}[self.registration]
         )
 
-    @property
-    def framing(self) -> str:
-        return "modbus-tcp" if self.gateway != "off" else super().framing
+    # The CAN side
 
-    def in_effect(self) -> dict[str, Any]:
-        """Of the many network settings, the socket's mode and those that have left their factory value."""
-        factory = type(self)().as_json()
-        shared = {*ConverterSettings.model_fields, "socket_a"}
-        return {
-            key: value for key, value in super().in_effect().items() if key in shared or value != factory[key]
-        }
+    @property
+    def acknowledges(self) -> bool:
+        """Whether the unit acknowledges frames on the bus. A controller in loopback does not hear them."""
+        return self.can_mode == "normal"
+
+    def bus_time(self, frame: Frame) -> float:
+        return bus_time(frame, self.bitrate, self.data_bitrate)
+
+    @property
+    def heartbeat_frame(self) -> Frame:
+        data = bytes.fromhex(self.heartbeat_data)
+        return Frame(self.heartbeat_id, data, extended=self.heartbeat_extended, fd=self.heartbeat_fd)
+
+
+#: Each setting of the vocabulary.
+KEYS = {
+    name: key
+    for name, field in Settings.model_fields.items()
+    for key in field.metadata
+    if isinstance(key, Key)
+}
+
+
+def keys_for(use: Use) -> list[str]:
+    """The settings that have any of these uses. A framing's own options count as shaping the conversion."""
+    return [name for name in {**KEYS, **OPTIONS} if KEYS.get(name, _OPTION).use & use]
+
+
+def neutral_values(profile: Profile) -> dict[str, Any]:
+    """The values at which the device's settings neither block a frame nor add one."""
+    return {
+        key: Settings.model_fields[key].default for key in keys_for(Use.NEUTRAL) if key in keys_of(profile)
+    }
+
+
+@cache
+def keys_of(profile: Profile) -> tuple[str, ...]:
+    """The names of the settings that a device has."""
+    options = {name for framing in profile.framings for name in FRAMINGS[framing].options}
+    options |= {"mode"} if profile.modes else set()
+    known = [
+        name
+        for name, key in KEYS.items()
+        if (name in options if key.needs is None else profile.has(*key.needs))
+    ]
+    return (*known, *sorted(options - KEYS.keys()))
+
+
+@cache
+def _key_set(profile: Profile) -> set[str]:
+    return set(keys_of(profile))
+
+
+@cache
+def _factory(profile: Profile) -> dict[str, Any]:
+    options = {name: OPTIONS[name].default for name in keys_of(profile) if name not in KEYS}
+    return {**options, **settings_for(profile.framings[0]), **profile.defaults}
+
+
+@cache
+def factory_settings(profile: Profile) -> Settings:
+    return Settings.of(profile)
+
+
+@cache
+def _limits(profile: Profile) -> dict[str, range | list[Any]]:
+    limits: dict[str, range | list[Any]] = {}
+    if profile.has("commands"):  # which have codes for only these
+        limits |= {"bitrate": list(ADAPTER_BITRATES.values()), "baud": list(ADAPTER_BAUDS.values())}
+        limits["format"] = [settings_for(framing)["format"] for framing in profile.framings]
+    else:
+        limits["mode"] = list(profile.modes)
+    for name, limit in profile.limits.items():
+        allowed = range(limit["min"], limit["max"] + 1) if isinstance(limit, dict) else limit
+        limits[name] = [value for value in limits[name] if value in allowed] if name in limits else allowed
+    return limits
+
+
+def _listed(allowed: range | list[Any]) -> str:
+    return (
+        f"{allowed.start} to {allowed.stop - 1}"
+        if isinstance(allowed, range)
+        else ", ".join(map(str, allowed))
+    )
+
+
+def option_value(name: str, value: object) -> object:
+    """Read the value of a framing's option that is not in the vocabulary. Raises InputError."""
+    option = OPTIONS[name]
+    with suppress(ValidationError):
+        kind: Any = bool if isinstance(option.default, bool) else Number
+        if (read := TypeAdapter(kind).validate_python(value)) in option.allowed:
+            return read
+    raise InputError(f"setting {name} = {value}: choose from {_listed(option.allowed)}")
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, object]:
+    """Split ``KEY=VALUE`` words. The values stay text until `Settings.of` reads them."""
+    values: dict[str, object] = {}
+    for assignment in assignments:
+        key, equals, value = assignment.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"{assignment!r} is not of the form KEY=VALUE")
+        values[key.strip().replace("-", "_")] = value.strip()
+    return values
 
 
 def spell(key: str, value: object) -> str:
@@ -304,6 +435,6 @@ def spell(key: str, value: object) -> str:
         value = f"({len(value)} messages)"
     elif isinstance(value, list | tuple):
         value = ",".join(map(str, value))
-    elif key in ("can_id", "header", "tail", "filter_id", "filter_mask") and isinstance(value, int):
+    elif key in KEYS and KEYS[key].use & Use.HEX and isinstance(value, int):
         value = f"0x{value:02X}"
     return f"{key}={value}"

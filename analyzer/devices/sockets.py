@@ -1,10 +1,10 @@
-"""The CAN315's two sockets: their settings, the UDP source filter, and the actions that the model asks for."""
+"""A network unit's sockets: their settings, the UDP source filter, and the actions that the model asks for."""
 
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple, Self
 
-from analyzer.devices.settings import Can315Settings
+from analyzer.devices.settings import Settings
 
 Address = tuple[str, int]
 BROADCAST = "255.255.255.255"
@@ -24,7 +24,7 @@ class SocketSettings:
     udp_multicast: bool
 
     @classmethod
-    def all_of(cls, settings: Can315Settings) -> list[Self]:
+    def all_of(cls, settings: Settings) -> list[Self]:
         """The sockets that are switched on."""
         keys = (
             "local_port",
@@ -83,7 +83,7 @@ class Rebind(NamedTuple):
     """Close everything, then open these sockets and the AT port."""
 
     sockets: list[SocketSettings]
-    at_port: int
+    at_port: int | None
 
 
 class Dial(NamedTuple):

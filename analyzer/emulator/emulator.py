@@ -7,14 +7,18 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future
 from contextlib import ExitStack, closing
 from functools import partial
+from pathlib import Path
 from typing import Any, Self
 
-from analyzer.devices.can315 import Can315
+from analyzer.devices.addresses import url_for
 from analyzer.devices.catalog import device_named
-from analyzer.devices.settings import Can315Settings, Settings
+from analyzer.devices.models import model_for
+from analyzer.devices.network_converter import NetworkConverter
+from analyzer.devices.profile_file import chosen_device
+from analyzer.devices.settings import Settings, Use, keys_for, keys_of
 from analyzer.emulator.control import ControlPort
 from analyzer.emulator.joined_bus import JoinedBus
-from analyzer.emulator.network_side import PORT_SETTINGS, FreePorts, NetworkSide
+from analyzer.emulator.network_side import FreePorts, NetworkSide
 from analyzer.emulator.ports import LOOPBACK, Stream
 from analyzer.emulator.quirks import fault_named, variant_named
 from analyzer.emulator.reactor import Reactor
@@ -22,7 +26,6 @@ from analyzer.emulator.serial_side import SerialSide
 from analyzer.emulator.slcan import SlcanBus
 from analyzer.errors import BenchError, InputError
 from analyzer.formats.point_table import with_points
-from analyzer.links.addresses import url_for
 from dissectors import Frame
 
 #: Seconds between two questions to `serve`'s `until`.
@@ -33,12 +36,12 @@ class Emulator:
     """One emulated unit. `host` and `can` are what ``--host`` and ``--can`` take.
 
     As a context manager it serves from a thread. With `check_rates`, a program that chooses another baud or
-    bit rate than the unit's gets garbage or silence.
+    bit rate than the unit's gets garbage or silence. `profile` is a file that describes a device of your own.
     """
 
     def __init__(
         self,
-        device: str,
+        device: str | None = None,
         settings: Mapping[str, object] | None = None,
         *,
         faults: Iterable[str] = (),
@@ -51,24 +54,25 @@ class Emulator:
         control: bool = False,
         listen: str = LOOPBACK,
         clock: Callable[[], float] = time.monotonic,
+        profile: str | Path | None = None,
     ) -> None:
-        self._device = device_named(device)
-        name = self._device.name
+        if (chosen := chosen_device(device, profile)) is None:
+            raise InputError("name the device to emulate, or give its profile")
+        kind = device_named(chosen)
+        name = kind.name
         quirks = [*(variant_named(name, v) for v in variants), *(fault_named(name, f) for f in faults)]
         given = with_points(settings or {})
-        self._device.settings.of(given)
+        Settings.of(kind, given)
         self._clock, self._check_rates, self._listen = clock, check_rates, listen
         self._skipped, self._delivered = 0.0, 0
         self._stopping = self._delivering = False
         self._thread = threading.Thread(target=self.serve, name=f"emulator {name}", daemon=True)
 
         with ExitStack() as ports:
-            networked = issubclass(self._device.settings, Can315Settings)
-            self._free = ports.enter_context(closing(FreePorts(listen, given))).values if networked else {}
-            self._unit = unit = self._device.model(self._device.settings.of(given | self._free))
-            unit.factory = unit.factory.replace(
-                **{key: getattr(unit.saved, key) for key in PORT_SETTINGS if networked}
-            )
+            port_keys = [key for key in keys_for(Use.PORT) if key in keys_of(kind)]
+            self._free = ports.enter_context(closing(FreePorts(listen, port_keys, given))).values
+            self._unit = unit = model_for(Settings.of(kind, given | self._free))
+            unit.factory = unit.factory.replace(**{key: getattr(unit.saved, key) for key in port_keys})
             for quirk in quirks:
                 quirk.install(unit)
             reactor = self._reactor = ports.enter_context(closing(Reactor()))
@@ -81,11 +85,11 @@ class Emulator:
                 )
             )
             self._side: NetworkSide | SerialSide
-            if isinstance(unit, Can315):
+            if isinstance(unit, NetworkConverter):
                 self._side = NetworkSide(reactor, listen, unit, self._input)
             else:
-                kind = host_port or ("tcp" if sys.platform == "win32" else "pty")
-                self._side = SerialSide(reactor, kind, partial(self._input, unit.from_host), self._hears_baud)
+                port = host_port or ("tcp" if sys.platform == "win32" else "pty")
+                self._side = SerialSide(reactor, port, partial(self._input, unit.from_host), self._hears_baud)
             ports.callback(self._side.close)
             #: The address that ``canproof emulate-set`` takes, if `control` was asked for.
             self.control = (
@@ -99,8 +103,7 @@ class Emulator:
     @property
     def settings(self) -> dict[str, Any]:
         """The unit's stored settings, with the ports that were chosen for it."""
-        values: dict[str, Any] = self._unit.saved.as_json()
-        return values
+        return self._unit.saved.as_json()
 
     @property
     def _address(self) -> str:
@@ -116,12 +119,9 @@ class Emulator:
 
     @property
     def at(self) -> str | None:
-        """Where a CAN315 takes AT commands."""
-        return (
-            None
-            if isinstance(self._side, SerialSide)
-            else f"udp://{self._address}:{self._unit.settings.at_port}"
-        )
+        """Where a network unit takes AT commands."""
+        settings = self._unit.settings
+        return f"udp://{self._address}:{settings.at_port}" if settings.has("network", "at") else None
 
     def _hears_bitrate(self, bitrate: int) -> bool:
         return not self._check_rates or abs(bitrate / self._unit.bitrate - 1) < 0.01

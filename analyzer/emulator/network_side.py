@@ -1,15 +1,15 @@
-"""The emulator's host side for the CAN315: carries out the model's socket actions and reports socket events."""
+"""The emulator's host side for a network unit: carries out the model's socket actions and reports socket events."""
 
 import errno
 import logging
 import socket
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 
-from analyzer.devices.can315 import Can315
+from analyzer.devices.network_converter import NetworkConverter
 from analyzer.devices.sockets import AT, Datagram, Dial, HangUp, Rebind, SocketSettings, Transmit
 from analyzer.emulator.ports import Listener, SocketStream, Stream
 from analyzer.emulator.reactor import HOST, Reactor
@@ -18,15 +18,14 @@ from analyzer.errors import BenchError, reason
 #: Seconds between a TCP client's calls, and how long each may take.
 REDIAL_TIME, CALL_TIME = 0.02, 2.0
 KEEPALIVE_TIME = 15
-PORT_SETTINGS = ("local_port", "peer_port", "b_peer_port", "at_port")
 
 
 class FreePorts:
-    """A free port for each port setting that is 0 or, for the AT port, not given."""
+    """A free port for each of the port settings `keys` that is 0 or, for the AT port, not given."""
 
-    def __init__(self, listen: str, given: Mapping[str, object]) -> None:
+    def __init__(self, listen: str, keys: Iterable[str], given: Mapping[str, object]) -> None:
         self._holders: list[socket.socket] = []
-        self.values = {key: self._reserve(listen) for key in PORT_SETTINGS if str(given.get(key, 0)) == "0"}
+        self.values = {key: self._reserve(listen) for key in keys if str(given.get(key, 0)) == "0"}
 
     def _reserve(self, listen: str) -> int:
         holder = socket.socket()
@@ -53,7 +52,9 @@ class FreePorts:
 class NetworkSide:
     """`tell(method, *arguments)` passes an event to the model."""
 
-    def __init__(self, reactor: Reactor, listen: str, unit: Can315, tell: Callable[..., None]) -> None:
+    def __init__(
+        self, reactor: Reactor, listen: str, unit: NetworkConverter, tell: Callable[..., None]
+    ) -> None:
         self._reactor, self._listen, self._unit, self._tell = reactor, listen, unit, tell
         self._sockets: dict[str, SocketSettings] = {}
         self._listeners: list[Listener] = []
@@ -87,7 +88,8 @@ class NetworkSide:
         self.close()
         self._sockets, self.trouble = {each.name: each for each in action.sockets}, None
         try:
-            self._bind_udp(AT, action.at_port, None)
+            if action.at_port is not None:
+                self._bind_udp(AT, action.at_port, None)
             for each in action.sockets:
                 if each.mode == "tcp-server":
                     adopt = partial(self._adopt, each.name)

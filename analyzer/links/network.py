@@ -8,23 +8,13 @@ from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
 from analyzer import stopping
-from analyzer.errors import BenchError, InputError, reason
+from analyzer.devices.addresses import address_of
+from analyzer.errors import BenchError, reason
 from analyzer.links.base import HostLink
 
 CONNECT_TIMEOUT = 5.0
 #: How long a write waits for a unit that is a TCP client to call.
 ACCEPT_TIMEOUT = 15.0
-
-
-def address_of(url: str) -> tuple[str, int]:
-    try:
-        parts = urlsplit(url)
-        if parts.hostname and parts.port is not None:
-            parts.hostname.encode("idna")
-            return parts.hostname, parts.port
-    except ValueError:
-        pass
-    raise InputError(f"{url} should be {url.partition('://')[0]}://HOST:PORT, with a port up to 65535")
 
 
 def _family(host: str) -> socket.AddressFamily:

@@ -9,7 +9,7 @@ from math import inf
 from analyzer import stopping
 from analyzer.clock import now
 from analyzer.devices.adapter import Adapter, settings_command
-from analyzer.devices.settings import AdapterSettings, Settings
+from analyzer.devices.settings import Settings
 from analyzer.errors import BenchError
 from analyzer.formats.entries import BusFrame, Chunk, Note
 from analyzer.links import CAN, HOST
@@ -139,7 +139,7 @@ class Capture:
         return done
 
     def _configure(self) -> None:
-        if self._set_up and isinstance(self._settings, AdapterSettings):
+        if self._set_up and self._settings.has("commands"):
             with stopping.shielded(), suppress(BenchError):  # the reader notes that the port has gone
                 self._ports.put(settings_command(self._settings))
 
@@ -192,7 +192,7 @@ class Capture:
     def _follow(self, data: bytes) -> None:
         """Keep up with a tapped program's settings command, for the files that start after it."""
         settings = self._settings
-        if self._file and isinstance(settings, AdapterSettings) and data.startswith(_SETTINGS_COMMANDS):
+        if self._file and settings.has("commands") and data.startswith(_SETTINGS_COMMANDS):
             model = Adapter(settings)
             model.from_host(data)
             if model.settings != settings and self._unit:

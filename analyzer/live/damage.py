@@ -5,24 +5,11 @@ Any bytes can be cut or split. The other kinds spoil one field, so they are thos
 
 from typing import NamedTuple
 
-from analyzer.devices.settings import Settings
 from analyzer.errors import InputError
 from analyzer.text import choices
 from dissectors.framings import FRAMINGS, Framing
 
 _ANY_BYTES = ("cut", "split")
-
-
-def layout(settings: Settings) -> str:
-    """The name of the framing in which a unit so set takes frames. For the adapter it names the data format too."""
-    data_format = getattr(settings, "format", None)
-    return f"{settings.framing}-{data_format}" if data_format else settings.framing
-
-
-def host_framing(settings: Settings, name: str | None = None) -> Framing:
-    """What the host writes to a unit so set. `name` is a framing that the user asked for."""
-    chosen = name if name and name != settings.framing else layout(settings)
-    return Framing(chosen).configured(settings.as_json()).toward(True)
 
 
 def kinds(framing: Framing | None) -> list[str]:

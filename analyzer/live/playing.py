@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from analyzer import stopping
 from analyzer.clock import SPIN, now, sleep_until
+from analyzer.links import BusSettings
 from analyzer.links.ports import Event, Ports
 from dissectors import Frame
 
@@ -72,6 +73,12 @@ class Playing:
         while (left := end - now()) > 0:
             self.listen(left)
         self.listen(0)
+
+    def retune(self, bus: BusSettings) -> None:
+        """Give the CAN interface other rates, once its frames have left. Raises Unsuited."""
+        if self._free[True]:
+            self._ports.can.flush()
+        self._ports.can.tune(bus)
 
     def late_by(self, share: float) -> float:
         """Seconds within which this share of the cues left."""

@@ -6,20 +6,20 @@ from dataclasses import dataclass, field, replace
 
 from analyzer.audit.judge import own_frames
 from analyzer.audit.model import Rules
-from analyzer.audit.stretches import CaptureSplitter as Cutting
-from analyzer.audit.stretches import Overrides as Told
-from analyzer.devices.declared import converts
+from analyzer.audit.stretches import CaptureSplitter
+from analyzer.devices.framings import converts
+from analyzer.devices.unit import Description, Unit
 from analyzer.errors import InputError
 from analyzer.formats.entries import BusFrame, Chunk, Entry, Note, Problem
 from analyzer.links import CAN, HOST
-from analyzer.live.damage import layout
 from analyzer.live.playing import Cue
 from analyzer.live.stored import StoredCommands
-from analyzer.live.target import Framer, Target, why_unsendable
+from analyzer.live.writes import Framer, spacing, why_unsendable
 from analyzer.offline.decoding import Decoding
 from analyzer.offline.records import Block, Record
 from analyzer.offline.selection import Selection
 from dissectors import Frame
+from dissectors.framings.base import DataFraming
 from dissectors.framings.modbus_segments import segment
 from dissectors.streams import ModbusMessage, Payload
 
@@ -28,11 +28,11 @@ def is_two_sided(entries: Sequence[Entry]) -> bool:
     return {Chunk, BusFrame} <= set(map(type, entries))
 
 
-def find_directions(entries: Sequence[Entry], told: Told) -> None:
+def find_directions(entries: Sequence[Entry], said: Description) -> None:
     """In a capture of both sides, tell the unit's frames from those that went into it, as the audit does."""
     unknown = [entry for entry in entries if isinstance(entry, BusFrame) and entry.sent is None]
     if unknown and is_two_sided(entries):
-        stretches = (stretch for stretch in Cutting(told).stretches(entries) if not stretch.skipped)
+        stretches = (stretch for stretch in CaptureSplitter(said).stretches(entries) if not stretch.skipped)
         own = {id(frame) for stretch in stretches for frame in own_frames(stretch, Rules())}
         for entry in unknown:
             entry.sent = id(entry.frame) not in own
@@ -77,15 +77,15 @@ class Playlist:
         self,
         entries: Sequence[Entry],
         choice: Choice,
-        target: Target,
+        unit: Unit,
         notify: Callable[[str], None],
         *,
         fastest: bool = False,
         allow_stored: bool = False,
     ) -> None:
-        self._entries, self._choice, self._target, self._notify = entries, choice, target, notify
+        self._entries, self._choice, self._unit, self._notify = entries, choice, unit, notify
         self._guard = None if allow_stored else StoredCommands()
-        self._framer = Framer(target.settings)
+        self._framer = Framer(unit.settings, unit.host_framing())
         #: Whether only the bus and the line set the pace, as they must for a file without times.
         self.fastest = fastest or any(
             e.time is None for e in entries if isinstance(e, BusFrame) or _has_bytes(e)
@@ -135,7 +135,7 @@ class Playlist:
             if isinstance(e, Chunk)
         ]
         apart = side == CAN or bool(self._choice.ids) or self.fastest
-        if not apart and (self._choice.verbatim or not converts(self._target.framing or "")):
+        if not apart and (self._choice.verbatim or not converts(self._unit.framing)):
             return writes
         choice = self._choice
         decoding = Decoding(
@@ -152,26 +152,24 @@ class Playlist:
 
     def _differs(self, record: Record) -> bool:
         """Whether its bytes are in another framing than the target's."""
-        source, target = record.layout, self._target
+        source, unit = record.layout, self._unit
         if self._choice.verbatim or source is None or source.unknown:
             return False
-        if not converts(source.name) or not converts(target.framing or ""):
+        if not converts(source.name) or not converts(unit.framing):
             return False
-        if source.name.startswith("usbcan") and target.is_adapter:
+        if source.name.startswith("usbcan") and unit.settings.has("commands"):
             data_format = "usbcan-fixed" if record.raw[1:2] == b"\x55" else "usbcan-variable"
             return (
                 record.kind == "frame"
-                and "format" in target.stated
-                and data_format != layout(target.settings)
+                and "format" in unit.stated
+                and data_format != f"usbcan-{unit.settings.format}"
             )
-        keys = {"header-tail": ("header", "tail"), "transparent-id": ("id_offset", "id_length")}.get(
-            source.name, ()
-        )
+        keys = source.options.keys() - DataFraming.options.keys()  # those that shape the bytes
         changed = any(
-            key in target.stated and getattr(source, key) != getattr(target.settings, key) for key in keys
+            key in unit.stated and getattr(source, key) != getattr(unit.settings, key) for key in keys
         )
         headed = source.name == "transparent" and (source.with_info or source.with_id)
-        return source.name != target.framing or changed or headed
+        return source.name != unit.framing or changed or headed
 
     def _frames(self, record: Record) -> tuple[Frame, ...]:
         if isinstance(message := record.value, ModbusMessage):
@@ -187,20 +185,20 @@ class Playlist:
 
     def _to_bus(self, record: Record) -> Iterator[Cue]:
         for frame in self._frames(record):
-            yield Cue(record.time or 0.0, frame, self._target.bus_time(frame) * self.fastest)
+            yield Cue(record.time or 0.0, frame, self._unit.settings.bus_time(frame) * self.fastest)
 
     def _to_host(self, record: Record) -> Iterator[Cue]:
-        time, target = record.time or 0.0, self._target
+        time, unit = record.time or 0.0, self._unit
         writes: list[tuple[bytes, float]] = []
         if record.raw and not self._differs(record):
-            writes.append((record.raw, target.spacing(record.raw, record.frames) * self.fastest))
-        elif isinstance(record.value, Frame) and not converts(target.framing or ""):
+            writes.append((record.raw, spacing(unit, record.raw, record.frames) * self.fastest))
+        elif isinstance(record.value, Frame) and not converts(unit.framing):
             raise InputError("say how to frame CAN frames for the host port: give --framing or --device")
         else:
             for frame in self._frames(record):
                 try:
                     data = self._framer(frame)
-                    writes.append((data, target.spacing(data, (frame,), needed_only=not self.fastest)))
+                    writes.append((data, spacing(unit, data, (frame,), needed_only=not self.fastest)))
                 except ValueError as error:
                     self.left_out[str(error)] += 1
         for data, hold in writes:

@@ -7,33 +7,35 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 
-from analyzer.audit.model import HEAD_SIZE, Form, Rules, Stretch, packed, unpacked, usual
-from analyzer.audit.model import ExpectedOutput as Due
-from analyzer.audit.model import TimedFrame as Heard
-from analyzer.audit.prediction import Prediction as Expectation
-from analyzer.audit.timed_bytes import TimedBytes as Stream
+from analyzer.audit.model import (
+    HEAD_SIZE,
+    ExpectedOutput,
+    Form,
+    Rules,
+    Stretch,
+    TimedFrame,
+    packed,
+    unpacked,
+    usual,
+)
+from analyzer.audit.prediction import Prediction
+from analyzer.audit.timed_bytes import TimedBytes
 from analyzer.conformance.patterns import FramePattern, Pattern, show
-from analyzer.conformance.scenario_file import FORMAT_VERSION
-from analyzer.devices.settings import Can315Settings, Settings
+from analyzer.devices.settings import Settings, Use, keys_for
 from analyzer.live.simulation import Simulation
 from analyzer.live.stored import StoredCommands
-from analyzer.live.target import why_unsendable
-from analyzer.offline.framing import Framing
+from analyzer.live.writes import why_unsendable
 from dissectors import Frame
+from dissectors.framings import Framing
 
+#: These files use nothing of later formats, so any release reads them.
+FORMAT_VERSION = 1
 #: The pause after a write that calls for nothing: longer than any unit's idle gap and settling time.
 REST = 0.15
 #: How long a scenario watches for stragglers at its end.
 WATCH = 0.3
 #: Recorded silences between these lengths are kept as they were; longer ones are shortened.
 SHORTEST_PAUSE, LONGEST_PAUSE = 0.02, 2.0
-#: The settings that bear on conversion, and those that do only once they have left their factory value.
-_ALWAYS_NAMED = (
-    *("format", "can_mode", "filter_mask", "mode", "fd", "brs", "extended", "can_id", "with_info", "with_id"),
-    *("id_offset", "id_length", "header", "tail", "direction", "filter", "filter_ids"),
-)
-_NAMED_IF_CHANGED = ("filter_id", "send_once", "packet_length")
-_HEX_KEYS = ("can_id", "header", "tail", "filter_id", "filter_mask")
 
 #: One frame on the bus, or the pieces of one write.
 Stimulus = Frame | tuple[bytes, ...]
@@ -80,20 +82,17 @@ def steps_of(stretch: Stretch) -> list[Step]:
     return steps
 
 
-def lawful_lines(
-    device: str, settings: Settings, steps: Sequence[Step], *, strict: bool = False
-) -> list[str]:
+def lawful_lines(settings: Settings, steps: Sequence[Step], *, strict: bool = False) -> list[str]:
     """Each step waits for its answers. Where parsers differ, the emulator's sound model shows one way."""
-    if isinstance(settings, Can315Settings):
-        settings = settings.replace(heartbeat="off", registration="off")
-    stretch, model, times = Stretch(device, settings, 0.0, 0.0), Simulation(device, settings), []
+    settings = settings.replace(**{key: "off" for key in ("heartbeat", "registration") if settings.has(key)})
+    stretch, model, times = Stretch(settings, 0.0, 0.0), Simulation(settings), []
     frames: list[tuple[float, bytes]] = []
     clock = 0.0
     for step in steps:
         times.append(clock)
         for piece in [step.stimulus] if isinstance(step.stimulus, Frame) else step.stimulus:
             if isinstance(piece, Frame):
-                stretch.frames.append(Heard(clock, piece, True))
+                stretch.frames.append(TimedFrame(clock, piece, True))
             else:
                 stretch.writes.append((clock, piece))
             frames += [(clock, packed(out)) for out in model.feed(piece, 0.002) if isinstance(out, Frame)]
@@ -102,8 +101,8 @@ def lawful_lines(
             rest = REST + sum(map(len, step.stimulus)) * settings.byte_time
             frames += [(clock, packed(out)) for out in model.wait(rest) if isinstance(out, Frame)]
             clock += rest
-    expectation = Expectation(stretch, Rules(strict), Stream(frames, framed=True))
-    owed: list[list[tuple[bool, Due]]] = [[] for _ in steps]
+    expectation = Prediction(stretch, Rules(strict), TimedBytes(frames, framed=True))
+    owed: list[list[tuple[bool, ExpectedOutput]]] = [[] for _ in steps]
     for on_bus, dues in ((True, expectation.on_bus), (False, expectation.for_host(stretch.frames)[0])):
         for due in dues:
             owed[bisect_right(times, due.time) - 1].append((on_bus, due))
@@ -128,8 +127,8 @@ def _expect(on_bus: bool, form: Form) -> str:
     return _line("expect", FramePattern(frame, Pattern(frame.data, form.masks[HEAD_SIZE:])))
 
 
-def _expectations(owed: list[tuple[bool, Due]]) -> list[str]:
-    def lines(dues: Sequence[tuple[bool, Due]], form: int = 0) -> tuple[str, ...]:
+def _expectations(owed: list[tuple[bool, ExpectedOutput]]) -> list[str]:
+    def lines(dues: Sequence[tuple[bool, ExpectedOutput]], form: int = 0) -> tuple[str, ...]:
         return tuple(_expect(on_bus, due.forms[min(form, len(due.forms) - 1)]) for on_bus, due in dues)
 
     forms = range(max((len(due.forms) for _, due in owed), default=1))
@@ -137,8 +136,8 @@ def _expectations(owed: list[tuple[bool, Due]]) -> list[str]:
         lines(owed, form): f"form {form + 1}" if form else "it is converted" for form in reversed(forms)
     }
     outcomes = dict(reversed(outcomes.items()))
-    required = [(on_bus, due) for on_bus, due in owed if not due.excuse]
-    if excuse := next((due.excuse for _, due in owed if due.excuse), ""):
+    required = [(on_bus, due) for on_bus, due in owed if not due.why_optional]
+    if excuse := next((due.why_optional for _, due in owed if due.why_optional), ""):
         for number, one in enumerate(owed[:2] * (not required)):
             outcomes.setdefault(lines([one]), f"only part {number + 1} is converted")
         outcomes.setdefault(lines(required), f"dropped: {excuse}")
@@ -178,12 +177,12 @@ def needs(settings: Settings) -> dict[str, object]:
 
     One that is changed but should make no difference is named too, as it may be the cause.
     """
-    values, factory, in_effect = settings.as_json(), settings.of({}).as_json(), settings.in_effect()
+    values, factory, in_effect = settings.as_json(), settings.factory.as_json(), settings.in_effect()
     return {
         key: value
         for key, value in values.items()
-        if (key in _ALWAYS_NAMED and key in in_effect)
-        or (key in _ALWAYS_NAMED + _NAMED_IF_CHANGED and value != factory[key])
+        if (key in keys_for(Use.CONVERSION) and key in in_effect)
+        or (key in keys_for(Use.CONVERSION | Use.SUSPECT) and value != factory[key])
     }
 
 
@@ -193,17 +192,19 @@ def _toml(value: object) -> str:
 
 
 def scenario_table(
-    name: str, title: str, device: str, settings: Settings, lines: Sequence[str], *, strict: bool = False
+    name: str, title: str, settings: Settings, lines: Sequence[str], *, strict: bool = False
 ) -> Iterator[str]:
     yield from (
         "",
         "[[scenario]]",
         f"name = {_toml(name)}",
         f"title = {_toml(title)}",
-        f"device = {_toml(device)}",
+        f"device = {_toml(settings.profile.name)}",
     )
     yield f'grade = "{"reported" if strict else "documented"}"'
-    pairs = (f"{k} = {f'0x{v:02X}' if k in _HEX_KEYS else _toml(v)}" for k, v in needs(settings).items())
+    pairs = (
+        f"{k} = {f'0x{v:02X}' if k in keys_for(Use.HEX) else _toml(v)}" for k, v in needs(settings).items()
+    )
     yield from (f"settings = {{ {', '.join(pairs)} }}", "resync = true", 'steps = """', *lines, '"""')
 
 

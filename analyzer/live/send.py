@@ -7,14 +7,15 @@ import re
 from collections.abc import Sequence
 
 from analyzer.conformance.patterns import Pattern
+from analyzer.devices.framings import converts
+from analyzer.devices.unit import Unit
 from analyzer.errors import InputError
-from analyzer.live.damage import Damage, host_framing
+from analyzer.live.damage import Damage
 from analyzer.live.playing import Cue
 from analyzer.live.stored import StoredCommands
-from analyzer.live.target import Framer, Target
+from analyzer.live.writes import Framer, spacing
 from dissectors import Frame
 from dissectors.checks import modbus_crc
-from dissectors.framings import FRAMINGS
 
 #: Seconds between the pieces of a split write.
 PIECE_GAP = 0.005
@@ -41,21 +42,20 @@ def parse_item(text: str) -> bytes | Frame:
         raise InputError(f"{text}: {error}") from None
 
 
-def bus_cues(items: Sequence[bytes | Frame], interval: float, target: Target) -> list[Cue]:
+def bus_cues(items: Sequence[bytes | Frame], interval: float, unit: Unit) -> list[Cue]:
     if not all(isinstance(item, Frame) for item in items):
         raise InputError("raw bytes go to the host port; the bus takes only frames")
-    paced = "bitrate" in target.stated
+    paced = "bitrate" in unit.stated
     frames = [item for item in items if isinstance(item, Frame)]
-    return [Cue(n * interval, frame, target.bus_time(frame) * paced) for n, frame in enumerate(frames)]
+    return [Cue(n * interval, frame, unit.settings.bus_time(frame) * paced) for n, frame in enumerate(frames)]
 
 
 def host_cues(
-    items: Sequence[bytes | Frame], interval: float, target: Target, damages: Sequence[Damage]
+    items: Sequence[bytes | Frame], interval: float, unit: Unit, damages: Sequence[Damage]
 ) -> list[Cue]:
     """The writes for each item. Damage to a field comes first, then a cut, and a split last."""
-    framed = target.framing is not None and FRAMINGS[target.framing].converts
-    framing = host_framing(target.settings, target.framing) if framed else None
-    framer = Framer(target.settings, framing.name if framing else None)
+    framed, framing = converts(unit.framing), unit.host_framing()
+    framer = Framer(unit.settings, framing)
     cues: list[Cue] = []
     for number, item in enumerate(items):
         if isinstance(item, Frame) and not framed:
@@ -72,10 +72,12 @@ def host_cues(
                 f"{item if isinstance(item, Frame) else item.hex(' ').upper()}: {error}"
             ) from None
         frames = (
-            (item,) if isinstance(item, Frame) else (Frame(0, bytes(8), extended=True),) * target.is_adapter
+            (item,)
+            if isinstance(item, Frame)
+            else (Frame(0, bytes(8), extended=True),) * unit.settings.has("commands")
         )
-        gaps = [PIECE_GAP + len(piece) * target.settings.byte_time for piece in pieces[:-1]]
-        cues += map(Cue, [number * interval] * len(pieces), pieces, [*gaps, target.spacing(data, frames)])
+        gaps = [PIECE_GAP + len(piece) * unit.settings.byte_time for piece in pieces[:-1]]
+        cues += map(Cue, [number * interval] * len(pieces), pieces, [*gaps, spacing(unit, data, frames)])
     return cues
 
 

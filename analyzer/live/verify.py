@@ -9,16 +9,14 @@ from analyzer.audit.adapter import STATUS_REPLY, host_forms
 from analyzer.audit.alignment import Alignment
 from analyzer.audit.diagnosis import Diagnosis
 from analyzer.audit.judge import frame_sizes
-from analyzer.audit.model import TO_CAN, TO_HOST, Form, Rules, Stretch, Tally, packed
-from analyzer.audit.model import ExpectedOutput as Due
-from analyzer.audit.timed_bytes import TimedBytes as Stream
+from analyzer.audit.model import TO_CAN, TO_HOST, ExpectedOutput, Form, Rules, Stretch, Tally, packed
+from analyzer.audit.timed_bytes import TimedBytes
 from analyzer.clock import now
-from analyzer.devices.settings import AdapterSettings
+from analyzer.devices.unit import Description, Unit
 from analyzer.formats.entries import BusFrame, Chunk, Entry, Note
 from analyzer.links import CAN, HOST
 from analyzer.links.ports import Event
 from analyzer.live.playing import Cue, Playing
-from analyzer.live.target import Target
 from analyzer.offline.driver import LiveDecoding
 from analyzer.offline.records import Record
 from dissectors import Frame
@@ -36,10 +34,8 @@ class Verification:
     So a slow moment on the bench cannot join two packets that the recording kept apart.
     """
 
-    def __init__(
-        self, entries: Sequence[Entry], sides: Sequence[str], target: Target, patience: float
-    ) -> None:
-        self._target, self._sides, self._patience = target, sides, patience
+    def __init__(self, entries: Sequence[Entry], sides: Sequence[str], unit: Unit, patience: float) -> None:
+        self._unit, self._sides, self._patience = unit, sides, patience
         self._recorded: list[Event] = [
             entry
             for entry in entries
@@ -82,7 +78,7 @@ class Verification:
         changes: Iterable[tuple[float, Callable[[], None]]] = (),
     ) -> dict[str, Tally]:
         """`timed` are `cues` with their deadlines. Each of the `changes` is made at its time in the recording."""
-        pending = sorted(changes, key=lambda change: change[0], reverse=True)
+        pending = sorted(changes, key=lambda change: change[0])[::-1]
         playing.start = now()
         for cue, timed_cue in zip(cues, timed, strict=True):
             waited = self._await(playing, cue.time)
@@ -119,9 +115,9 @@ class Verification:
         for record in records if side == CAN else self._whole(records):
             if record.kind != "note" and not (isinstance(record.value, Frame) and record.value.error):
                 cause = causes[max(0, bisect_right(causes, record.time or 0.0, key=lambda cue: cue.time) - 1)]
-                dues.append(Due(record.time or 0.0, cause.item, _forms(record)))
-        output = Stream(self._actual[side], framed=side == CAN)
-        whole = Stretch("", self._target.settings, 0.0, 0.0, idle_before=True, idle_after=True)
+                dues.append(ExpectedOutput(record.time or 0.0, cause.item, _forms(record)))
+        output = TimedBytes(self._actual[side], framed=side == CAN)
+        whole = Stretch(self._unit.settings, 0.0, 0.0, idle_before=True, idle_after=True)
         alignment = Alignment(dues, output, _ANY_TIME)
         diagnosis = Diagnosis(way, whole, alignment, cutter=partial(frame_sizes, whole.settings))
         diagnosis.pair_reordered()
@@ -161,4 +157,6 @@ def _forms(record: Record) -> tuple[Form, ...]:
     return (record.raw,)
 
 
-_VARIABLE, _FIXED = AdapterSettings(format="variable"), AdapterSettings(format="fixed")
+_VARIABLE, _FIXED = (
+    Description(framing=f"usbcan-{name}").resolve().settings for name in ("variable", "fixed")
+)

@@ -91,21 +91,37 @@ class ScrollingView(View):
         colour = Console(file=stream).color_system is not None and sys.platform != "win32"
         self._printer = TablePrinter(Times("clock", False), colour and not os.environ.get("NO_COLOR"))
         self._headed = self._after_gap = False
+        #: The error frames that were shown since the last other record, and how many repeats were not.
+        self._errors: set[Frame] = set()
+        self._repeats = 0
         super().__init__(stream, complete=complete)
 
     def draw(self, records: list[Record], skipped: int) -> None:
         if self._after_gap and records and records[0].kind == "fault":
             records = records[1:]
         self._after_gap = bool(skipped)
-        lines = list(map(self._printer.line, records)) if self._headed else []
+        lines = []
         if records and not self._headed:
-            lines, self._headed = (
-                [self._printer.heading(Block(records)), *map(self._printer.line, records)],
-                True,
-            )
+            lines, self._headed = [self._printer.heading(Block(records))], True
+        for record in records:
+            error = record.value if isinstance(record.value, Frame) and record.value.error else None
+            if error in self._errors:
+                self._repeats += 1
+                continue
+            self._errors = self._errors | {error} if error else set()
+            lines += [self._repeated(), self._printer.line(record)]
         if skipped:
             lines.append(f"... {skipped} packets are not shown, to keep up; none is missing from the file\n")
         self._stream.write("".join(lines))
+        self._stream.flush()
+
+    def _repeated(self) -> str:
+        """A frame that nobody acknowledges makes thousands of error frames a second."""
+        count, self._repeats = self._repeats, 0
+        return f"... and {count} more of these error frames\n" if count else ""
+
+    def finish(self) -> None:
+        self._stream.write(self._repeated())
         self._stream.flush()
 
 

@@ -12,11 +12,12 @@ from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
+from analyzer.devices.framings import noted_settings
 from analyzer.errors import InputError
 from analyzer.formats.entries import SERIAL, Chunk, Entries, Entry, FrameBatch, Note, Notify
 from analyzer.offline.detection import detect, with_markers
 from analyzer.offline.driver import Driver
-from analyzer.offline.framing import SEGMENTS, UNKNOWN, noted_framing, noted_settings
+from analyzer.offline.framing import SEGMENTS, UNKNOWN, noted_framing
 from analyzer.offline.records import Block
 from dissectors.framings import Framing
 from dissectors.scanner import Edge
@@ -131,7 +132,7 @@ class Decoding(Driver):
 
     def _settings_changed(self, note: Note) -> None:
         first, self._framings = self._noted is None, {}
-        self._noted, self._noted_settings = noted_framing(note), noted_settings(note)
+        self._noted, self._noted_settings = noted_framing(note), noted_settings(note.details)
         if first and self._noted and not self._asked:
             self._announce("", f"framing {self._noted}, from the settings in the recording")
 

@@ -1,12 +1,11 @@
 """Which framing is meant: by a user's `--framing` and `--set`, or by the settings note of a recording."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
+from analyzer.devices.framings import noted_settings
 from analyzer.errors import InputError
 from analyzer.formats.entries import Note
-from analyzer.text import choices
 from dissectors.framings import FRAMINGS, HOST_FRAMINGS, OPTIONS
 from dissectors.framings import Framing as Framing
 from dissectors.framings.base import EXTRAS
@@ -16,36 +15,25 @@ SEGMENTS = "modbus-segments"
 UNKNOWN = Framing("transparent", unknown=True)
 
 
-def framing_name(name: str) -> str:
-    spelled = name.strip().lower().replace("_", "-")
-    if spelled not in FRAMINGS:
-        raise InputError(f"unknown framing {name!r}; {choices(spelled, FRAMINGS)}")
-    return spelled
-
-
 def checked_settings(given: Mapping[str, object]) -> tuple[str | None, dict[str, Any]]:
     """The framing that a user's settings imply, if they do, and the settings as JSON values."""
     if not given:
         return None, {}
-    from analyzer.devices.settings import Can315Settings, Can316Settings
+    from analyzer.devices.settings import KEYS, Settings, option_value
+    from analyzer.devices.unit import Description
 
     given = {key: value for named, (key, value) in EXTRAS.items() if named in given} | dict(given)
     if given.get("registration") == "mac" and "mac" not in given:
         raise InputError("registration=mac needs the unit's address too, as --set mac=D4AD20BEB029")
-    networked = any(
-        key in Can315Settings.model_fields and key not in Can316Settings.model_fields for key in given
-    )
-    kind = Can315Settings if networked else Can316Settings
-    own = {
-        key: _option_value(key, given.pop(key)) for key in (OPTIONS.keys() & given) - kind.model_fields.keys()
-    }
+    own = {key: option_value(key, given.pop(key)) for key in (OPTIONS.keys() & given) - KEYS.keys()}
+    device = Description(values={"mode": "", **given}).profile()  # a converter that has these settings
     try:
-        settings = kind.of(given)
+        settings = Settings.of(device, given)
     except InputError:
         if "extended" in given:
             raise
         given = {**given, "extended": True}  # a long ID says so by itself
-        settings = kind.of(given)
+        settings = Settings.of(device, given)
     named = {*given, *(key for key, (switch, _) in EXTRAS.items() if switch in given)}
     values = {key: value for key, value in settings.as_json().items() if key in named} | own
     if "mode" in given:
@@ -55,23 +43,9 @@ def checked_settings(given: Mapping[str, object]) -> tuple[str | None, dict[str,
     return implied.pop() if len(implied) == 1 else None, values
 
 
-def _option_value(key: str, given: object) -> int:
-    """For a framing's option that is not among the converters' settings."""
-    option, word = OPTIONS[key], str(given).lower()
-    with suppress(ValueError):
-        if (value := int({"true": "1", "false": "0"}.get(word, word), 0)) in option.allowed:
-            return bool(value) if isinstance(option.default, bool) else value
-    raise InputError(f"setting {key} = {given}: choose from {option.allowed[0]} to {option.allowed[-1]}")
-
-
 def noted_framing(note: Note) -> Framing | None:
     """The framing that a recording's settings note names, if this version knows it."""
     name = note.details.get("framing")
     if name not in HOST_FRAMINGS:
         return None
-    return Framing(name, unknown=note.details.get("unknown") is True).configured(noted_settings(note))
-
-
-def noted_settings(note: Note) -> dict[str, Any]:
-    settings = note.details.get("settings")
-    return settings if isinstance(settings, dict) else {}
+    return Framing(name, unknown=note.details.get("unknown") is True).configured(noted_settings(note.details))

@@ -13,13 +13,14 @@ from collections.abc import Callable, Iterator, Mapping
 from types import TracebackType
 from typing import BinaryIO, Self
 
+from analyzer.devices.framings import framing_name
 from analyzer.errors import InputError
 from analyzer.formats.entries import FILE_CUT, BusFrame, Chunk, Entries, FrameBatch, Note, Problem
 from analyzer.formats.recognition import RAW, TEXT, recognise
 from analyzer.formats.source import Source
 from analyzer.offline.decoding import Decoding
 from analyzer.offline.dialogue import Dialogue
-from analyzer.offline.framing import SEGMENTS, checked_settings, framing_name
+from analyzer.offline.framing import SEGMENTS, checked_settings
 from analyzer.offline.records import Block, Record
 from analyzer.offline.segments import Segments
 from dissectors.streams import AtKind, AtLine, Fault

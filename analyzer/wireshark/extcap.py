@@ -8,43 +8,29 @@ import re
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, suppress
-from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from analyzer import __version__, stopping
+from analyzer.devices.catalog import BUILT_IN
+from analyzer.devices.profile import USUAL_BAUD, Profile
 from analyzer.errors import CanproofError, InputError, reason
 from analyzer.text import choices, printable
-from dissectors.framings.usbcan import ADAPTER_BAUDS, ADAPTER_BITRATES
+from dissectors.framings import FRAMINGS, HOST_FRAMINGS
+from dissectors.framings.usbcan import ADAPTER_BITRATES
 
 if TYPE_CHECKING:
     from analyzer.wireshark.live import Request
 
 AUTO = "auto"
-CH340 = 0x1A86, 0x7523
 NO_FILTER = "canproof takes no capture filter; use a display filter"
-_CONVERTER_FRAMINGS = (
-    *(AUTO, "transparent", "transparent-id", "standard", "standard-fd"),
-    *("modbus-rtu", "header-tail", "at"),
-)
+INTERFACES = {f"canproof_{name}": device for name, device in BUILT_IN.items()}
 
 
-class Interface(NamedTuple):
-    device: str
-    title: str
-    framings: tuple[str, ...]
-    #: The factory's baud rate; None for a unit on the network.
-    baud: int | None
-
-
-INTERFACES = {
-    f"canproof_{interface.device}": interface
-    for interface in (
-        Interface(
-            "usbcan", "USB-CAN adapter", ("usbcan", "usbcan-variable", "usbcan-fixed"), ADAPTER_BAUDS[0]
-        ),
-        Interface("can316", "USR-CAN316 serial converter", _CONVERTER_FRAMINGS, 115_200),
-        Interface("can315", "USR-CAN315 Ethernet converter", _CONVERTER_FRAMINGS, None),
-    )
-}
+def _framings(device: Profile) -> list[str]:
+    """Those that a device's interface offers. The first is the default."""
+    spoken = [name for name in HOST_FRAMINGS if FRAMINGS[name].converts and device.speaks(name)]
+    detected = [AUTO] if len(device.modes) > 1 else []
+    return [*detected, *spoken, *(["at"] if device.has("at") else [])]
 
 
 def _sentence(kind: str, **parts: object) -> str:
@@ -53,9 +39,9 @@ def _sentence(kind: str, **parts: object) -> str:
     return f"{kind} " + "".join(f"{{{key}={text}}}" for key, text in texts.items())
 
 
-def _options(interface: Interface) -> Iterator[tuple[str, str, dict[str, object], Mapping[Any, str]]]:
+def _options(interface: Profile) -> Iterator[tuple[str, str, dict[str, object], Mapping[Any, str]]]:
     """Each option's name, label, further parts and choices. The first choice of a selector is its default."""
-    if interface.baud is None:
+    if interface.has("network"):
         tip = "tcp://HOST:PORT for a TCP server, tcp-listen://HOST:PORT for a TCP client, or udp://HOST:PORT"
         yield "port", "Address", {"type": "string", "required": "true", "tooltip": tip}, {}
     else:
@@ -63,12 +49,17 @@ def _options(interface: Interface) -> Iterator[tuple[str, str, dict[str, object]
 
         ports = sorted(comports())  # not a selector: Wireshark 4.0 has none that also takes typing
         tip = "A serial port or a pyserial URL. Present: " + (", ".join(p.device for p in ports) or "none")
-        adapters = [p.device for p in ports if interface.device == "usbcan" and (p.vid, p.pid) == CH340]
+        adapters = [p.device for p in ports if p.vid and f"{p.vid:04X}:{p.pid:04X}" == interface.usb_id]
         default = {"default": adapters[0]} if len(adapters) == 1 else {}
         yield "port", "Serial port", {"type": "string", "required": "true", "tooltip": tip, **default}, {}
-        yield "baud", "Baud rate", {"type": "unsigned", "default": interface.baud}, {}
-    yield "framing", "Framing", {"type": "selector"}, {name: name for name in interface.framings}
-    if interface.device == "usbcan":
+        yield (
+            "baud",
+            "Baud rate",
+            {"type": "unsigned", "default": interface.defaults.get("baud", USUAL_BAUD)},
+            {},
+        )
+    yield "framing", "Framing", {"type": "selector"}, {name: name for name in _framings(interface)}
+    if interface.has("commands"):
         rates = {
             0: "leave as it is",
             **{rate: f"{rate // 1000} kbit/s" for rate in ADAPTER_BITRATES.values()},
@@ -76,15 +67,14 @@ def _options(interface: Interface) -> Iterator[tuple[str, str, dict[str, object]
         yield "bitrate", "CAN bit rate", {"type": "selector"}, rates
         tip = "Sent with the bit rate, such as: can_mode=silent extended=true"
     else:
-        own = "parity=even" if interface.baud else "heartbeat_data=text:beat"
-        tip = f"How the unit is set, such as: header=0xAA tail=0xFF id_offset=2 with_info=true {own}"
+        tip = "How the unit is set, as for --set, such as: bitrate=250000 id_offset=2 with_info=true"
     yield "settings", "Settings", {"type": "string", "tooltip": tip}, {}
     tip = "Record the bus too, through a python-can INTERFACE:CHANNEL such as socketcan:can0"
     yield "can", "CAN interface", {"type": "string", "tooltip": tip}, {}
     yield "can_options", "CAN options", {"type": "string", "tooltip": "Such as: bitrate=500000"}, {}
 
 
-def _configuration(interface: Interface) -> Iterator[str]:
+def _configuration(interface: Profile) -> Iterator[str]:
     for number, (name, label, parts, values) in enumerate(_options(interface)):
         yield _sentence("arg", number=number, call=f"--{name}", display=label, **parts)
         for place, (value, text) in enumerate(values.items()):
@@ -103,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _record(interface: Interface, options: argparse.Namespace, fifo: BinaryIO) -> None:
+def _record(interface: Profile, options: argparse.Namespace, fifo: BinaryIO) -> None:
     from analyzer.live.capture_file import CaptureFile, ReaderGone
 
     with suppress(ReaderGone), closing(CaptureFile(None, descriptor=fifo.fileno())) as file:
@@ -113,23 +103,25 @@ def _record(interface: Interface, options: argparse.Namespace, fifo: BinaryIO) -
         capture(_request(interface, options), file)
 
 
-def _request(interface: Interface, options: argparse.Namespace) -> "Request":
+def _request(interface: Profile, options: argparse.Namespace) -> "Request":
     from analyzer.wireshark.live import Request
 
     if options.extcap_capture_filter:
         raise InputError(NO_FILTER)
-    framing = options.framing or interface.framings[0]
-    if framing not in interface.framings:
-        raise InputError(f"unknown framing {framing!r}; {choices(framing, interface.framings)}")
+    framing = options.framing or _framings(interface)[0]
+    if framing not in _framings(interface):
+        raise InputError(f"unknown framing {framing!r}; {choices(framing, _framings(interface))}")
     if not options.port:
         preference = f"extcap.{options.extcap_interface}.port"
         raise InputError(f"no port is chosen: open the interface's options, or give -o {preference}:PORT")
-    baud = interface.baud if options.baud is None else options.baud
+    baud = options.baud
+    if baud is None and interface.has("serial"):
+        baud = interface.defaults.get("baud", USUAL_BAUD)
     texts = options.settings, options.can, options.can_options
-    return Request(interface.device, options.port, baud, framing, options.bitrate, *texts)
+    return Request(interface.name, options.port, baud, framing, options.bitrate, *texts)
 
 
-def _capture(interface: Interface, options: argparse.Namespace) -> int:
+def _capture(interface: Profile, options: argparse.Namespace) -> int:
     with ExitStack() as stack:  # Wireshark stops us as soon as the pipe closes, so errors are printed first
         try:
             try:

@@ -2,12 +2,13 @@
 
 import os
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from analyzer import stopping
 from analyzer.clock import now
 from analyzer.devices.catalog import device_named
-from analyzer.devices.settings import AdapterSettings, Settings, parse_assignments
+from analyzer.devices.settings import parse_assignments
+from analyzer.devices.unit import Description, Unit
 from analyzer.errors import InputError
 from analyzer.formats.entries import Note
 from analyzer.links import BusSettings
@@ -34,22 +35,16 @@ class Request(NamedTuple):
     can_options: str
 
 
-def _settings(request: Request) -> tuple[Settings, str]:
-    """The unit's settings, and its framing."""
+def _unit(request: Request) -> Unit:
     given = parse_assignments(request.settings.split())
-    line = {} if request.baud is None else {"baud": request.baud}
-    if request.device != "usbcan":
-        converter = device_named(request.device).settings.of({**line, **checked_settings(given)[1]})
-        return (
-            converter,
-            converter.framing if request.framing == AUTO and "mode" in given else request.framing,
-        )
-    if request.bitrate:
-        line["bitrate"] = request.bitrate
+    if not device_named(request.device).has("commands"):
+        given = checked_settings(given)[1]
+    elif request.bitrate:
+        given = {"bitrate": request.bitrate, **given}
     elif given and "bitrate" not in given:
         raise InputError("the adapter takes its settings together with a CAN bit rate, so choose one")
-    data_format = "fixed" if request.framing == "usbcan-fixed" else "variable"
-    return AdapterSettings.of({"format": data_format, **line, **given}), request.framing
+    framing = None if request.framing == AUTO else request.framing
+    return Description(request.device, framing, given, baud=request.baud).resolve()
 
 
 def capture(request: Request, file: CaptureFile) -> None:
@@ -58,18 +53,18 @@ def capture(request: Request, file: CaptureFile) -> None:
     On Windows, Wireshark's Stop ends only the script that started us. So the capture also ends when the pipe
     closes, which `file` finds out even while the unit is quiet, or when our parent has gone.
     """
-    settings, framing = _settings(request)
-    known: dict[str, Any] = settings.model_dump(mode="json", exclude_unset=True)
+    unit = _unit(request)
+    settings = unit.settings
+    framing = settings.framing if request.framing == AUTO and "mode" in unit.stated else request.framing
+    known = {key: value for key, value in settings.as_json().items() if key in unit.stated}
     by_silence = framing.startswith("transparent") and not known.get("with_info") and request.baud
     gap = max(LEAST_GAP, 4 * settings.byte_time) if by_silence else 0.0
     options, parent = parse_assignments(request.can_options.split()), os.getppid()
     silent = "silent" in known.get("can_mode", "")
     bus = replace(BusSettings.of(settings), passive=silent, only_reads=True, assumed="bitrate" not in known)
-    ports = Ports(driver_times=True).open(
-        request.port, settings.serial_line(), request.can or None, options, bus
-    )
+    ports = Ports(driver_times=True).open(request.port, unit.line, request.can or None, options, bus)
     with ports:
-        unit = Note(now(), "settings", {"device": request.device, "framing": framing, "settings": known})
-        session = Capture(ports, settings, unit, file, set_up="bitrate" in known, packet_gap=gap)
+        note = Note(now(), "settings", {"device": request.device, "framing": framing, "settings": known})
+        session = Capture(ports, settings, note, file, set_up="bitrate" in known, packet_gap=gap)
         session.begin()
         session.run(until=lambda: stopping.requested() or os.getppid() != parent)

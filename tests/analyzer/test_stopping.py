@@ -13,6 +13,8 @@ import pytest
 
 from analyzer import stopping
 from analyzer.emulator import Emulator
+from analyzer.links import open_can
+from dissectors import Frame
 from tests.bench import on
 from tests.interrupting import FOUND, interrupted_run
 from tests.live_support import until
@@ -138,3 +140,13 @@ def test_a_program_that_uses_a_session_gets_its_unit_and_its_handlers_back(tmp_p
         "True",
         "True",
     ]
+
+
+@pytest.mark.parametrize("words", [["capture"], ["send", "123#11", "-n", "0", "--interval", "20ms"]], ids=str)
+def test_a_command_that_only_shows_traffic_ends_when_its_reader_leaves(words):
+    with Emulator("usbcan") as unit, open_can(unit.can) as bus:
+        command = [*CANPROOF, *words, "--device", "usbcan", "--host", unit.host]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as child:
+            child.stdout.close()
+            until(lambda: bus.send(Frame(1)) or child.poll() is not None)
+    assert child.returncode == 0

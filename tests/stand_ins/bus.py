@@ -145,10 +145,10 @@ class Unit(Controller):
 
     capacity, restart_time = 10_000, 0.0
     bitrate = property(lambda self: self._model.bitrate)
-    data_bitrate = property(lambda self: getattr(self._model.settings, "data_bitrate", None))
-    fd = property(lambda self: hasattr(self._model.settings, "fd"))
+    data_bitrate = property(lambda self: self._model.settings.data_bitrate if self.fd else None)
+    fd = property(lambda self: self._model.settings.has("fd"))
     listen_only = property(lambda self: not self._model.settings.acknowledges)
-    deaf = property(lambda self: "loopback" in getattr(self._model.settings, "can_mode", ""))
+    deaf = property(lambda self: "loopback" in self._model.settings.can_mode)
     on = property(lambda self: time.monotonic() >= self._back_at)
 
     def __init__(self, bus, device, settings=None, **options):

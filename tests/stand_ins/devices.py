@@ -54,6 +54,7 @@ class SocketCan(Controller):
         data = {
             "state": ("ERROR-ACTIVE", "ERROR-WARNING", "ERROR-PASSIVE", "BUS-OFF")[self.state],
             "bittiming": {"bitrate": self.bitrate},
+            "bittiming_const": {"name": "m_can"},
             "ctrlmode": ["FD"] * self.fd + ["LISTEN-ONLY"] * self.listen_only,
         }
         data |= {"data_bittiming_const": {}} if self.has_fd else {}

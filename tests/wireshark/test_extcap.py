@@ -55,9 +55,9 @@ def capturing(device, *more, **options):
         assert "Traceback" not in process.stderr.read()
 
 
-def test_the_three_devices_are_listed():
+def test_the_devices_are_listed():
     listed = tshark("-D", load=[])
-    for line in ("canproof_usbcan (canproof: USB-CAN adapter)", "canproof_can316 (", "canproof_can315 ("):
+    for line in ("canproof_usbcan (canproof: USB-CAN adapter)", "_can316 (", "_can315 (", "_canet ("):
         assert listed.count(line) == 1
 
 
@@ -92,6 +92,16 @@ def test_the_serial_converter(settings, options):
         Emulator("can316", settings, check_rates=True) as unit,
         open_can(unit.can) as bus,
         capturing("can316", port=unit.host, **options) as next_info,
+    ):
+        bus.send(FRAMES[0])
+        assert next_info() == "123#AA55"
+
+
+def test_the_13_byte_gateway():
+    with (
+        Emulator("canet") as unit,
+        open_can(unit.can) as bus,
+        capturing("canet", port=unit.host) as next_info,
     ):
         bus.send(FRAMES[0])
         assert next_info() == "123#AA55"

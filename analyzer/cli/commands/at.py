@@ -48,7 +48,7 @@ def at(
     from analyzer.at.client import AtClient, checked
     from analyzer.at.store import Store, load_map
     from analyzer.devices.catalog import DEVICES
-    from analyzer.devices.settings import parse_assignments
+    from analyzer.devices.settings import Settings, Use, keys_for, parse_assignments
     from analyzer.links import open_host
 
     if sum(map(bool, (commands, search, dump, compare, apply))) > 1:
@@ -60,20 +60,22 @@ def at(
         raise InputError(
             "a CAN315 takes AT commands over UDP: give udp://ADDRESS. For a serial server, give socket://"
         )
-    device = "can315" if url.startswith("udp://") else "can316"
+    side = "network" if url.startswith("udp://") else "serial"
+    profile = next(profile for profile in DEVICES.values() if profile.has("at", side))
+    device = profile.name
     given = parse_assignments(assignments or ())
-    if others := given.keys() - {"baud", "parity", "stop_bits", "at_keyword", "at_port"}:
+    if others := given.keys() - keys_for(Use.AT_ACCESS):
         raise InputError(
             f"--set only says how to reach the unit; change {min(others)} with --apply or a command"
         )
-    line = DEVICES[device].settings.of(given)
-    keyword = getattr(line, "at_keyword", None)
-    url += f":{getattr(line, 'at_port', '')}" if keyword and url.count(":") == 1 else ""
+    line = Settings.of(profile, given)
+    keyword = line.at_keyword if profile.has("network") else None
+    url += f":{line.at_port}" if keyword and url.count(":") == 1 else ""
     if search:
         raise typer.Exit(_search(url, str(keyword), timeout_scale))
     commands = [_prefixed(checked(command)) for command in commands or ()]
     wanted = settings_file.load(path, device) if (path := compare or apply) else None
-    commands_map = load_map(device, at_map)
+    commands_map = load_map(profile, at_map)
     if dump and str(dump) != "-":
         require_writable(dump)
 
@@ -130,7 +132,7 @@ def _prompt(client: "AtClient") -> int:
 
 def _search(url: str, keyword: str, scale: float) -> int:
     from analyzer.at.search import search
-    from analyzer.links.network import address_of
+    from analyzer.devices.addresses import address_of
 
     found = search(*address_of(url), keyword, scale)
     for (address, port), identity in found.items():
@@ -154,11 +156,11 @@ def _dump(store: "Store", device: str, path: Path) -> int:
 
 def _reconcile(client: "AtClient", store: "Store", device: str, given: dict[str, object], write: bool) -> int:
     from analyzer.devices.catalog import DEVICES
-    from analyzer.devices.settings import spell
+    from analyzer.devices.settings import Settings, spell
 
     snapshot = store.snapshot()
     present = store.values(snapshot)
-    wanted = DEVICES[device].settings.of(present | given).as_json()
+    wanted = Settings.of(DEVICES[device], present | given).as_json()
     target = store.plan(snapshot, wanted)
     reachable = store.values(target)
     unknown = [key for key in given if reachable.get(key, present.get(key)) != wanted[key]]

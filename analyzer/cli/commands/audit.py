@@ -28,6 +28,7 @@ def audit(
         str | None, typer.Argument(metavar="[FILE]", help="The log of the other side.", show_default=False)
     ] = None,
     device: options.Device = None,
+    profile: options.Profile = None,
     framing: options.Framing = None,
     assignments: options.Settings = None,
     offset: Annotated[
@@ -57,11 +58,11 @@ def audit(
     from analyzer.audit.model import Rules
     from analyzer.audit.run import audit_logs
     from analyzer.audit.sources import one_bus
-    from analyzer.audit.stretches import Overrides
     from analyzer.cli.reading import require_destination, say, show
+    from analyzer.devices.profile_file import chosen_device
     from analyzer.devices.settings import parse_assignments
+    from analyzer.devices.unit import Description
     from analyzer.offline import Log
-    from analyzer.offline.framing import framing_name
 
     files = [file] if other is None else [file, other]
     if offset is not None and other is None:
@@ -70,14 +71,14 @@ def audit(
         require_destination(json, *files)
     timeout, idle_gap = options.positive("--timeout", timeout), options.positive("--idle-gap", idle_gap)
     rules = Rules(strict, timeout, idle_gap, other_nodes=unrelated)
-    overrides = Overrides(device, framing and framing_name(framing), parse_assignments(assignments or ()))
+    said = Description(chosen_device(device, profile), framing, parse_assignments(assignments or ()))
     shift = None if offset == "auto" else options.number("--offset", offset or "0")
     gc.disable()  # millions of small objects, and no cycles among them
     with ExitStack() as stack:
         sources = (sys.stdin.buffer if name == "-" else name for name in files)
         logs = (stack.enter_context(Log(source, unit=unit, on_notice=say)) for source in sources)
         entries = ((log.name, one_bus(_watched(log), log.name, channel)) for log in logs)
-        report = audit_logs(entries, overrides, rules, shift)
+        report = audit_logs(entries, said, rules, shift)
     if json:
         options.write_json(json, report.as_json())
     if str(json) != "-":

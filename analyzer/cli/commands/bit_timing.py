@@ -29,7 +29,9 @@ def bit_timing(
     from analyzer.devices.catalog import device_named
     from analyzer.devices.values import integer
 
-    adapter = device_named(device).name == "usbcan"
+    adapter = device_named(device).has("commands")
+    if not device_named(device).manual:
+        raise InputError(f"we have no manual of the {device}, so its controller's clock is not known")
     if adapter and data:
         raise InputError("the adapter has no CAN FD, and so no data phase")
     try:

@@ -29,6 +29,7 @@ def capture(
     ] = None,
     framing: options.Framing = None,
     device: options.Device = None,
+    profile: options.Profile = None,
     assignments: options.Settings = None,
     can_options: options.CanOptions = None,
     baud: options.Baud = None,
@@ -64,16 +65,17 @@ def capture(
     """
     stopping.take_over()
 
-    from analyzer.cli.live_setup import Setup
+    from analyzer.cli.connecting import connection_of
     from analyzer.cli.reading import say
-    from analyzer.clock import now
     from analyzer.live.capture import Capture
     from analyzer.live.capture_file import CaptureFile, ReaderGone, Rotation
     from analyzer.live.tap import Tap
     from analyzer.live.view import IdView, ScrollingView
 
-    setup = Setup(host, can, can_options, device, framing, assignments, baud, bitrate, can_mode)
-    target = setup.target()
+    connection = connection_of(
+        host, can, can_options, device, profile, framing, assignments, baud, bitrate, can_mode
+    )
+    unit = connection.unit()
     seconds = _time("--duration", duration)
     rotation = Rotation(
         (rotate_size and _size(rotate_size)) or None, _time("--rotate-every", rotate_every), keep
@@ -94,18 +96,21 @@ def capture(
         ViewName.SCROLL if file is None or (sys.stdout.isatty() and output != "-") else ViewName.NONE
     )
 
+    if file is None and tap is None:
+        stopping.end_with_reader()
     sys.setswitchinterval(0.0005)  # or a busy view would keep the readers from a port with a small buffer
     with ExitStack() as stack:
-        ports = stack.enter_context(setup.listening(target))
-        tapped = stack.enter_context(closing(Tap(tap, target.line, ports))) if tap else None
+        ports = stack.enter_context(connection.listening(unit))
+        tapped = stack.enter_context(closing(Tap(tap, unit.line, ports))) if tap else None
         if file:
             stack.enter_context(closing(file))
         shown = None
         if view is not ViewName.NONE:
             shown = stack.enter_context(closing((IdView if view is ViewName.IDS else ScrollingView)(screen)))
-        unit = target.note(now()) if host else None
-        session = Capture(ports, target.settings, unit, file, shown, say, set_up=setup.sets_adapter)
-        speed = target.line.get("baud") if host and "://" not in host else None
+        session = Capture(
+            ports, unit.settings, connection.note(unit), file, shown, say, set_up=connection.sets_adapter
+        )
+        speed = unit.line.get("baud") if host and "://" not in host else None
         where = [ports.can.description] if can else []
         where += [ports.host.url + (f" at {speed} baud" if speed else "")] if host else []
         with suppress(ReaderGone):

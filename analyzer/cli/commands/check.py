@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from analyzer import stopping
+from analyzer.cli import live_options as options
 from analyzer.errors import InputError, reason
 from analyzer.files import replacing, require_writable
 from analyzer.text import printable
@@ -24,7 +25,8 @@ Words = list[str] | None
 
 
 def check(
-    device: Annotated[str | None, typer.Argument(help="usbcan, can316 or can315.")] = None,
+    device: options.DeviceArgument = None,
+    profile: options.Profile = None,
     host: Annotated[str | None, _option("--host", "URL", "The unit's serial or network port.")] = None,
     can: Annotated[
         str | None, _option("--can", "INTERFACE:CHANNEL", "A python-can interface on its bus.")
@@ -84,6 +86,7 @@ def check(
 
     given = {
         "device": device,
+        "profile": profile,
         "host": host,
         "can": can,
         "can_options": parse_assignments(can_options or ()),
@@ -116,7 +119,8 @@ def check(
         if path
     ]
     _check_outputs(
-        [path for path in (json, junit, html, record_file) if path], [bench_file, *map(Path, paths or ())]
+        [path for path in (json, junit, html, record_file) if path],
+        [bench_file, profile, *map(Path, paths or ())],
     )
     stopping.take_over()
     record, terminal = RunRecord(time.time(), strict), TerminalReport(verbose)
@@ -141,27 +145,24 @@ def check(
 def _benches(bench_file: Path | None, given: dict[str, Any]) -> list["Bench"]:
     from analyzer.conformance.bench import Bench
     from analyzer.devices.catalog import DEVICES
+    from analyzer.devices.settings import keys_of
 
     if bench_file:
         return [Bench.load(bench_file, **given)]
-    if "device" in given:
+    if given.keys() & {"device", "profile"}:
         return [Bench.of(**given)]
     if given.keys() & {"host", "can", "faults", "variants"}:
         raise InputError(f"name the device that these options are for: {', '.join(DEVICES)}")
-    settings = given.get("settings", {})
-    known = {key for device in DEVICES.values() for key in device.settings.model_fields}
-    return [
-        Bench.of(
-            **given
-            | {
-                "settings": {
-                    k: v for k, v in settings.items() if k in d.settings.model_fields or k not in known
-                }
-            },
-            device=name,
-        )
-        for name, d in DEVICES.items()
-    ]
+    settings, known = given.get("settings", {}), {key for d in DEVICES.values() for key in keys_of(d)}
+    benches = []
+    for name, device in DEVICES.items():
+        own = {key: value for key, value in settings.items() if key in keys_of(device) or key not in known}
+        try:
+            benches.append(Bench.of(**given | {"settings": own}, device=name))
+        except InputError:
+            if device.manual:  # one of which we know less is left out, as when it lacks the mode asked for
+                raise
+    return benches
 
 
 def _check_outputs(outputs: list[Path], inputs: list[Path | None]) -> None:

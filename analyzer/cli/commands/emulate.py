@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from analyzer import stopping
+from analyzer.cli import live_options as options
 from analyzer.errors import BenchError, InputError
 
 Assignments = Annotated[
@@ -15,7 +16,8 @@ Assignments = Annotated[
 
 
 def emulate(
-    device: Annotated[str, typer.Argument(help="usbcan, can316 or can315.")],
+    device: options.DeviceArgument = None,
+    profile: options.Profile = None,
     assignments: Assignments = None,
     fault: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Seed a firmware bug.")] = None,
     variant: Annotated[
@@ -34,7 +36,7 @@ def emulate(
         bool, typer.Option("--check-rates", help="Do not understand a peer at another baud or bit rate.")
     ] = False,
     listen: Annotated[
-        str, typer.Option(metavar="ADDRESS", help="Where the can315 has its sockets.")
+        str, typer.Option(metavar="ADDRESS", help="Where a network unit has its sockets.")
     ] = "127.0.0.1",
     control: Annotated[bool, typer.Option("--control", help="Open a port for emulate-set.")] = False,
 ) -> None:
@@ -42,14 +44,16 @@ def emulate(
 
     Prints one JSON line with the values for --host and --can, then serves until stopped.
     """
-    from analyzer.devices.catalog import device_named
+    from analyzer.devices.profile_file import chosen_device
     from analyzer.devices.settings import parse_assignments
     from analyzer.emulator import Emulator
-    from analyzer.emulator.quirks import FAULTS, VARIANTS
+    from analyzer.emulator.quirks import FAULTS, VARIANTS, quirks_of
 
+    if (device := chosen_device(device, profile)) is None:
+        raise InputError("name the device to emulate, or give --profile")
     if list_faults:
         for kind, quirks in (("fault", FAULTS), ("variant", VARIANTS)):
-            for quirk in quirks[device_named(device).name]:
+            for quirk in quirks_of(device, quirks):
                 strict = " (fails only with --strict)" if quirk.strict else ""
                 print(f"{kind:8}{quirk.name:30}{quirk.group:16}{quirk.summary}{strict}")
         return

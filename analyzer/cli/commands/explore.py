@@ -32,7 +32,8 @@ Words = list[str] | None
 
 
 def explore(
-    device: Annotated[str | None, typer.Argument(help="usbcan, can316 or can315.")] = None,
+    device: options.DeviceArgument = None,
+    profile: options.Profile = None,
     host: options.Host = None,
     can: options.Can = None,
     can_options: options.CanOptions = None,
@@ -77,6 +78,7 @@ def explore(
 
     given: dict[str, Any] = {
         "device": device,
+        "profile": profile,
         "host": host,
         "can": can,
         "faults": faults,
@@ -88,7 +90,7 @@ def explore(
     }
     given |= {"configure": configure, "configure_command": configure_command, "timeout_scale": timeout_scale}
     given = {key: value for key, value in given.items() if value not in (None, {}, [])}
-    if not (device or bench_file):
+    if not (device or profile or bench_file):
         raise InputError("name the device to explore, or give --bench")
     bench = Bench.load(bench_file, **given) if bench_file else Bench.of(**given)
     seconds, step_seconds = (
@@ -181,9 +183,7 @@ def _save(failure: Failure, probe: Probe, seed: int, output: Path) -> None:
     finding = failure.finding
     title = f"A frame is {finding.kind} on the way {finding.way} (explore, seed {seed})"
     name = f"{finding.kind}-{finding.way}-{seed}"
-    table = scenario_table(
-        name, title, probe.device, failure.settings, failure.lines, strict=probe.rules.strict
-    )
+    table = scenario_table(name, title, failure.settings, failure.lines, strict=probe.rules.strict)
     with replacing(output) as file:
         file.write(scenario_file("explored", [table]))
 

@@ -11,6 +11,9 @@ from analyzer.cli import live_options as options
 from analyzer.cli.live_options import Side, option
 from analyzer.errors import InputError
 
+#: How many differences are printed.
+SHOWN = 50
+
 
 class Expect(StrEnum):
     LAWFUL = "lawful"
@@ -52,6 +55,7 @@ def replay(
         Expect, typer.Option(help="What the scenario expects: what the manual says, or what was recorded.")
     ] = Expect.LAWFUL,
     device: options.Device = None,
+    profile: options.Profile = None,
     assignments: options.Settings = None,
     can_options: options.CanOptions = None,
     baud: options.Baud = None,
@@ -70,9 +74,10 @@ def replay(
 
     Frames are framed anew if the target needs it. With --verify, exit status 1 means that the answers differ.
     """
-    from analyzer.cli.live_setup import Setup
-    from analyzer.cli.reading import require_destination
-    from analyzer.cli.replaying import Replaying
+    from analyzer.audit import report
+    from analyzer.cli.connecting import connection_of
+    from analyzer.cli.reading import require_destination, show
+    from analyzer.live.replay import Replaying
 
     if scenario and (host or can or verify or ids or channels or direction or source):
         raise InputError(
@@ -92,18 +97,33 @@ def replay(
     for path in (scenario, record, json):
         if path and str(path) != "-":
             require_destination(path, file)
-    setup = Setup(host, can, can_options, device, framing, assignments, baud, bitrate, can_mode)
-    replaying = Replaying(setup, record, force)
+    connection = connection_of(
+        host, can, can_options, device, profile, framing, assignments, baud, bitrate, can_mode
+    )
+    replaying = Replaying(connection, record, force)
     replaying.read(file, input_framing, input_format, unit, since, until)
     if scenario:
         replaying.save(scenario, recorded=expect is Expect.RECORDED)
         return
+    if verify:
+        replaying.leave_out_unacknowledged()
     replaying.choose(
         source, direction, ids or (), channels or (), factor, longest, allow_stored, verbatim=verify
     )
     if not verify:
         replaying.play(loop)
-    elif not replaying.verify(patience, configure_command, json):
+        return
+    played, same, findings = replaying.verify(patience, configure_command)
+    if json:
+        listed, verdict = list(map(report.finding_json, findings)), "fail" if findings else "pass"
+        options.write_json(
+            json, {"format": report.FORMAT_VERSION, "verdict": verdict, "same": same, "findings": listed}
+        )
+    lines = [line for finding in findings[:SHOWN] for line in report.finding_lines(finding)]
+    lines.append(f"{played} played; answers as recorded: {same}; {report.verdict_line(findings)}")
+    if str(json) != "-":
+        show(["".join(line + "\n" for line in lines).encode()])
+    if findings:
         raise typer.Exit(1)
 
 

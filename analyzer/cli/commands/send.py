@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from analyzer import stopping
 from analyzer.cli import live_options as options
 from analyzer.cli.live_options import Side, option
 from analyzer.errors import InputError
@@ -45,6 +46,7 @@ def send(
     wait: Annotated[str, typer.Option(metavar="TIME", help="How long to listen after the last.")] = "300ms",
     quiet: Annotated[bool, option("--quiet -q", None, "Do not show the traffic.")] = False,
     device: options.Device = None,
+    profile: options.Profile = None,
     assignments: options.Settings = None,
     can_options: options.CanOptions = None,
     baud: options.Baud = None,
@@ -55,7 +57,7 @@ def send(
     force: options.Force = False,
 ) -> None:
     """Send frames or raw bytes, sound or damaged, and show what comes back."""
-    from analyzer.cli.live_setup import Setup
+    from analyzer.cli.connecting import connection_of
     from analyzer.cli.reading import say
     from analyzer.formats.entries import BusFrame, Note
     from analyzer.links.ports import Event
@@ -64,8 +66,10 @@ def send(
     from analyzer.live.send import bus_cues, host_cues, parse_item, parse_raw, refuse_stored
     from analyzer.live.view import ScrollingView
 
-    setup = Setup(host, can, can_options, device, framing, assignments, baud, bitrate, can_mode)
-    target = setup.target()
+    connection = connection_of(
+        host, can, can_options, device, profile, framing, assignments, baud, bitrate, can_mode
+    )
+    unit = connection.unit()
     items = [*map(parse_item, words or ()), *map(parse_raw, raw or ())]
     step, linger = options.seconds("--interval", interval), options.seconds("--wait", wait)
     to = to or (Side.CAN if host is None and can else Side.HOST)
@@ -78,10 +82,13 @@ def send(
     if to is Side.CAN and damages:
         raise InputError("a CAN controller sends only sound frames; --damage is for the host side")
     harm = [Damage.parse(text) for text in damages or ()]
-    cues = bus_cues(items, step, target) if to is Side.CAN else host_cues(items, step, target, harm)
+    cues = bus_cues(items, step, unit) if to is Side.CAN else host_cues(items, step, unit, harm)
     if not allow_stored:
         refuse_stored(cues)
 
+    stopping.take_over()
+    if not repeat and record is None:
+        stopping.end_with_reader()
     answers = errors = 0
     with closing(ScrollingView(sys.stdout, complete=bool(repeat))) as view:
 
@@ -94,7 +101,7 @@ def send(
                     answers += 1
             view.show(() if quiet else events)
 
-        with setup.playing(target, cues, record, force, deliver) as playing, suppress(KeyboardInterrupt):
+        with connection.playing(unit, cues, record, force, deliver) as playing, suppress(KeyboardInterrupt):
             playing.play(looped(cues, repeat, step * len(items)))
             playing.wait(linger)
     say(

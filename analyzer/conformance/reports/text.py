@@ -2,7 +2,7 @@
 
 from analyzer.conformance.record import Difference, Result
 from analyzer.devices.catalog import DEVICES
-from analyzer.devices.settings import spell
+from analyzer.devices.settings import factory_settings, spell
 from analyzer.text import printable
 
 WORDS_PER_ROW = 32
@@ -11,7 +11,7 @@ MAX_ROWS = 6
 
 def changed_settings(result: Result) -> str:
     """The result's settings where they are not the factory's."""
-    factory = DEVICES[result.scenario.device].settings.of({}).as_json()
+    factory = factory_settings(DEVICES[result.scenario.device]).as_json()
     changed = {k: v for k, v in result.settings.items() if v != factory[k] and not k.endswith("_port")}
     return " ".join(spell(key, value) for key, value in changed.items()) or "as from the factory"
 

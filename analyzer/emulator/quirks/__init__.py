@@ -1,5 +1,6 @@
 """Seeded firmware faults, and variants: lawful units that read an open or reported point another way."""
 
+from analyzer.devices.catalog import device_named
 from analyzer.emulator.quirks import (
     adapter_faults,
     converter_faults,
@@ -24,6 +25,25 @@ VARIANTS = {
 }
 
 
+def _of_records(quirks: list[Quirk], layout: tuple[str, ...], others: tuple[str, ...] = ()) -> list[Quirk]:
+    """For a unit of which only the 13-byte record is known: the `others` break no more than a reported fact."""
+    named = {quirk.name: quirk for quirk in quirks}
+    return [*(named[name] for name in layout), *(named[name].reported() for name in others)]
+
+
+FAULTS["canet"] = _of_records(
+    FAULTS["can315"],
+    ("record-stale-padding", "record-rtr-lost", "record-id-bit-11"),
+    ("record-short-padded", "record-first-only"),
+)
+VARIANTS["canet"] = _of_records(VARIANTS["can315"], ("lenient-records", "segment-is-packet"))
+
+
+def quirks_of(device: str, table: dict[str, list[Quirk]]) -> list[Quirk]:
+    """A device's `FAULTS` or `VARIANTS`. A user's profile has those of the device that it is like, if any."""
+    return table.get(device_named(device).family, [])
+
+
 def _find(kind: str, device: str, quirks: list[Quirk], name: str) -> Quirk:
     by_name = {quirk.name: quirk for quirk in quirks}
     if name not in by_name:
@@ -34,8 +54,8 @@ def _find(kind: str, device: str, quirks: list[Quirk], name: str) -> Quirk:
 
 
 def fault_named(device: str, name: str) -> Quirk:
-    return _find("fault", device, FAULTS[device], name)
+    return _find("fault", device, quirks_of(device, FAULTS), name)
 
 
 def variant_named(device: str, name: str) -> Quirk:
-    return _find("variant", device, VARIANTS[device], name)
+    return _find("variant", device, quirks_of(device, VARIANTS), name)

@@ -32,6 +32,10 @@ class Quirk:
         self.name, self.group, self.summary, self.strict = name, group, summary, strict
         self._patches = patches
 
+    def reported(self) -> "Quirk":
+        """The same fault, for a device of which the fact that it breaks is only reported."""
+        return Quirk(self.name, self.group, self.summary, *self._patches, strict=True)
+
     def install(self, unit: Any) -> None:
         for patch in self._patches:
             patch.install(unit)

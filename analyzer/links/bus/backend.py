@@ -73,6 +73,10 @@ class Backend:
     driver raises when the interface has gone.
     """
 
+    #: Whether a backlog of 0 proves that every frame was acknowledged. The error state is weaker evidence, since an
+    #: error counter falls by only 1 for each good frame.
+    confirms = False
+
     def __init__(
         self, interface: str, channel: str, driver: Driver, settings: BusSettings, keywords: dict[str, Any]
     ) -> None:
@@ -187,6 +191,11 @@ class Backend:
     def backlog(self) -> int | None:
         """How many frames, at least, are waiting to be acknowledged; None if the driver cannot tell."""
         return None
+
+    def stuck(self) -> bool:
+        """Whether there is evidence that a frame of ours is waiting for an acknowledgement."""
+        stuck_at = self.driver.stuck_at
+        return bool(self.backlog()) or (not self.confirms and stuck_at is not None and self.state >= stuck_at)
 
     def withdraw(self) -> bool | None:
         """Drop the frames that are waiting. Returns whether none can be left, or None to be opened anew."""

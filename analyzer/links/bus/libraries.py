@@ -86,6 +86,7 @@ class Pcan(Backend):
 class Kvaser(Backend):
     """CANlib can tell whether its transmit queue is empty. python-can does not wrap its call for the state."""
 
+    confirms = True
     TIMEOUT = -7
     #: Bits that canReadStatus gives.
     PASSIVE, BUS_OFF, WARNING, OVERRUN = 0x01, 0x02, 0x04, 0x600
@@ -179,6 +180,8 @@ class Ixxat(Backend):
     """On classic CAN, `recv` raises for as long as an error counter is high or an overrun is flagged."""
 
     HAS_FD = 0x2000
+    #: The bit of the line status that says that a frame is being sent.
+    PENDING = 0x01
 
     def prepare(self) -> None:
         super().prepare()
@@ -223,6 +226,17 @@ class Ixxat(Backend):
             self.enter(State.BUS_OFF)
         else:
             self.enter(State.ERROR_WARNING if "warning limit" in text else State.ERROR_ACTIVE)
+
+    def stuck(self) -> bool:
+        """The warning lasts for some 30 good frames, so a frame must be pending too."""
+        from can.interfaces.ixxat import canlib_vcinpl, canlib_vcinpl2, structures
+
+        if not super().stuck():
+            return False
+        module: Any = canlib_vcinpl2 if self.fd else canlib_vcinpl
+        status = structures.CANLINESTATUS2() if self.fd else structures.CANLINESTATUS()
+        module._canlib.canControlGetStatus(self.bus.bus._control_handle, ctypes.byref(status))
+        return bool(status.dwStatus & self.PENDING)
 
     def write(self, message: can.Message) -> bool:
         try:

@@ -50,6 +50,8 @@ class CanLink:
         #: The last frame that was queued and may not have left, and when the bus will have carried it.
         self._last_sent: Frame | None = None
         self._busy_until = self._poll_at = 0.0
+        #: How many frames were queued since the queue was last known to be empty.
+        self._unflushed = 0
         self._reading, self._turnstile = threading.Lock(), threading.Lock()
         #: What the user should be told of the way in which the interface was opened.
         self.notices: list[str] = []
@@ -92,6 +94,11 @@ class CanLink:
         """Whether CAN FD frames may be given to it as it is set now."""
         return self._backend.fd is not False
 
+    @property
+    def data_bitrate_problem(self) -> str:
+        """Why the data bit rate may not be the one that was asked for; empty if it is."""
+        return self._backend.data_bitrate_problem
+
     def _open(self, wanted: BusSettings) -> Backend:
         driver = self._driver
         settings, words = keywords(self.name, driver, wanted, self._options)
@@ -108,13 +115,23 @@ class CanLink:
     def _open_nearest(self, wanted: BusSettings) -> Backend:
         """With assumed settings, give up CAN FD and then the rate rather than fail."""
         try:
-            return self._open(wanted)
+            return self._open_or_blame_fd(wanted)
         except Unsuited as refusal:
             nearer = wanted.classic() if wanted.fd else replace(wanted, bitrate=None)
             if not wanted.assumed or nearer == wanted:
                 raise
             self.notices[:] = [str(refusal)]
             return self._open_nearest(nearer)
+
+    def _open_or_blame_fd(self, wanted: BusSettings) -> Backend:
+        """A vendor's library refuses CAN FD with a code of its own. That classic CAN opens shows what it meant."""
+        try:
+            return self._open(wanted)
+        except BenchError as error:
+            if isinstance(error, Unsuited) or not (wanted.fd and self._driver.fd_clocks):
+                raise
+            self._open(wanted.classic()).close()
+            raise Unsuited(f"needs a CAN FD interface; {error}") from error
 
     def tune(self, wanted: BusSettings) -> None:
         """Take other settings. Raises Unsuited, and then keeps the present ones."""
@@ -261,6 +278,8 @@ class CanLink:
         duration = bus_time(frame, settings.bitrate, settings.data_bitrate) if settings.bitrate else 0.0
         if blind_queue and (ahead := self._busy_until - (blind_queue - 1) * duration - time.monotonic()) > 0:
             time.sleep(ahead)
+        if blind_queue and self._unflushed >= blind_queue and self.unacknowledged():
+            self.flush()  # the device would drop this frame
         end = time.monotonic() + ACK_PATIENCE
         self._last_sent = self._last_sent or frame  # the queue may be full of another program's frames
         with self._driver_errors():
@@ -269,6 +288,7 @@ class CanLink:
                     raise Unacknowledged(self._complaint(self._last_sent))
                 stopping.sleep(max(duration, 0.0005))
         self._last_sent, self._busy_until = frame, max(self._busy_until, time.monotonic()) + duration
+        self._unflushed += 1
 
     def answered(self) -> None:
         """Note that the last frame has had its answer, so the queue is empty."""
@@ -290,10 +310,8 @@ class CanLink:
 
     def unacknowledged(self) -> str:
         """The complaint, if there is evidence that a frame is waiting for an acknowledgement; else empty."""
-        stuck_at = self._driver.stuck_at
-        if self._last_sent and (self.backlog() or (stuck_at is not None and self._backend.state >= stuck_at)):
-            return self._complaint(self._last_sent)
-        return ""
+        with self._driver_errors():
+            return self._complaint(self._last_sent) if self._last_sent and self._backend.stuck() else ""
 
     def _complaint(self, frame: Frame) -> str:
         state = f"; the controller is {self._backend.state}" if self._backend.state else ""
@@ -314,7 +332,7 @@ class CanLink:
             if time.monotonic() > end:
                 raise Unacknowledged(complaint)
             stopping.sleep(0.002)
-        self._last_sent = None
+        self._last_sent, self._unflushed = None, 0
 
     def withdraw(self) -> bool:
         """Give up the frames that have not left, and recover from bus-off. Returns whether none can be left."""

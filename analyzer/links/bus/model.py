@@ -44,8 +44,7 @@ class BusSettings:
     @classmethod
     def of(cls, unit: Settings) -> Self:
         """The settings of a node on the same bus as `unit`."""
-        fd = getattr(unit, "fd", False)
-        return cls(unit.bitrate, fd, getattr(unit, "data_bitrate", None), fd and getattr(unit, "brs", False))
+        return cls(unit.bitrate, unit.fd, unit.data_bitrate if unit.has("fd") else None, unit.fd and unit.brs)
 
     def carrying(self, frames: Iterable[Frame]) -> Self:
         """These settings, with CAN FD and the bit rate switch if one of `frames` needs them."""

@@ -40,6 +40,8 @@ class Link:
     fd_capable: bool = True
     modes: tuple[str, ...] = ()
     state: State = State.ERROR_ACTIVE
+    #: The name of the controller's bit timing limits, which is mostly its driver's.
+    controller: str = ""
 
     @property
     def virtual(self) -> bool:
@@ -77,6 +79,7 @@ def _parse(shown: dict[str, Any]) -> Link:
         fd_capable=info.get("info_kind") != "can" or any(key.startswith("data_bit") for key in data),
         modes=tuple(data.get("ctrlmode", ())),
         state=State.__members__.get(data.get("state", "").replace("-", "_"), State.ERROR_ACTIVE),
+        controller=data.get("bittiming_const", {}).get("name", ""),
     )
 
 
@@ -128,6 +131,8 @@ class SocketCan(Backend):
         self.fd, self.state = link.fd, link.state
         self.may_send_once = "ONE-SHOT" in link.modes
         self._echoes = keywords["receive_own_messages"] and keywords.get("local_loopback", True)
+        # candleLight firmware, and the kernel for an slcan link, return a frame before it is acknowledged.
+        self.confirms = self._echoes and link.controller not in ("", "gs_usb")
         self._unconfirmed = self._dropped = 0
         self._counting = threading.Lock()
         return super().open(keywords | {"fd": link.fd})
@@ -234,7 +239,7 @@ class SocketCan(Backend):
         """Only taking the link down empties its queue, and that would break every other program on it."""
         if self.state is State.BUS_OFF and (link := read_link(self.channel)) and link.state is State.BUS_OFF:
             raise BenchError(self._out_of_service(link))
-        return self.backlog() == 0 and self.state < State.ERROR_PASSIVE
+        return self.backlog() == 0 and not self.stuck()
 
     def how_to_clear(self) -> str:
         command = f"sudo ip link set {shlex.quote(self.channel)}"

@@ -9,13 +9,13 @@ import random
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar
 
 from analyzer.audit.converter_input import LAST_ADDRESS
 from analyzer.conformance.steps import Way
-from analyzer.devices.settings import AdapterSettings, ConverterSettings, Mode, Settings
+from analyzer.devices.settings import Settings, keys_of
 from analyzer.errors import InputError
-from analyzer.live.damage import Damage, host_framing, kinds
+from analyzer.live.damage import Damage, kinds
 from analyzer.live.scenario_writer import Stimulus
 from dissectors import Frame
 from dissectors.frame import FD_LENGTHS, format_id, max_id, parse_id
@@ -45,7 +45,7 @@ class Message:
 
 def stimuli(settings: Settings, message: Message) -> list[Stimulus]:
     """Raises ValueError if the message makes no sense under these settings, or is not safe to write."""
-    frame, damage, framing = message.frame, message.damage, host_framing(settings)
+    frame, damage, framing = message.frame, message.damage, settings.host_framing()
     if message.way is Way.TO_HOST:
         frames = [frame]
         if framing.segments_on_bus and not frame.remote:
@@ -100,9 +100,11 @@ class Dealer:
         """The declared settings with all that bears on conversion drawn anew, but for the `pinned` keys."""
         fixed = {key: value for key, value in declared.as_json().items() if key in pinned}
         for _ in range(20):
-            drawn = self._adapter(strict) if isinstance(declared, AdapterSettings) else self._converter(fixed)
+            drawn = self._adapter(strict) if declared.has("commands") else self._converter(declared, fixed)
             try:
-                return declared.replace(**{k: v for k, v in drawn.items() if hasattr(declared, k)} | fixed)
+                return declared.replace(
+                    **{k: v for k, v in drawn.items() if k in keys_of(declared.profile)} | fixed
+                )
             except InputError:  # an ID that does not suit a pinned frame type
                 continue
         return declared
@@ -118,10 +120,9 @@ class Dealer:
             values["filter_mask"] = self.deal("mask", [0, max_id(extended)])
         return values
 
-    def _converter(self, fixed: Mapping[str, Any]) -> dict[str, object]:
-        mode, fd = self.deal(
-            "mode", [(m, fd) for m in (*get_args(Mode), "transparent") for fd in (False, True)]
-        )
+    def _converter(self, declared: Settings, fixed: Mapping[str, Any]) -> dict[str, object]:
+        modes = declared.profile.modes  # the first has the most options, so it is dealt twice
+        mode, fd = self.deal("mode", [(m, fd) for m in (*modes, next(iter(modes))) for fd in (False, True)])
         mode = fixed.get("mode", mode)
         extended = fixed.get("extended", self.deal(("extended", mode), [False, True]))
         direction, kind = self.deal(("gate", mode), _GATES)
@@ -163,17 +164,16 @@ class Dealer:
         messages += [
             Message(Way.TO_HOST, self._typed(settings, *parse_id(name))) for name in self._listed(settings)
         ]
-        shut = (
-            getattr(settings, "direction", "") == "to-host" or getattr(settings, "can_mode", "") == "silent"
-        )
+        shut = settings.direction == "to-host" or settings.can_mode == "silent"
         messages += [self._to_can(settings) for _ in range(1 if shut else count)]
-        if getattr(settings, "mode", "") == "transparent" and self.deal("long", [True, False, False]):
-            size = getattr(settings, "packet_length", 512)
+        if settings.mode == "transparent" and self.deal("long", [True, False, False]):
+            size = settings.packet_length if settings.has("packet-length") else 512
             messages += [Message(Way.TO_CAN, Frame(0, self._data(settings, size)))] * (
                 size < 600 and not shut
             )
         self._random.shuffle(messages)
-        for _ in range(0 if shut else 1 + count // 12):
+        documented = bool(settings.profile.manual)  # otherwise nobody says what bad input may do
+        for _ in range(1 + count // 12 if documented and not shut else 0):
             if damaged := self._damaged(settings):
                 at = self._random.randrange(len(messages))
                 messages[at:at] = [damaged, self._to_can(settings)]
@@ -194,7 +194,7 @@ class Dealer:
 
     def _typed(self, settings: Settings, identifier: int, extended: bool, *, any_kind: bool = False) -> Frame:
         """A frame with this ID, of a kind that the unit may be sent."""
-        fd, mode = getattr(settings, "fd", False), getattr(settings, "mode", "")
+        fd, mode = settings.fd, settings.mode
         kind = self.deal(("kind", mode), ["data"] * 5 + ["remote", "classic"]) if any_kind else "data"
         if kind == "remote":
             return Frame(identifier, extended=extended, remote=True, remote_length=self._random.randint(0, 8))
@@ -215,11 +215,11 @@ class Dealer:
 
     def _listed(self, settings: Settings) -> list[str]:
         """Every ID that a filter names, and near misses of them."""
-        if isinstance(settings, AdapterSettings):
+        if settings.has("commands"):
             top = max_id(settings.extended) if settings.filter_mask else 0
             flips = [0, *(1 << bit for bit in range(top.bit_length()))] * bool(top)
             return [format_id((settings.filter_id ^ flip) & top, settings.extended) for flip in flips]
-        if not isinstance(settings, ConverterSettings) or settings.filter != "list":
+        if settings.filter != "list":
             return []
         ids = [parse_id(name) for name in settings.filter_ids]
         near = [(n ^ 1 << self.deal(("bit", e), range(max_id(e).bit_length())), e) for n, e in ids]
@@ -227,7 +227,7 @@ class Dealer:
         return [format_id(*pair) for pair in [*ids, *near, *twins, (0, False)]]
 
     def _to_host(self, settings: Settings) -> Message:
-        if getattr(settings, "mode", "") == "modbus":
+        if settings.mode == "modbus":
             frame = self._typed(settings, self._address(), settings.extended, any_kind=True)
             kind = self.deal("segments", [*SEGMENT_DAMAGES, *[""] * 8])
             return Message(Way.TO_HOST, frame, Damage(kind, self._random.randrange(32)) if kind else None)
@@ -237,11 +237,11 @@ class Dealer:
         )
 
     def _to_can(self, settings: Settings) -> Message:
-        framing = host_framing(settings)
+        framing = settings.host_framing()
         if not isinstance(framing, DataFraming):
             extended = settings.extended ^ (self._random.random() < 0.35)
             frame = self._typed(settings, self._identifier(extended), extended, any_kind=True)
-            several = _is_counted(framing) and self._random.random() < 0.15
+            several = bool(settings.profile.manual) and _is_counted(framing) and self._random.random() < 0.15
             return Message(Way.TO_CAN, frame, copies=1 + several)
         fd = framing.fd
         if framing.segments_on_bus:
@@ -257,7 +257,7 @@ class Dealer:
         return Message(Way.TO_CAN, Frame(identifier, self._data(settings, size)))
 
     def _damaged(self, settings: Settings) -> Message | None:
-        framing = host_framing(settings)
+        framing = settings.host_framing()
         name, possible = framing.name, kinds(framing)
         if not framing.self_delimiting:  # any piece of such a message is a good message
             return None

@@ -7,8 +7,7 @@ from io import BytesIO
 from typing import BinaryIO
 
 from analyzer.audit.judge import judge
-from analyzer.audit.model import Finding, Rules, Stretch
-from analyzer.audit.model import TimedFrame as Heard
+from analyzer.audit.model import Finding, Rules, Stretch, TimedFrame
 from analyzer.clock import now
 from analyzer.conformance import markers, preflight
 from analyzer.conformance.bench import Bench
@@ -16,7 +15,7 @@ from analyzer.conformance.player import Mismatch, Player
 from analyzer.conformance.rig import Rig
 from analyzer.conformance.scenario import Scenario
 from analyzer.conformance.steps import Way
-from analyzer.devices.settings import AdapterSettings, Settings
+from analyzer.devices.settings import Settings
 from analyzer.formats.recording import RecordingWriter
 from analyzer.live.explore.messages import Message, is_risky, stimuli
 from analyzer.live.simulation import Simulation
@@ -30,9 +29,9 @@ _READ_REQUEST = bytes.fromhex("14 07 06 0001 0000 0001")
 class _Collector(RecordingWriter):
     """Keeps the traffic for the audit, besides writing it to a recording if there is one."""
 
-    def __init__(self, file: BinaryIO | None) -> None:
+    def __init__(self, file: BinaryIO | None, settings: Settings) -> None:
         super().__init__(file or BytesIO())
-        self.stretch = Stretch("", AdapterSettings(), 0.0, 0.0)
+        self.stretch = Stretch(settings, 0.0, 0.0)
         self._writing = file is not None
 
     def host(self, time: float, data: bytes, sent: bool | None) -> None:
@@ -42,7 +41,7 @@ class _Collector(RecordingWriter):
 
     def can(self, time: float, frame: Frame, sent: bool | None) -> None:
         if not frame.error:
-            self.stretch.frames.append(Heard(time, frame, sent))
+            self.stretch.frames.append(TimedFrame(time, frame, sent))
         if self._writing:
             super().can(time, frame, sent)
 
@@ -60,7 +59,7 @@ class Probe:
     def __init__(
         self, bench: Bench, record: BinaryIO | None, strict: bool, warn: Callable[[str], None]
     ) -> None:
-        self._collector = _Collector(record)
+        self._collector = _Collector(record, bench.declared())
         self.rig = Rig(bench, self._collector, warn)
         self.device, self.declared = bench.device, self.rig.declared
         self.rules = Rules(
@@ -68,7 +67,7 @@ class Probe:
         )
         #: How many messages have been played.
         self.played = 0
-        self._upset = False
+        self._upset, self._warn = False, warn
         self._last_written = b""
         #: The IDs, as empty frames, for which the unit may hold half a Modbus message.
         self._half_sent: set[Frame] = set()
@@ -80,23 +79,30 @@ class Probe:
         """Raises BenchError unless something crosses the unit. The built-in emulator's ports need no proof."""
         if not self.rig.bench.emulated:
             preflight.prove_ports(self.rig, self.declared)
+        if not self.may_send_frames(self.declared):
+            self._warn(
+                "the unit does not acknowledge frames in this mode, so none are sent to it; "
+                "if another node does, say unrelated_traffic = true in a bench file"
+            )
+
+    def may_send_frames(self, settings: Settings) -> bool:
+        """Not if nobody would acknowledge them: the interface would repeat each, and the unit convert it again."""
+        return settings.acknowledges or self.rig.wire.ideal or bool(self.rig.bench.unrelated_traffic)
 
     def enter(self, settings: Settings) -> None:
         """Raises Unsupported."""
         rig = self.rig
         if rig.current != settings:
-            ready_at_once = rig.bench.emulated and getattr(settings, "socket_a", "tcp-server") == "tcp-server"
+            ready_at_once = rig.bench.emulated and settings.socket_a == "tcp-server"
             (rig.apply if ready_at_once else rig.enter)(settings)
-            self._upset &= isinstance(settings, AdapterSettings)
+            self._upset &= settings.has("commands")
         rig.test_doubt()
 
     def begin(self) -> Stretch:
         """Collect from now on."""
         wire = self.rig.wire
         self.rig.drain(0)
-        self._collector.stretch = Stretch(
-            self.device, wire.settings, now(), now(), idle_before=True, idle_after=True
-        )
+        self._collector.stretch = Stretch(wire.settings, now(), now(), idle_before=True, idle_after=True)
         wire.start_log()
         return self._collector.stretch
 
@@ -128,11 +134,13 @@ class Probe:
         self._end_messages()
         self.enter(settings)
         self.settle()
-        wire, model = self.rig.wire, Simulation(self.device, settings)
+        wire, model = self.rig.wire, Simulation(settings)
         stretch, times = self.begin(), []
         timeout, owed = patience * self.rig.patience.silence, 0
         for message in messages:
             times.append(now())
+            if message.way is Way.TO_HOST and not self.may_send_frames(settings):
+                continue
             for stimulus in stimuli(settings, message):
                 if isinstance(stimulus, Frame):
                     wire.send(stimulus)
@@ -180,7 +188,7 @@ class Probe:
         self._end_messages()
         if not (upset or anyway) or Way.TO_CAN not in markers.open_ways(settings):
             return
-        if rig.bench.emulated and not isinstance(settings, AdapterSettings):
+        if rig.bench.emulated and not settings.has("commands"):
             rig.current = None
             self.enter(settings)
             return
@@ -201,7 +209,7 @@ class Probe:
     def _end_messages(self) -> None:
         """A good segmented message on each ID, so that no later one is joined to what is left of a damaged one."""
         wire = self.rig.wire
-        if self._half_sent and getattr(wire.settings, "mode", "") == "modbus":
+        if self._half_sent and wire.settings.mode == "modbus":
             for head in self._half_sent:
                 for data in segment(_READ_REQUEST, fd=False):
                     wire.send(replace(head, data=data))

@@ -8,10 +8,9 @@ from analyzer.audit.report import latency
 from analyzer.clock import now, sleep_until
 from analyzer.conformance import markers
 from analyzer.conformance.steps import Way
-from analyzer.devices.settings import ConverterSettings
 from analyzer.live.explore.messages import is_risky
 from analyzer.live.explore.probe import Probe
-from analyzer.live.target import Framer
+from analyzer.live.writes import Framer
 from dissectors import Frame
 
 #: The first step's share of the limit, and how often the gap between a good and a bad step is halved.
@@ -45,7 +44,8 @@ class Ramp:
     def run(self) -> Iterator[Load]:
         self._probe.enter(self._settings)
         for way in markers.open_ways(self._settings):
-            yield from self._climb(way)
+            if way is Way.TO_CAN or self._probe.may_send_frames(self._settings):
+                yield from self._climb(way)
 
     def _climb(self, way: Way) -> Iterator[Load]:
         frame = self._frame(way, 0)
@@ -77,7 +77,7 @@ class Ramp:
             identifier, extended = markers.admitted_ids(settings)[0]
         count = bytes(0x40 | number >> shift & 0x3F for shift in (18, 12, 6, 0))
         frame = Frame(identifier, b"\x00\x03" + count + markers.SIGNATURE, extended=extended)
-        if isinstance(settings, ConverterSettings) and settings.fd:
+        if settings.fd:
             return replace(frame, data=frame.data * 8, fd=True, brs=settings.brs)
         return frame
 

@@ -11,7 +11,7 @@ from analyzer.conformance.configure import Unsupported
 from analyzer.conformance.record import Verdict
 from analyzer.conformance.scenario_file import inline_scenario
 from analyzer.conformance.session import Session
-from analyzer.devices.settings import AdapterSettings, Settings
+from analyzer.devices.settings import Settings
 from analyzer.live.explore.messages import Dealer, Message, stimuli
 from analyzer.live.explore.probe import Outcome, Probe
 from analyzer.live.explore.shrink import Case, Shrinker
@@ -25,8 +25,6 @@ SHRINK_SECONDS = 4.0
 INTERMITTENT, INTERMITTENT_SHARE = 3, 0.05
 #: Seconds of silence before a scenario is played again, so that nothing late from shrinking can fail it.
 CALM = 0.4
-#: What is left as declared, one more each time, when a unit refuses settings without saying which.
-_OPTIONAL_KEYS = ("fd", "brs", "packet_length", "filter", "can_mode", "direction", "extended")
 
 
 @dataclass
@@ -52,7 +50,7 @@ class Search:
             *pinned,
             *rig.configurator.beyond(rig.declared.as_json()),
         }
-        if hasattr(rig.declared, "fd") and rig.fd_refusal(rig.declared.replace(fd=True, brs=False)):
+        if rig.declared.has("fd") and rig.fd_refusal(rig.declared.replace(fd=True, brs=False)):
             self._pinned.add("fd")
         if not rig.wire.ideal:  # a frame that the unit does not acknowledge would be repeated
             self._pinned.add("can_mode")
@@ -65,7 +63,7 @@ class Search:
     def run(self, seconds: float, rounds: int | None) -> Failure | None:
         probe, end = self._probe, time.monotonic() + seconds
         latest = end + seconds
-        cheap = self._vary and probe.rig.bench.emulated and not isinstance(probe.declared, AdapterSettings)
+        cheap = self._vary and probe.rig.bench.emulated and not probe.declared.has("commands")
         while time.monotonic() < end and self.rounds != rounds:
             settings = probe.declared
             if self._vary and self.rounds:
@@ -76,7 +74,10 @@ class Search:
                 outcome = probe.play(settings, messages, patience=1.0, watch=0.0 if cheap else 0.2)
             except Unsupported as refusal:
                 named = set(re.findall(r"\w+", str(refusal))) & settings.as_json().keys()
-                self._pinned |= named - {"mode"} or {self._dealer.deal("blamed", _OPTIONAL_KEYS)}
+                drawn, declared = settings.as_json(), probe.declared.as_json()
+                changed = [key for key in drawn if drawn[key] != declared[key] and key != "mode"]
+                # If the unit does not say which setting it refuses, leave one more as declared each time.
+                self._pinned |= named - {"mode"} or set(changed[:1])
                 continue
             self.tried.add(settings)
             began = time.monotonic()
@@ -116,7 +117,7 @@ class Search:
 
     def _failure(self, case: Case) -> Failure:
         steps = [Step(stimulus) for message in case.messages for stimulus in stimuli(case.settings, message)]
-        lines = lawful_lines(self._probe.device, case.settings, steps, strict=self._probe.rules.strict)
+        lines = lawful_lines(case.settings, steps, strict=self._probe.rules.strict)
         return Failure(case.settings, lines, case.finding, len(case.messages))
 
     def _confirmed(self, case: Case) -> Failure | None:

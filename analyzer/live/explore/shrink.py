@@ -102,7 +102,7 @@ class Shrinker:
                 (settings, messages[:at] + messages[at + size :]) for at in range(0, len(messages), size)
             )
             size //= 2
-        if getattr(settings, "fd", False) and not getattr(self._probe.declared, "fd", False):
+        if settings.fd and not self._probe.declared.fd:
             classic = tuple(replace(m, frame=replace(m.frame, fd=False, brs=False)) for m in messages)
             yield settings.replace(fd=False), classic
         for stage in (_shorter, None, _plainer):

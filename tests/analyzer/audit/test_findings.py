@@ -5,15 +5,14 @@ from dataclasses import replace
 
 import pytest
 
-from analyzer.audit.stretches import Overrides
 from analyzer.devices.adapter import settings_command
-from analyzer.devices.catalog import device_named
-from analyzer.devices.settings import AdapterSettings
-from analyzer.live.target import Framer
+from analyzer.devices.unit import Description
+from analyzer.live.writes import Framer
 from analyzer.offline import BusFrame, Chunk, Note
 from dissectors import Frame
 from dissectors.framings.usbcan import encode_fixed, encode_variable
 from tests.live_support import LATENCY, START, audited, simulate
+from tests.support import settings_of
 
 UNITS = {
     "variable": ("usbcan", {}),
@@ -33,7 +32,7 @@ def numbered(number):
 
 def capture(unit, way, frames, **options):
     """The log, and the positions in it of what came out."""
-    framer = Framer(device_named(unit[0]).settings.of(unit[1]))
+    framer = Framer(settings_of(unit[0], unit[1]))
     log = simulate(*unit, frames if way == "to-host" else list(map(framer, frames)), **options)
     return log, [n for n, entry in enumerate(log) if getattr(entry, "sent", True) is False]
 
@@ -130,7 +129,7 @@ def test_how_reads_cut_the_output_makes_no_difference(unit, size):
 @pytest.mark.parametrize("kind", ["lost", "duplicated", "reordered", "altered"])
 @both_ways
 def test_a_listener_s_frames_are_told_apart_by_what_is_due(kind, way):
-    framer = Framer(device_named("can316").settings.of(STANDARD[1]))
+    framer = Framer(settings_of("can316", STANDARD[1]))
     log = simulate(*STANDARD, [framer(numbered(n)) if n % 3 == 0 else numbered(n) for n in range(90)])
     out = [
         n for n, e in enumerate(log) if isinstance(e, BusFrame if way == "to-can" else Chunk) and not e.sent
@@ -174,7 +173,7 @@ def test_a_unit_that_passes_an_optional_kind_is_held_to_it():
 
 
 def test_the_adapter_s_commands_are_followed():
-    fixed = settings_command(AdapterSettings(format="fixed"))
+    fixed = settings_command(settings_of("usbcan", {"format": "fixed"}))
     log = simulate("usbcan", {}, [numbered(1), fixed, 0.2, numbered(2), encode_fixed(numbered(3))])
     assert audited(log).findings == []
     stubborn = [
@@ -227,7 +226,7 @@ def test_a_capture_without_settings_is_read_by_its_framing(name):
 
 def test_what_the_user_says_overrules_the_capture():
     log, _ = capture(STANDARD, "to-host", [numbered(n) for n in range(5)])
-    assert [f.kind for f in audited(log, Overrides(settings={"direction": "to-can"})).findings] == [
+    assert [f.kind for f in audited(log, Description(values={"direction": "to-can"})).findings] == [
         "invented"
     ] * 5
 
@@ -259,7 +258,7 @@ def test_heartbeats_and_registration_packets_hide_no_loss(mode, heartbeat):
     log = simulate("can315", values, [*frames[:20], 2.5, *frames[20:]], gap=0.004)
     assert sum(b"\xbe\xef" in (e.data if isinstance(e, Chunk) else e.frame.data) for e in log[1:-1]) >= 3
     assert audited(log).findings == []
-    gone = Framer(device_named("can315").settings.of(values))(frames[25])
+    gone = Framer(settings_of("can315", values))(frames[25])
     log = [replace(e, data=e.data.replace(gone, b"")) if isinstance(e, Chunk) else e for e in log]
     assert [(f.kind, f.input) for f in audited(log).findings] == [("lost", frames[25])]
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import pytest
 
-from analyzer.devices.catalog import device_named
 from analyzer.emulator.quirks import FAULTS, VARIANTS
 from analyzer.live.explore.messages import Dealer, stimuli
 from analyzer.offline import BusFrame
 from dissectors import Frame
 from tests.live_support import audited, simulate
+from tests.support import settings_of
 
 DEVICES = ("usbcan", "can316", "can315")
 PINS = {
@@ -22,7 +22,7 @@ DATA_PATH = (*PINS, "direction", "filter", "mode")
 
 def rounds(device, seed, count, *, group="", size=12, strict=False, pause=0.15):
     dealer, pins = Dealer(seed), PINS.get(group, {})
-    declared = device_named(device).settings.of(pins)
+    declared = settings_of(device, pins)
     for _ in range(count):
         settings, inputs = dealer.settings(declared, pins, strict), []
         for message in dealer.messages(settings, size):

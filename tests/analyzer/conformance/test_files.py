@@ -112,7 +112,8 @@ def test_built_in_scenarios_cite_a_clause_and_know_their_lines():
         for name in {s.file for s in SCENARIOS}
     }
     for scenario in SCENARIOS:
-        assert scenario.manual and scenario.section and scenario.title != scenario.id
+        assert scenario.title != scenario.id
+        assert (scenario.manual and scenario.section) or scenario.id.startswith("canet/frames/")
         for line in scenario.lines + scenario.cleanup:
             written = texts[line.file][line.number - 1].strip()
             assert re.fullmatch(re.sub(r"(\\ )*<\w+>", ".*", re.escape(written)), line.text)

@@ -16,12 +16,11 @@ import pytest
 import serial
 
 from analyzer.conformance.plan import frugal_plan, reproducible_plan
-from analyzer.devices.settings import Can316Settings
 from analyzer.emulator import Emulator
 from analyzer.links import open_can
 from dissectors import Frame
 from tests.bench import bad, check, chosen, emulate, on, results, setter
-from tests.support import CANPROOF
+from tests.support import CANPROOF, settings_of
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs ptys or signals")
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs a pty that tells its speed")
@@ -54,7 +53,7 @@ def test_configure_command_gets_all_settings_and_puts_them_back(tmp_path):
     assert (done.returncode, report["counts"]["skipped"]) == (0, 0)
     given = [json.loads(line) for line in log.read_text().splitlines()]
     assert {settings["mode"] for settings in given} > {"modbus", "standard", "header-tail"}
-    assert given[-1] == {k: v for k, v in Can316Settings().as_json().items() if k in given[-1]}
+    assert given[-1] == {k: v for k, v in settings_of("can316").as_json().items() if k in given[-1]}
     assert given[-1].keys() >= {"fd", "can_id", "filter_ids", "packet_length", "direction"}
     assert "baud" not in given[-1]
 
@@ -115,7 +114,7 @@ def test_prompt_asks_only_for_what_changes(tmp_path):
 
 
 def test_the_operators_plan_shares_settings():
-    scenarios, declared = chosen("can316"), Can316Settings()
+    scenarios, declared = chosen("can316"), settings_of("can316")
     plan = frugal_plan(scenarios, declared)
     assert sorted(scenario.id for scenario, _ in plan) == sorted(scenario.id for scenario in scenarios)
     assert not any(scenario.misfit(settings) for scenario, settings in plan)

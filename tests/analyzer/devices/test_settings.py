@@ -1,8 +1,9 @@
 import pytest
 
-from analyzer.devices.settings import AdapterSettings, Can316Settings, parse_assignments, spell
+from analyzer.devices.settings import parse_assignments, spell
 from analyzer.errors import InputError
 from analyzer.formats.point_table import with_points
+from tests.support import settings_of
 
 
 def test_typed_spellings_give_the_json_types():
@@ -14,17 +15,20 @@ def test_typed_spellings_give_the_json_types():
         "bitrate=250k",
         "tail=013",
     ]
-    settings = Can316Settings.of(parse_assignments(typed)).as_json()
+    settings = settings_of("can316", parse_assignments(typed)).as_json()
     keys = ("mode", "fd", "can_id", "filter_ids", "bitrate", "tail")
     assert [settings[key] for key in keys] == ["header-tail", True, 2047, ["7FF", "0000ABCD"], 250_000, 13]
 
 
 @pytest.mark.parametrize(
-    "settings", [AdapterSettings(filter_id=5), Can316Settings(filter_ids=("123", "00000123"))]
+    "settings",
+    [settings_of("usbcan", {"filter_id": 5}), settings_of("can316", {"filter_ids": ("123", "00000123")})],
 )
 def test_spelt_settings_read_back(settings):
     assert (
-        settings.of(with_points(parse_assignments(spell(k, v) for k, v in settings.as_json().items())))
+        settings.factory.replace(
+            **with_points(parse_assignments(spell(k, v) for k, v in settings.as_json().items()))
+        )
         == settings
     )
 
@@ -45,4 +49,4 @@ def test_spelt_settings_read_back(settings):
 )
 def test_values_outside_the_manuals_ranges_are_refused_by_name(values):
     with pytest.raises(InputError, match=list(values)[-1]):
-        Can316Settings.of(values)
+        settings_of("can316", values)

@@ -2,15 +2,15 @@
 
 import pytest
 
-from analyzer.devices.can315 import Can315
-from analyzer.devices.settings import Can315Settings
+from analyzer.devices.models import model_for
 from analyzer.devices.sockets import Datagram
 from dissectors import Frame
+from tests.support import settings_of
 
 
 def udp_client(target, **settings):
-    unit = Can315(
-        Can315Settings.of({"socket_a": "udp-client", "peer_host": target, "peer_port": 111, **settings})
+    unit = model_for(
+        settings_of("can315", {"socket_a": "udp-client", "peer_host": target, "peer_port": 111, **settings})
     )
     unit.take()
     return unit

@@ -1,8 +1,8 @@
 import pytest
 
-from analyzer.devices.settings import Can316Settings
 from analyzer.errors import InputError
 from analyzer.formats.point_table import with_points
+from tests.support import settings_of
 
 CLEAN = """Message name,Frame type,Frame ID,Data Length,Send rules,periodic time,Data size,offset,\
 Register type,Register address,Byte order
@@ -73,6 +73,6 @@ def test_errors_give_row_and_column(tmp_path, old, new, message):
 
 def test_a_slave_has_2400_registers(tmp_path):
     table = read(tmp_path, CLEAN.replace("2000", "2400"))
-    assert Can316Settings.of({"gateway": "master", "gateway_table": table})
+    assert settings_of("can316", {"gateway": "master", "gateway_table": table})
     with pytest.raises(InputError, match="message speed: registers end at 2399"):
-        Can316Settings.of({"gateway": "slave", "gateway_table": table})
+        settings_of("can316", {"gateway": "slave", "gateway_table": table})

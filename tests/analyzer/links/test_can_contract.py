@@ -207,6 +207,38 @@ def test_a_frame_that_nobody_acknowledges_is_an_outcome(interface, bus):
         exchange(ports, peer, CLASSIC)
 
 
+@on(TELLING)
+def test_no_frame_is_lost_while_the_other_node_restarts(interface, bus):
+    peer, frames = bus.node(500_000), [Frame(0x100, number.to_bytes(8, "big")) for number in range(300)]
+    peer.stop()
+    with reading(interface) as ports:
+        threading.Timer(0.5, peer.start).start()
+        for frame in frames:
+            ports.can.send(frame)
+        ports.can.flush()
+        until(lambda: peer.frames == frames)
+
+
+@on(["socketcan", "kvaser", "ixxat"])
+def test_errors_that_are_past_do_not_make_a_frame_unacknowledged(interface, bus):
+    peer = bus.node(500_000)
+    with reading(interface) as ports:
+        interface.count_errors(140)
+        until(lambda: ports.noted("bus", "state"))
+        exchange(ports, peer, CLASSIC[:1])
+        ports.can.flush(0.3)
+        assert ports.can.unacknowledged() == ""
+
+
+@on(WITH_TIMING)
+def test_fd_that_was_only_assumed_gives_way_on_a_model_without_it(interface):
+    interface.has_fd = False
+    with pytest.raises(Unsuited, match="needs a CAN FD interface"):
+        open_can(interface.name, {}, BusSettings(500_000, True, 2_000_000))
+    with open_can(interface.name, {}, BusSettings(500_000, True, 2_000_000, assumed=True)) as can:
+        assert (can.has_fd, "needs a CAN FD interface" in can.notices[0]) == (False, True)
+
+
 @on(SERIAL)
 def test_an_interface_that_tells_nothing_is_cleared_too(interface, bus):
     with reading(interface) as ports:
@@ -219,11 +251,11 @@ def test_an_interface_that_tells_nothing_is_cleared_too(interface, bus):
     assert peer.frames == CLASSIC[3:4]
 
 
-@on(["socketcan", *WITH_TIMING])
+@on(TELLING)
 def test_a_queue_that_stands_still_is_no_unplugged_cable(interface, monkeypatch):
     monkeypatch.setattr(link, "ACK_PATIENCE", 0.1)
     with reading(interface) as ports, pytest.raises(Unacknowledged):
-        for _ in range(interface.capacity + 1):
+        for _ in range(interface.capacity + 2000):
             ports.can.send(CLASSIC[0])
 
 

@@ -140,3 +140,35 @@ def test_a_silent_capture_opens_at_the_adapters_rate(run, interface, passive):
         assert done.returncode == 0
         assert "at 250 kbit/s" in done.stderr
         assert ("acknowledges frames" in done.stderr) != passive
+
+
+def test_repeated_error_frames_take_one_line_of_the_view(run):
+    lines = run("send", "123#11", interface="pcan").stdout.splitlines()
+    assert len(lines) < 20
+    assert any(line.endswith("more of these error frames") for line in lines)
+
+
+@pytest.mark.parametrize("interface", ["pcan", "slcan-canable"])
+def test_a_recording_with_other_rates_and_a_silent_unit_verifies(check, run, tmp_path, interface):
+    (tmp_path / "bench.toml").write_text('format = 1\ndevice = "usbcan"\nretune = true\n')
+    chosen = only("settings/rate-125k", "settings/rate-250k", "mode/silent", "variable/example*")
+    results = check("usbcan", "--bench", "bench.toml", *chosen, "--record", "run.pcapng", interface=interface)
+    assert count(results, "pass") == len(results) >= 4
+    done = run("replay", "run.pcapng", "--verify", interface=interface, device="usbcan")
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "the unit was in silent mode" in done.stderr
+
+
+def test_a_silent_unit_is_explored_without_frames_that_nobody_would_acknowledge(run):
+    words = "explore", "usbcan", "--set", "can_mode=silent", "--rounds", 2, "--seed", 1
+    done = run(*words, interface="pcan", device="usbcan")
+    assert (done.returncode, "none are sent to it" in done.stderr) == (0, True), done.stderr
+
+
+def test_a_data_rate_that_slcan_cannot_set_is_said(run):
+    words = "--device", "can316", "--set", "fd=true", "--set", "brs=true", "--set", "data_bitrate=1M"
+    bench = {"interface": "slcan-canable2", "device": "can316"}
+    captured = run("capture", *words, "--duration", "0.2", **bench)
+    sent = run("send", *words, "--to", "can", "123##1AABB", **bench)
+    assert (captured.returncode, sent.returncode) == (0, 3)
+    assert "1000 kbit/s" in captured.stderr and "1000 kbit/s" in sent.stderr

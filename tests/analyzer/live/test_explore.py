@@ -5,13 +5,12 @@ import json
 import pytest
 
 from analyzer.conformance.scenario import STORED_ADAPTER_COMMANDS
-from analyzer.devices.settings import AdapterSettings, Can316Settings
 from analyzer.emulator import Emulator
 from analyzer.emulator.quirks import FAULTS
 from analyzer.emulator.quirks.quirk import Quirk, around
 from analyzer.live.explore.messages import Dealer, stimuli
 from tests.live_support import host_bytes
-from tests.support import canproof
+from tests.support import canproof, settings_of
 
 
 def explore(*words):
@@ -23,21 +22,21 @@ def explore(*words):
 def test_a_seed_gives_the_same_traffic_again():
     def traffic(seed):
         dealer = Dealer(seed)
-        return [dealer.messages(dealer.settings(Can316Settings(), {}, False), 12) for _ in range(5)]
+        return [dealer.messages(dealer.settings(settings_of("can316"), {}, False), 12) for _ in range(5)]
 
     assert traffic(1) == traffic(1) != traffic(2)
 
 
 def test_pinned_settings_stay():
     dealer, pinned = Dealer(1), {"mode": "transparent-id", "extended": False}
-    drawn = [dealer.settings(Can316Settings.of(pinned), pinned, False) for _ in range(40)]
+    drawn = [dealer.settings(settings_of("can316", pinned), pinned, False) for _ in range(40)]
     assert {(s.mode, s.extended) for s in drawn} == {("transparent-id", False)}
     assert {s.id_offset for s in drawn} == set(range(8))
 
 
 @pytest.mark.parametrize("data_format", ["variable", "fixed"])
 def test_no_message_holds_the_start_of_a_stored_command(data_format):
-    settings = AdapterSettings(format=data_format)
+    settings = settings_of("usbcan", {"format": data_format})
     messages = Dealer(1).messages(settings, 8000)
     written = [b"".join(s) for m in messages for s in stimuli(settings, m) if isinstance(s, tuple)]
     assert len(written) > 8000

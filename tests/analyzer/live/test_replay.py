@@ -5,12 +5,12 @@ from itertools import pairwise
 
 import pytest
 
+from analyzer.devices.unit import Description
 from analyzer.emulator import Emulator
 from analyzer.links import open_can
 from analyzer.live import playing
 from analyzer.live.playing import Cue, Playing, looped
 from analyzer.live.playlist import Choice, Playlist, retimed, within
-from analyzer.live.target import Target
 from analyzer.offline import BusFrame, Chunk
 from dissectors import Frame
 from dissectors.framings.standard import encode_record
@@ -24,7 +24,9 @@ STORED = bytes.fromhex("aa5510017856341225")
 
 
 def played(log, sides, framing=None, fastest=False, **choice):
-    playlist = Playlist(log, Choice(**choice), Target.of(None, framing, {}), print, fastest=fastest)
+    playlist = Playlist(
+        log, Choice(**choice), Description(None, framing, {}).resolve(), print, fastest=fastest
+    )
     return playlist.cues(sides), playlist.left_out
 
 

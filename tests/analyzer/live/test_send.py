@@ -2,12 +2,12 @@
 
 import pytest
 
+from analyzer.devices.unit import Description
 from analyzer.emulator import Emulator
 from analyzer.errors import InputError
 from analyzer.live.damage import Damage
 from analyzer.live.send import host_cues, parse_item
 from analyzer.live.stored import StoredCommands
-from analyzer.live.target import Target
 from tests.live_support import Pty, entries, needs_ptys
 from tests.support import canproof
 
@@ -15,7 +15,10 @@ ALLOW_LIST = bytes.fromhex("aa5510017856341225")
 
 
 def writes(framing, words, *damages, **values):
-    target, items = Target.of(None, framing, values), [parse_item(word) for word in words.split(";")]
+    target, items = (
+        Description(None, framing, values).resolve(),
+        [parse_item(word) for word in words.split(";")],
+    )
     return " | ".join(
         cue.item.hex(" ").upper() for cue in host_cues(items, 0, target, list(map(Damage.parse, damages)))
     )

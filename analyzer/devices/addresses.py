@@ -1,13 +1,24 @@
-"""The URL that reaches a CAN315's socket A, and the settings that a URL implies."""
+"""The URL that reaches a network unit's socket A, and the settings that a URL implies."""
 
 from ipaddress import IPv4Address
 from urllib.parse import parse_qs, urlsplit
 
-from analyzer.devices.settings import Can315Settings
-from analyzer.links.network import address_of
+from analyzer.devices.settings import Settings
+from analyzer.errors import InputError
 
 
-def url_for(settings: Can315Settings, unit: str) -> str:
+def address_of(url: str) -> tuple[str, int]:
+    try:
+        parts = urlsplit(url)
+        if parts.hostname and parts.port is not None:
+            parts.hostname.encode("idna")
+            return parts.hostname, parts.port
+    except ValueError:
+        pass
+    raise InputError(f"{url} should be {url.partition('://')[0]}://HOST:PORT, with a port up to 65535")
+
+
+def url_for(settings: Settings, unit: str) -> str:
     """`unit` is the unit's own address."""
     own, peer = f"{unit}:{settings.local_port}", f"{settings.peer_host}:{settings.peer_port}"
     return {

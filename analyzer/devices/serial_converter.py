@@ -1,11 +1,12 @@
-"""The USR-CAN316: a converter whose packets are cut from a serial line."""
+"""A converter whose packets are cut from a serial line, such as the USR-CAN316."""
 
 from analyzer.devices.converter import Converter
 from analyzer.devices.gateway import Master
-from analyzer.devices.settings import Can316Settings
+from analyzer.devices.settings import Settings
 from dissectors import Frame
 from dissectors.framings.modbus_rtu import encode_rtu
 from dissectors.framings.standard import record_size
+from dissectors.scanner import Edge, Good
 
 #: Seconds of silence that end a packet, and that make the unit give up half a frame. No manual gives them.
 IDLE_GAP, FRAMED_IDLE_GAP = 0.0009, 0.01
@@ -14,11 +15,8 @@ ESCAPE = b"+++"
 GUARD_TIME, HANDSHAKE_TIME = 0.02, 3.0
 
 
-class Can316(Converter[Can316Settings]):
-    name = "can316"
-    echo = True
-
-    def configure(self, settings: Can316Settings) -> None:
+class SerialConverter(Converter):
+    def configure(self, settings: Settings) -> None:
         super().configure(settings)
         self.pending = b""
         self._last_input = -GUARD_TIME
@@ -44,7 +42,7 @@ class Can316(Converter[Can316Settings]):
         if not self.pending:
             self._guarded = quiet >= GUARD_TIME
         self.pending += data
-        limit = self.settings.packet_length
+        limit = self.settings.packet_length if self.settings.has("packet-length") else len(self.pending) + 1
         while len(self.pending) >= limit:
             packet, self.pending = self.pending[:limit], self.pending[limit:]
             self.packet(packet)
@@ -57,9 +55,12 @@ class Can316(Converter[Can316Settings]):
                 return len(data) % record_size(self.settings.fd) == 0
             case "modbus":
                 return self.verify(data)
-            case "header-tail":
-                return len(data) > 2 and (len(data), data[-1]) == (data[1] + 3, self.settings.tail)
-        return False
+        verdict = (
+            self.framing.judge(data, 0, Edge.BOUNDARY, True)
+            if data and self.framing.self_delimiting
+            else None
+        )
+        return isinstance(verdict, Good) and verdict.length == len(data)
 
     def line_idle(self) -> None:
         packet, self.pending = self.pending, b""
@@ -71,7 +72,7 @@ class Can316(Converter[Can316Settings]):
             self.packet(packet)
 
     def is_escape(self, packet: bytes) -> bool:
-        return self._guarded and packet == ESCAPE
+        return self._guarded and packet == ESCAPE and self.settings.has("at")
 
     def handshake_time(self) -> float:
         return HANDSHAKE_TIME

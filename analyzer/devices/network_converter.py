@@ -1,4 +1,4 @@
-"""The USR-CAN315: a converter behind two sockets. It asks for socket actions and is told of socket events."""
+"""A converter behind sockets, such as the USR-CAN315. It asks for socket actions and is told of socket events."""
 
 import struct
 from dataclasses import dataclass, field
@@ -7,10 +7,11 @@ from functools import partial
 from analyzer.devices.at_interpreter import VERSION, model_name
 from analyzer.devices.converter import Converter
 from analyzer.devices.gateway import Master
-from analyzer.devices.settings import Can315Settings
+from analyzer.devices.settings import Settings
 from analyzer.devices.sockets import AT, Address, Datagram, Dial, HangUp, Rebind, SocketSettings, Transmit
 from dissectors import Frame
 from dissectors.framings.standard import record_size
+from dissectors.scanner import Edge, More
 
 CACHE_FRAMES = 200
 AT_IDLE_TIME = 30.0
@@ -32,15 +33,14 @@ class Socket:
     dialling: bool = False
 
 
-class Can315(Converter[Can315Settings]):
-    name = "can315"
-
-    def configure(self, settings: Can315Settings) -> None:
+class NetworkConverter(Converter):
+    def configure(self, settings: Settings) -> None:
         self.sockets = {each.name: Socket(each) for each in SocketSettings.all_of(settings)}
         self._packed: list[bytes] = []
         self._transaction = 0
         super().configure(settings)
-        self._outbox.append(Rebind([socket.settings for socket in self.sockets.values()], settings.at_port))
+        at_port = settings.at_port if settings.has("at") else None
+        self._outbox.append(Rebind([socket.settings for socket in self.sockets.values()], at_port))
         for socket in self.sockets.values():
             if socket.settings.mode == "udp-client":
                 socket.peer = socket.settings.peer
@@ -52,6 +52,12 @@ class Can315(Converter[Can315Settings]):
             self.after("can heartbeat", settings.heartbeat_time, self._can_heartbeat)
 
     # Socket events
+
+    def connect_host(self) -> None:
+        self.connected("a", self)
+
+    def from_host(self, data: bytes) -> None:
+        self.received("a", self, data)
 
     def connected(self, name: str, connection: object) -> None:
         socket, settings = self.sockets[name], self.settings
@@ -100,11 +106,13 @@ class Can315(Converter[Can315Settings]):
         if self.settings.mode == "standard":
             return len(data) - len(data) % record_size(self.settings.fd)
         at = 0
-        while self.settings.mode == "header-tail" and data[at : at + 1] == bytes([self.settings.header]):
-            end = at + 3 + (data[at + 1] if at + 1 < len(data) else 0)
-            if end > len(data):
+        while self.framing.start_byte is not None and at < len(data):
+            verdict = self.framing.judge(data, at, Edge.BOUNDARY, True)
+            if verdict is None:
+                break
+            if isinstance(verdict, More):
                 return at
-            at = end
+            at += verdict.length
         return len(data)
 
     def _give_up(self, socket: Socket, connection: object) -> None:
@@ -264,7 +272,7 @@ class Can315(Converter[Can315Settings]):
         settings, interpreter = self.settings, self.at
         if data.strip() == settings.at_keyword.encode():
             interpreter.active = True
-            reply = f"{settings.address},{settings.mac},{model_name(self.name)},{VERSION}".encode()
+            reply = f"{settings.address},{settings.mac},{model_name(settings.profile)},{VERSION}".encode()
         elif interpreter.active:
             reply = interpreter.feed(data)
         else:
