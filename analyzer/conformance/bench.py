@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from analyzer.at.settings_file import FORMAT_VERSION
-from analyzer.devices.catalog import device_named
+from analyzer.devices.catalog import DEVICES, device_named
 from analyzer.devices.profile_file import chosen_device
 from analyzer.devices.settings import Settings, keys_of
 from analyzer.devices.unit import Description
@@ -108,3 +108,23 @@ class Bench(BaseModel):
 
     def declared(self) -> Settings:
         return Description(self.device, values=self.declared_values(), host=self.host).resolve().settings
+
+
+def benches_for(bench_file: Path | None, given: dict[str, Any]) -> list[Bench]:
+    """The bench that a user's options describe, or without a device one for each built-in emulator."""
+    if bench_file:
+        return [Bench.load(bench_file, **given)]
+    if given.keys() & {"device", "profile"}:
+        return [Bench.of(**given)]
+    if given.keys() & {"host", "can", "faults", "variants"}:
+        raise InputError(f"name the device that these options are for: {', '.join(DEVICES)}")
+    settings, known = given.get("settings", {}), {key for d in DEVICES.values() for key in keys_of(d)}
+    benches = []
+    for name, device in DEVICES.items():
+        own = {key: value for key, value in settings.items() if key in keys_of(device) or key not in known}
+        try:
+            benches.append(Bench.of(**given | {"settings": own}, device=name))
+        except InputError:
+            if device.manual:  # one of which we know less is left out, as when it lacks the mode asked for
+                raise
+    return benches

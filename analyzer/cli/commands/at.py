@@ -13,6 +13,7 @@ from analyzer.text import printable
 
 if TYPE_CHECKING:
     from analyzer.at.client import AtClient
+    from analyzer.at.comparison import Comparison
     from analyzer.at.store import Store
 
 File = Path | None
@@ -46,6 +47,7 @@ def at(
     """Send AT commands to a converter, find converters, or dump, compare and apply their settings."""
     from analyzer.at import settings_file
     from analyzer.at.client import AtClient, checked
+    from analyzer.at.comparison import Comparison
     from analyzer.at.store import Store, load_map
     from analyzer.devices.catalog import DEVICES
     from analyzer.devices.settings import Settings, Use, keys_for, parse_assignments
@@ -87,7 +89,7 @@ def at(
             if dump:
                 status = _dump(store, device, dump)
             elif wanted is not None:
-                status = _reconcile(client, store, device, wanted, write=bool(apply))
+                status = _report(client, Comparison(store, profile, wanted), write=bool(apply))
             else:
                 status = max(_send(client, command) for command in commands) if commands else _prompt(client)
     raise typer.Exit(status)
@@ -154,34 +156,19 @@ def _dump(store: "Store", device: str, path: Path) -> int:
     return 0
 
 
-def _reconcile(client: "AtClient", store: "Store", device: str, given: dict[str, object], write: bool) -> int:
-    from analyzer.devices.catalog import DEVICES
-    from analyzer.devices.settings import Settings, spell
+def _report(client: "AtClient", comparison: "Comparison", write: bool) -> int:
+    from analyzer.devices.settings import spell
 
-    snapshot = store.snapshot()
-    present = store.values(snapshot)
-    wanted = Settings.of(DEVICES[device], present | given).as_json()
-    target = store.plan(snapshot, wanted)
-    reachable = store.values(target)
-    unknown = [key for key in given if reachable.get(key, present.get(key)) != wanted[key]]
-    if write and unknown:
-        raise InputError(
-            f"no known AT command sets {', '.join(unknown)}, so nothing was changed; see --at-map"
-        )
-    for key in unknown:
-        if key not in present:
-            print(f"warning: no known AT command reads {key}", file=sys.stderr)
-    differing = [key for key in given if key in present and present[key] != wanted[key]]
-    for key in differing:
-        print(printable(f"{spell(key, present[key])} on the unit, {spell(key, wanted[key])} in the file"))
-    if not write:
-        return int(bool(differing))
-    with stopping.shielded():  # half of the settings might be worse than either set
-        if store.write(snapshot, target):
-            store.verify(target)
-            client.command("AT+Z")
-            print("stored and read back; the unit is restarting")
-    return 0
+    if write and comparison.unwritable:
+        keys = ", ".join(comparison.unwritable)
+        raise InputError(f"no known AT command sets {keys}, so nothing was changed; see --at-map")
+    for key in comparison.unreadable:
+        print(f"warning: no known AT command reads {key}", file=sys.stderr)
+    for key, (present, wanted) in comparison.differing.items():
+        print(printable(f"{spell(key, present)} on the unit, {spell(key, wanted)} in the file"))
+    if write and comparison.apply(client):
+        print("stored and read back; the unit is restarting")
+    return int(bool(comparison.differing) and not write)
 
 
 def register(app: typer.Typer) -> None:

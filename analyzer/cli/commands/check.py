@@ -3,23 +3,16 @@
 import time
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
 from analyzer import stopping
 from analyzer.cli import live_options as options
+from analyzer.cli.live_options import option
 from analyzer.errors import InputError, reason
 from analyzer.files import replacing, require_writable
 from analyzer.text import printable
-
-if TYPE_CHECKING:
-    from analyzer.conformance.bench import Bench
-
-
-def _option(name: str, metavar: str | None, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text, show_default=False)
-
 
 Words = list[str] | None
 
@@ -27,53 +20,54 @@ Words = list[str] | None
 def check(
     device: options.DeviceArgument = None,
     profile: options.Profile = None,
-    host: Annotated[str | None, _option("--host", "URL", "The unit's serial or network port.")] = None,
+    host: Annotated[str | None, option("--host", "URL", "The unit's serial or network port.")] = None,
     can: Annotated[
-        str | None, _option("--can", "INTERFACE:CHANNEL", "A python-can interface on its bus.")
+        str | None, option("--can", "INTERFACE:CHANNEL", "A python-can interface on its bus.")
     ] = None,
-    can_options: Annotated[Words, _option("--can-option", "KEY=VALUE", "An option for python-can.")] = None,
-    bench_file: Annotated[Path | None, _option("--bench", "FILE.toml", "All of this from a file.")] = None,
-    assignments: Annotated[Words, _option("--set", "KEY=VALUE", "A setting that the unit has.")] = None,
+    can_options: Annotated[Words, option("--can-option", "KEY=VALUE", "An option for python-can.")] = None,
+    bench_file: Annotated[Path | None, option("--bench", "FILE.toml", "All of this from a file.")] = None,
+    assignments: Annotated[Words, option("--set", "KEY=VALUE", "A setting that the unit has.")] = None,
     configure: Annotated[
         str | None,
-        _option("--configure", "fixed|prompt|at", "How a converter's settings change.  [default: fixed]"),
+        option("--configure", "fixed|prompt|at", "How a converter's settings change.  [default: fixed]"),
     ] = None,
     configure_command: Annotated[
         str | None,
-        _option("--configure-command", "CMD", "A command that applies the JSON settings on its input."),
+        option("--configure-command", "CMD", "A command that applies the JSON settings on its input."),
     ] = None,
-    all_keys: Annotated[bool, _option("--all-keys", None, "That command knows every setting.")] = False,
+    all_keys: Annotated[bool, option("--all-keys", None, "That command knows every setting.")] = False,
     at_map: Annotated[
-        str | None, _option("--at-map", "FILE", "Your own map of settings to AT commands.")
+        str | None, option("--at-map", "FILE", "Your own map of settings to AT commands.")
     ] = None,
-    paths: Annotated[Words, _option("--scenarios", "PATH", "Run your own file or folder instead.")] = None,
-    only: Annotated[Words, _option("--only", "GLOB", "Run matching ids, groups or names.")] = None,
-    exclude: Annotated[Words, _option("--exclude", "GLOB", "Leave them out.")] = None,
-    list_only: Annotated[bool, _option("--list", None, "List the scenarios and stop.")] = False,
-    fail_fast: Annotated[bool, _option("--fail-fast", None, "Stop at the first failure.")] = False,
+    paths: Annotated[Words, option("--scenarios", "PATH", "Run your own file or folder instead.")] = None,
+    only: Annotated[Words, option("--only", "GLOB", "Run matching ids, groups or names.")] = None,
+    exclude: Annotated[Words, option("--exclude", "GLOB", "Leave them out.")] = None,
+    list_only: Annotated[bool, option("--list", None, "List the scenarios and stop.")] = False,
+    fail_fast: Annotated[bool, option("--fail-fast", None, "Stop at the first failure.")] = False,
     strict: Annotated[
-        bool, _option("--strict", None, "Fail a unit that differs from a reported fact.")
+        bool, option("--strict", None, "Fail a unit that differs from a reported fact.")
     ] = False,
     allow_stored: Annotated[
-        bool, _option("--allow-stored", None, "Also send, and undo, commands that the unit stores.")
+        bool, option("--allow-stored", None, "Also send, and undo, commands that the unit stores.")
     ] = False,
     allow_slow: Annotated[
-        bool, _option("--allow-slow", None, "Also wait for timers of up to minutes.")
+        bool, option("--allow-slow", None, "Also wait for timers of up to minutes.")
     ] = False,
-    timeout_scale: Annotated[float | None, _option("--timeout-scale", "N", "Multiply every wait.")] = None,
-    unrelated: Annotated[bool, _option("--unrelated-traffic", None, "Tolerate other nodes' frames.")] = False,
-    faults: Annotated[Words, _option("--fault", "NAME", "Seed a bug in the built-in emulator.")] = None,
-    variants: Annotated[Words, _option("--variant", "NAME", "Make it a lawful unit of another kind.")] = None,
-    json: Annotated[Path | None, _option("--json", "FILE", "Write a JSON report.")] = None,
-    junit: Annotated[Path | None, _option("--junit", "FILE", "Write a JUnit report.")] = None,
-    html: Annotated[Path | None, _option("--html", "FILE", "Write an HTML report with wire logs.")] = None,
-    record_file: Annotated[Path | None, _option("--record", "FILE.pcapng", "Record both sides.")] = None,
+    timeout_scale: Annotated[float | None, option("--timeout-scale", "N", "Multiply every wait.")] = None,
+    unrelated: Annotated[bool, option("--unrelated-traffic", None, "Tolerate other nodes' frames.")] = False,
+    faults: Annotated[Words, option("--fault", "NAME", "Seed a bug in the built-in emulator.")] = None,
+    variants: Annotated[Words, option("--variant", "NAME", "Make it a lawful unit of another kind.")] = None,
+    json: Annotated[Path | None, option("--json", "FILE", "Write a JSON report.")] = None,
+    junit: Annotated[Path | None, option("--junit", "FILE", "Write a JUnit report.")] = None,
+    html: Annotated[Path | None, option("--html", "FILE", "Write an HTML report with wire logs.")] = None,
+    record_file: Annotated[Path | None, option("--record", "FILE.pcapng", "Record both sides.")] = None,
     verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Print every verdict.")] = False,
 ) -> None:
     """Test a unit against its manual. This transmits on the CAN bus.
 
     Without ports it tests the built-in emulator; without a device, all of them.
     """
+    from analyzer.conformance.bench import benches_for
     from analyzer.conformance.record import RunRecord
     from analyzer.conformance.reports import html as html_report
     from analyzer.conformance.reports import json_report
@@ -100,7 +94,7 @@ def check(
         "variants": variants,
     }
     given = {key: value for key, value in given.items() if value or value == ""}
-    benches = _benches(
+    benches = benches_for(
         bench_file, given if timeout_scale is None else given | {"timeout_scale": timeout_scale}
     )
     devices = [bench.device for bench in benches]
@@ -140,29 +134,6 @@ def check(
             with replacing(path) as file:
                 file.write(module.render(record).encode())
     raise typer.Exit(record.exit_status)
-
-
-def _benches(bench_file: Path | None, given: dict[str, Any]) -> list["Bench"]:
-    from analyzer.conformance.bench import Bench
-    from analyzer.devices.catalog import DEVICES
-    from analyzer.devices.settings import keys_of
-
-    if bench_file:
-        return [Bench.load(bench_file, **given)]
-    if given.keys() & {"device", "profile"}:
-        return [Bench.of(**given)]
-    if given.keys() & {"host", "can", "faults", "variants"}:
-        raise InputError(f"name the device that these options are for: {', '.join(DEVICES)}")
-    settings, known = given.get("settings", {}), {key for d in DEVICES.values() for key in keys_of(d)}
-    benches = []
-    for name, device in DEVICES.items():
-        own = {key: value for key, value in settings.items() if key in keys_of(device) or key not in known}
-        try:
-            benches.append(Bench.of(**given | {"settings": own}, device=name))
-        except InputError:
-            if device.manual:  # one of which we know less is left out, as when it lacks the mode asked for
-                raise
-    return benches
 
 
 def _check_outputs(outputs: list[Path], inputs: list[Path | None]) -> None:
