@@ -31,7 +31,7 @@ lowest:
 	.venv-lowest/bin/python -c 'import filelock; filelock.FileLock(".venv-lowest/lock", is_singleton=True)'
 
 docs: .venv/installed
-	$(BIN)/python -m analyzer.conformance.coverage
+	$(BIN)/python -m analyzer.conformance.reports.coverage
 
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "canproof needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import can
 
 from analyzer.conformance import Bench, Session, Verdict, load_scenarios
-from analyzer.conformance.scenario_file import select
+from analyzer.conformance.language.scenario_file import select
 from tests.support import CANPROOF, canproof
 
 SCENARIOS = load_scenarios()

@@ -6,8 +6,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Protocol
 
-from analyzer import stopping
-from analyzer.clock import AwakeClock
+from analyzer.core import stopping
+from analyzer.core.clock import AwakeClock
 from analyzer.errors import BenchError, InputError
 from dissectors.framings.at import AT_ERRORS, AtDecoder
 from dissectors.streams import AtKind, AtLine, Item

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from analyzer import stopping
 from analyzer.at.client import AtClient
 from analyzer.at.store import Store
+from analyzer.core import stopping
 from analyzer.devices.profile import Profile
 from analyzer.devices.settings import Settings
 

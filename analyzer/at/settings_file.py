@@ -4,10 +4,10 @@ import json
 from collections.abc import Mapping
 from pathlib import Path
 
+from analyzer.core.document import parse_toml, read_text
 from analyzer.devices.catalog import device_named
 from analyzer.devices.settings import spell
 from analyzer.errors import InputError
-from analyzer.formats.document import parse_toml, read_text
 from analyzer.formats.point_table import with_points
 
 #: That of bench files too.

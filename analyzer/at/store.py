@@ -7,12 +7,12 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from analyzer.at.client import AtClient, NoAnswer, checked
+from analyzer.core.document import explain, parse_toml, read_text
+from analyzer.core.text import choices
 from analyzer.devices.at_map import FORMAT_VERSION, AtCommand, AtField, AtMap
 from analyzer.devices.profile import Profile
 from analyzer.devices.settings import keys_of
 from analyzer.errors import CanproofError, InputError
-from analyzer.formats.document import explain, parse_toml, read_text
-from analyzer.text import choices
 
 #: Command name -> its arguments, as the unit spells them.
 Snapshot = dict[str, str]

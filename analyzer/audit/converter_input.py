@@ -10,7 +10,7 @@ from functools import cached_property
 from analyzer.audit.framed_input import IN_PIECES, MALFORMED, FramedReader, MessageFrames, Parse
 from analyzer.audit.host_input import SHARED_WRITE, TOO_CLOSE, ConverterReader
 from analyzer.audit.model import HEAD_SIZE, Form, packed, reasons
-from analyzer.conformance.patterns import Pattern
+from analyzer.core.patterns import Pattern
 from dissectors.checks import modbus_crc
 from dissectors.frame import FD_LENGTHS, Frame, dlc_code, max_id
 from dissectors.framings import Framing

@@ -10,7 +10,7 @@ from itertools import compress
 
 from analyzer.audit.converter_input import CLASSIC_INTO_FD, LAST_ADDRESS
 from analyzer.audit.model import ExpectedOutput, Form, Rules, TimedFrame, reasons, with_filler
-from analyzer.conformance.patterns import Pattern
+from analyzer.core.patterns import Pattern
 from analyzer.devices.settings import Settings
 from dissectors import Frame
 from dissectors.framings.base import DataFraming, Framing

@@ -12,7 +12,7 @@ from enum import StrEnum
 from itertools import compress
 from typing import NamedTuple
 
-from analyzer.conformance.patterns import Pattern
+from analyzer.core.patterns import Pattern
 from analyzer.devices.settings import Settings
 from dissectors.frame import ESI_FLAG, Frame, socketcan_frame
 

@@ -9,8 +9,8 @@ from analyzer.audit.diagnosis import percentile
 from analyzer.audit.judge import judge
 from analyzer.audit.model import TO_CAN, TO_HOST, Finding, FindingKind, Rules, Stretch, Tally
 from analyzer.audit.stretches import CONFIGURING
+from analyzer.core.text import printable
 from analyzer.devices.adapter import Adapter
-from analyzer.text import printable
 from dissectors import Frame
 
 FORMAT_VERSION = 1

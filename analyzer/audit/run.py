@@ -7,9 +7,9 @@ from analyzer.audit.model import Rules
 from analyzer.audit.report import AuditReport
 from analyzer.audit.sources import CLOCK_ERROR, TwoLogs
 from analyzer.audit.stretches import CaptureSplitter
+from analyzer.core.entries import Entry
 from analyzer.devices.unit import Description
 from analyzer.errors import InputError
-from analyzer.formats.entries import Entry
 
 
 def audit_logs(

@@ -10,8 +10,8 @@ from statistics import median
 from analyzer.audit.diagnosis import MIN_GRACE
 from analyzer.audit.model import Rules
 from analyzer.audit.timed_bytes import TimedBytes
+from analyzer.core.entries import BusFrame, Chunk, Entry, Note, Problem
 from analyzer.errors import InputError
-from analyzer.formats.entries import BusFrame, Chunk, Entry, Note, Problem
 
 #: How many frames are looked for in the host bytes to find the offset between two clocks.
 _PROBES = 200

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate
 
 from analyzer.audit.model import Form
-from analyzer.conformance.patterns import Fit
+from analyzer.core.patterns import Fit
 
 #: A search looks this many bytes ahead and tries this many places, which keeps the audit's time linear.
 WINDOW, TRIES = 1 << 16, 64

@@ -10,8 +10,8 @@ from typing import Annotated, Any
 import typer
 
 from analyzer.cli.file_options import registered
+from analyzer.core.files import replacing
 from analyzer.errors import InputError
-from analyzer.files import replacing
 
 
 class Side(StrEnum):

@@ -11,8 +11,8 @@ import typer
 
 from analyzer import __version__
 from analyzer.cli import commands
+from analyzer.core.text import printable
 from analyzer.errors import CanproofError
-from analyzer.text import printable
 
 
 def _show_version(wanted: bool) -> None:

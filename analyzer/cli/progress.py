@@ -6,7 +6,7 @@ import sys
 from time import monotonic
 from typing import TYPE_CHECKING
 
-from analyzer.text import printable
+from analyzer.core.text import printable
 
 if TYPE_CHECKING:
     from rich.progress import Progress

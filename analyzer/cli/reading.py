@@ -11,13 +11,13 @@ from typing import BinaryIO
 import typer
 
 from analyzer.cli.progress import FileProgress
+from analyzer.core.entries import Problem
+from analyzer.core.files import require_writable
+from analyzer.core.text import printable
 from analyzer.errors import InputError, reason
-from analyzer.files import require_writable
-from analyzer.formats.entries import Problem
 from analyzer.formats.recognition import RAW, TEXT
 from analyzer.offline.log import Log, fault_summary
 from analyzer.offline.records import Block, Record
-from analyzer.text import printable
 from dissectors.streams import Fault
 
 #: How many faults are spelled out on standard error.

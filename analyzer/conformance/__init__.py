@@ -4,14 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from analyzer.conformance.bench import Bench
+    from analyzer.conformance.bench.bench_file import Bench
+    from analyzer.conformance.language.scenario import Scenario
+    from analyzer.conformance.language.scenario_file import load_scenarios
     from analyzer.conformance.record import Result, Verdict
-    from analyzer.conformance.scenario import Scenario
-    from analyzer.conformance.scenario_file import load_scenarios
-    from analyzer.conformance.session import Session
+    from analyzer.conformance.run.session import Session
 
 __all__ = ["Bench", "Result", "Scenario", "Session", "Verdict", "load_scenarios"]
-_HOMES = {"Bench": "bench", "Scenario": "scenario", "Session": "session", "load_scenarios": "scenario_file"}
+_HOMES = {
+    "Bench": "bench.bench_file",
+    "Scenario": "language.scenario",
+    "Session": "run.session",
+    "load_scenarios": "language.scenario_file",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -8,16 +8,16 @@ from pathlib import Path
 import pytest
 from filelock import BaseFileLock, FileLock
 
-from analyzer.conformance.bench import Bench
-from analyzer.conformance.plan import reproducible_plan
+from analyzer.conformance.bench.bench_file import Bench
+from analyzer.conformance.language.scenario import Scenario
+from analyzer.conformance.language.scenario_file import inline_scenario, load_scenarios, select
 from analyzer.conformance.record import Result, Verdict
 from analyzer.conformance.reports.text import account
-from analyzer.conformance.scenario import Scenario
-from analyzer.conformance.scenario_file import inline_scenario, load_scenarios, select
-from analyzer.conformance.session import Session
+from analyzer.conformance.run.plan import reproducible_plan
+from analyzer.conformance.run.session import Session
+from analyzer.core.text import printable
 from analyzer.devices.catalog import DEVICES
 from analyzer.errors import BenchError, InputError
-from analyzer.text import printable
 
 
 class PytestBench:

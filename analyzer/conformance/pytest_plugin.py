@@ -10,8 +10,8 @@ import pytest
 from analyzer.errors import InputError
 
 if TYPE_CHECKING:
+    from analyzer.conformance.language.scenario import Scenario
     from analyzer.conformance.pytest_bench import PytestBench
-    from analyzer.conformance.scenario import Scenario
 
 _BENCH = pytest.StashKey["PytestBench"]()
 

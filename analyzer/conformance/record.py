@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
-from analyzer.conformance.scenario import Scenario
+from analyzer.conformance.language.scenario import Scenario
 
 
 class Verdict(StrEnum):

@@ -9,10 +9,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
+from analyzer.core.text import choices
 from analyzer.devices.catalog import DEVICES
 from analyzer.devices.profile import Profile
 from analyzer.devices.settings import keys_of
-from analyzer.text import choices
 
 FORMAT_VERSION = 1
 

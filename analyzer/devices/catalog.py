@@ -3,9 +3,9 @@
 import tomllib
 from pathlib import Path
 
+from analyzer.core.text import choices
 from analyzer.devices.profile import Profile
 from analyzer.errors import InputError
-from analyzer.text import choices
 
 _PROFILES = [
     Profile.of(tomllib.loads(path.read_text("utf-8")))

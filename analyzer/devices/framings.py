@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from analyzer.core.text import choices
 from analyzer.errors import InputError
-from analyzer.text import choices
 from dissectors.framings import FRAMINGS
 
 #: The settings that choose a framing. For any other it is ``mode``, with the framing's own name.

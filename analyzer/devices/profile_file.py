@@ -6,14 +6,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from analyzer.core.document import explain, parse_toml, read_text
+from analyzer.core.text import choices
 from analyzer.devices.catalog import BUILT_IN, DEVICES, device_named
 from analyzer.devices.framings import settings_for
 from analyzer.devices.profile import CAPABILITIES, Profile
 from analyzer.devices.settings import Settings, keys_of
 from analyzer.devices.values import Number, Word
 from analyzer.errors import InputError
-from analyzer.formats.document import explain, parse_toml, read_text
-from analyzer.text import choices
 from dissectors.framings import FRAMINGS, HOST_FRAMINGS
 
 FORMAT_VERSION = 1

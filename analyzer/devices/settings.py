@@ -15,14 +15,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf, TypeAdapter, ValidationError
 
+from analyzer.core.document import explain
+from analyzer.core.text import choices
 from analyzer.devices.framings import settings_for
 from analyzer.devices.points import Message, check_table
 from analyzer.devices.profile import USUAL_BAUD, Profile
 from analyzer.devices.timing import bus_time
 from analyzer.devices.values import Byte, HexBytes, HostName, Identifier, IdList, Number, Port, Word
 from analyzer.errors import InputError
-from analyzer.formats.document import explain
-from analyzer.text import choices
 from dissectors import Frame
 from dissectors.frame import max_id
 from dissectors.framings import FRAMINGS, OPTIONS, Framing

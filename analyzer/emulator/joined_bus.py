@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from analyzer import stopping
+from analyzer.core import stopping
 from analyzer.devices.settings import Settings
 from analyzer.emulator.reactor import Reactor
 from analyzer.errors import BenchError

@@ -7,8 +7,8 @@ from typing import Any, cast
 
 from can.io.blf import BLFParseError, BLFReader
 
+from analyzer.core.entries import FILE_CUT, UNREADABLE, Entries, Problem
 from analyzer.errors import InputError
-from analyzer.formats.entries import FILE_CUT, UNREADABLE, Entries, Problem
 from analyzer.formats.python_can import message_entry
 from analyzer.formats.source import MAX_BLOCK, Source
 

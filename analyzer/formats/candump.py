@@ -4,9 +4,7 @@ import re
 from collections.abc import Iterable
 from itertools import pairwise
 
-from analyzer.formats.candump_bulk import parse_log
-from analyzer.formats.clock import Clock
-from analyzer.formats.entries import (
+from analyzer.core.entries import (
     BUS,
     GAP,
     MIN_BATCH,
@@ -17,6 +15,8 @@ from analyzer.formats.entries import (
     Problem,
     interleaved,
 )
+from analyzer.formats.candump_bulk import parse_log
+from analyzer.formats.clock import Clock
 from analyzer.formats.lines import LineFormat, Text, tidy
 from dissectors import Frame
 from dissectors.frame import BRS_FLAG, ERR_FLAG, ESI_FLAG, MAX_EXTENDED_ID, MAX_STANDARD_ID

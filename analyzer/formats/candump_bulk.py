@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from analyzer.formats.entries import FrameBatch, repeated
+from analyzer.core.entries import FrameBatch, repeated
 from dissectors.frame import ERR_FLAG, FD_LENGTHS, FDF_FLAG, MAX_STANDARD_ID, RTR_FLAG
 from dissectors.streams.bulk import FrameColumns
 from dissectors.streams.bulk.arrays import (

@@ -4,7 +4,7 @@ import re
 from datetime import datetime
 from functools import lru_cache
 
-from analyzer.formats.entries import Notify
+from analyzer.core.entries import Notify
 
 DAY = 86400
 _DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"

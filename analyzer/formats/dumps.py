@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
+from analyzer.core.entries import GAP, Chunk, Entries, Entry, Notify, Problem
 from analyzer.errors import InputError
-from analyzer.formats.entries import GAP, Chunk, Entries, Entry, Notify, Problem
 from analyzer.formats.lines import LineFormat, Text, matching
 from analyzer.formats.source import BLOCK
 from dissectors.scanner import Edge

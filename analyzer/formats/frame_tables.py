@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable
 
+from analyzer.core.entries import BUS, BusFrame, Chunk, Entry, Note, Notify, Problem
 from analyzer.formats.clock import STAMP, Clock, undated
-from analyzer.formats.entries import BUS, BusFrame, Chunk, Entry, Note, Notify, Problem
 from analyzer.formats.lines import LineFormat, Text, matching
 from analyzer.formats.pasted_hex import hex_bytes
 from analyzer.formats.tables import CsvFormat, Row, checked, direction, integer, number, truth

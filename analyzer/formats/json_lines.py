@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterable
 
-from analyzer.formats.entries import BUS, SERIAL, BusFrame, Chunk, Entry, Note, Problem
+from analyzer.core.entries import BUS, SERIAL, BusFrame, Chunk, Entry, Note, Problem
 from analyzer.formats.lines import LineFormat, matching
 from analyzer.formats.pasted_hex import hex_bytes
 from analyzer.formats.tables import checked, direction, integer, number, truth

@@ -8,8 +8,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from analyzer.core.entries import FILE_CUT, UNREADABLE, Entries, Entry, Notify, Problem
 from analyzer.errors import InputError
-from analyzer.formats.entries import FILE_CUT, UNREADABLE, Entries, Entry, Notify, Problem
 from analyzer.formats.source import Source
 
 MAX_LINE = 16 << 20

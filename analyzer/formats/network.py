@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from ipaddress import ip_address
 
-from analyzer.formats.entries import GAP, Chunk, Entry, Notify, Problem
+from analyzer.core.entries import GAP, Chunk, Entry, Notify, Problem
 from analyzer.formats.tcp import TcpStream
 from dissectors.framings.at import AT_PORT
 from dissectors.scanner import Edge

@@ -7,8 +7,7 @@ from collections.abc import Iterable
 from ipaddress import ip_address
 from math import isnan
 
-from analyzer.errors import InputError
-from analyzer.formats.entries import (
+from analyzer.core.entries import (
     SENT,
     SERIAL,
     UNREADABLE,
@@ -20,6 +19,7 @@ from analyzer.formats.entries import (
     Problem,
     interleaved,
 )
+from analyzer.errors import InputError
 from analyzer.formats.network import Network
 from analyzer.formats.pcap import PCAPNG_MAGIC, Interface, Packets, Pcap, Pcapng
 from analyzer.formats.recording import (

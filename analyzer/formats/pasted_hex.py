@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Iterable
 
-from analyzer.formats.entries import Chunk, Entry, Notify
+from analyzer.core.entries import Chunk, Entry, Notify
 from analyzer.formats.lines import MAX_TITLE, LineFormat, Text, looks_like_data
 from dissectors.scanner import Edge
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from analyzer.core.entries import FILE_CUT, Problem, repeated
 from analyzer.errors import InputError
-from analyzer.formats.entries import FILE_CUT, Problem, repeated
 from analyzer.formats.recording import FORMAT_VERSION
 from analyzer.formats.source import BLOCK, MAX_BLOCK, Source
 from dissectors.streams.bulk.arrays import Array, rows_at

@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from analyzer.core.document import read_text
 from analyzer.devices.points import MAX_MESSAGES, MAX_VARIABLES, SIZES, Message
 from analyzer.errors import InputError
-from analyzer.formats.document import read_text
 from dissectors.frame import FD_LENGTHS, max_id
 
 Parser = Callable[[str], Any]

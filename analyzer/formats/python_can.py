@@ -16,8 +16,8 @@ from dataclasses import replace
 from itertools import chain
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
+from analyzer.core.entries import BUS, BusFrame, Entries, Entry, Notify
 from analyzer.errors import InputError
-from analyzer.formats.entries import BUS, BusFrame, Entries, Entry, Notify
 from analyzer.formats.lines import LineFormat, Text, matching
 from analyzer.formats.tables import CsvFormat, Row, checked, integer, number, truth
 from dissectors import Frame

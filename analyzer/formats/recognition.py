@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from analyzer.core.entries import Chunk, Entries, Notify
+from analyzer.core.text import choices
 from analyzer.errors import InputError
-from analyzer.formats.entries import Chunk, Entries, Notify
 from analyzer.formats.lines import LineFormat, Text
 from analyzer.formats.source import Source
-from analyzer.text import choices
 from dissectors.scanner import Edge
 
 RAW, TEXT, RECORDING = "raw", "text", "recording"

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from datetime import datetime
 
-from analyzer.formats.entries import LINE_ERROR, Chunk, Entry, Notify, Problem
+from analyzer.core.entries import LINE_ERROR, Chunk, Entry, Notify, Problem
 from analyzer.formats.lines import Text
 from analyzer.formats.tables import CsvFormat, Row, number
 from analyzer.formats.terminals import Ports

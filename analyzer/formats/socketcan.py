@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from analyzer.formats.entries import FrameBatch
+from analyzer.core.entries import FrameBatch
 from analyzer.formats.pcap import Interface, Packets
 from analyzer.formats.recording import LINKTYPE_SOCKETCAN
 from dissectors.frame import EFF_FLAG, ERR_FLAG, FDF_FLAG, MAX_EXTENDED_ID, MAX_STANDARD_ID, RTR_FLAG

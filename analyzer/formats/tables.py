@@ -8,7 +8,7 @@ from dataclasses import replace
 from math import isfinite
 from typing import ClassVar
 
-from analyzer.formats.entries import Entry, Notify
+from analyzer.core.entries import Entry, Notify
 from analyzer.formats.lines import LineFormat, Text
 from analyzer.formats.terminals import direction_of
 from dissectors import Frame

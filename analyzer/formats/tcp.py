@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Iterator
 
-from analyzer.formats.entries import GAP, Chunk, Entry, Problem
+from analyzer.core.entries import GAP, Chunk, Entry, Problem
 from dissectors.scanner import Edge
 
 #: How much may wait for a missing segment before it counts as lost.

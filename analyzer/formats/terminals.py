@@ -5,8 +5,8 @@ from abc import abstractmethod
 from collections.abc import Iterable
 from typing import ClassVar
 
+from analyzer.core.entries import FILE_CUT, GAP, SERIAL, Chunk, Entry, Notify, Problem
 from analyzer.formats.clock import STAMP, Clock, undated
-from analyzer.formats.entries import FILE_CUT, GAP, SERIAL, Chunk, Entry, Notify, Problem
 from analyzer.formats.lines import LineFormat, Text, looks_like_data, matching
 from analyzer.formats.pasted_hex import NOT_HEX, hex_bytes, whole_bytes
 from analyzer.formats.source import BLOCK

@@ -4,7 +4,7 @@ import struct
 from collections import Counter
 from collections.abc import Iterable
 
-from analyzer.formats.entries import Chunk, Entry
+from analyzer.core.entries import Chunk, Entry
 
 LINKTYPE_USBMON, LINKTYPE_USBMON_MAPPED, LINKTYPE_USBPCAP = 189, 220, 249
 _CONTROL, _BULK, _IN = 2, 3, 0x80

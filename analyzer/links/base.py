@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Self
 
-from analyzer.formats.entries import GAP, Note
+from analyzer.core.entries import GAP, Note
 
 HOST, CAN = "host", "can"
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
-from analyzer import stopping
+from analyzer.core import stopping
 from analyzer.devices.addresses import address_of
 from analyzer.errors import BenchError, reason
 from analyzer.links.base import HostLink

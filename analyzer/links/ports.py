@@ -8,9 +8,9 @@ import threading
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-from analyzer.clock import DriverClock, now, sleep_until
+from analyzer.core.clock import DriverClock, now, sleep_until
+from analyzer.core.entries import BusFrame, Chunk, Note
 from analyzer.errors import BenchError, CanproofError, InputError
-from analyzer.formats.entries import BusFrame, Chunk, Note
 from analyzer.formats.recording import RecordingWriter
 from analyzer.links.base import CAN, HOST, HostLink, loss_note
 from analyzer.links.bus import BusSettings, CanLink, open_can

@@ -6,12 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import inf
 
-from analyzer import stopping
-from analyzer.clock import now
+from analyzer.core import stopping
+from analyzer.core.clock import now
+from analyzer.core.entries import BusFrame, Chunk, Note
 from analyzer.devices.adapter import Adapter, settings_command
 from analyzer.devices.settings import Settings
 from analyzer.errors import BenchError
-from analyzer.formats.entries import BusFrame, Chunk, Note
 from analyzer.links import CAN, HOST
 from analyzer.links.ports import Event, Ports
 from analyzer.live.capture_file import CaptureFile, ReaderGone

@@ -11,10 +11,10 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from analyzer.clock import now
+from analyzer.core.clock import now
+from analyzer.core.entries import Note
+from analyzer.core.files import require_writable
 from analyzer.errors import BenchError, InputError, reason
-from analyzer.files import require_writable
-from analyzer.formats.entries import Note
 from analyzer.formats.recording import RecordingWriter
 from analyzer.links.ports import Event, record
 

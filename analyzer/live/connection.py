@@ -5,12 +5,12 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from analyzer import stopping
-from analyzer.clock import now
+from analyzer.core import stopping
+from analyzer.core.clock import now
+from analyzer.core.entries import Note
 from analyzer.devices.adapter import SETTLING_TIME, settings_command
 from analyzer.devices.unit import Description, Unit
 from analyzer.errors import InputError
-from analyzer.formats.entries import Note
 from analyzer.links import CAN, BusSettings
 from analyzer.links.bus import Unacknowledged, Unsuited
 from analyzer.links.ports import Event, Ports

@@ -5,8 +5,8 @@ Any bytes can be cut or split. The other kinds spoil one field, so they are thos
 
 from typing import NamedTuple
 
+from analyzer.core.text import choices
 from analyzer.errors import InputError
-from analyzer.text import choices
 from dissectors.framings import FRAMINGS, Framing
 
 _ANY_BYTES = ("cut", "split")

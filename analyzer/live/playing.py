@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import count
 from typing import NamedTuple
 
-from analyzer import stopping
-from analyzer.clock import SPIN, now, sleep_until
+from analyzer.core import stopping
+from analyzer.core.clock import SPIN, now, sleep_until
 from analyzer.links import BusSettings
 from analyzer.links.ports import Event, Ports
 from dissectors import Frame

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 from analyzer.audit.judge import own_frames
 from analyzer.audit.model import Rules
 from analyzer.audit.stretches import CaptureSplitter
+from analyzer.core.entries import BusFrame, Chunk, Entry, Note, Problem
 from analyzer.devices.framings import converts
 from analyzer.devices.unit import Description, Unit
 from analyzer.errors import InputError
-from analyzer.formats.entries import BusFrame, Chunk, Entry, Note, Problem
 from analyzer.links import CAN, HOST
 from analyzer.live.playing import Cue
 from analyzer.live.stored import StoredCommands

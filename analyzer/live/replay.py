@@ -12,13 +12,13 @@ from pathlib import Path
 
 from analyzer.audit.model import Finding
 from analyzer.audit.stretches import CONFIGURING, CaptureSplitter
-from analyzer.conformance.configure import Command, Unsupported
+from analyzer.conformance.bench.configure import Command, Unsupported
+from analyzer.core.entries import BusFrame, Chunk, Entry, Note
+from analyzer.core.files import replacing
 from analyzer.devices.framings import framing_name
 from analyzer.devices.settings import Settings, Use, keys_for
 from analyzer.devices.unit import Description
 from analyzer.errors import BenchError, InputError
-from analyzer.files import replacing
-from analyzer.formats.entries import BusFrame, Chunk, Entry, Note
 from analyzer.formats.recognition import RAW, TEXT
 from analyzer.links import CAN, HOST, BusSettings
 from analyzer.links.bus import Unsuited

@@ -20,7 +20,7 @@ from analyzer.audit.model import (
 )
 from analyzer.audit.prediction import Prediction
 from analyzer.audit.timed_bytes import TimedBytes
-from analyzer.conformance.patterns import FramePattern, Pattern, show
+from analyzer.core.patterns import FramePattern, Pattern, show
 from analyzer.devices.settings import Settings, Use, keys_for
 from analyzer.live.simulation import Simulation
 from analyzer.live.stored import StoredCommands

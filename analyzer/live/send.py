@@ -6,7 +6,7 @@ Everything is turned into timed cues before the port is opened, so a word that c
 import re
 from collections.abc import Sequence
 
-from analyzer.conformance.patterns import Pattern
+from analyzer.core.patterns import Pattern
 from analyzer.devices.framings import converts
 from analyzer.devices.unit import Unit
 from analyzer.errors import InputError

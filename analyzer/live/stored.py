@@ -2,7 +2,7 @@
 
 import re
 
-from analyzer.conformance.scenario import STORED_ADAPTER_COMMANDS, STORED_AT_COMMANDS
+from analyzer.conformance.language.scenario import STORED_ADAPTER_COMMANDS, STORED_AT_COMMANDS
 from dissectors.streams import Command, Item, decoder
 
 _STORED_START = re.compile(b"\xaa\x55[" + re.escape(bytes(sorted(STORED_ADAPTER_COMMANDS))) + b"]")

@@ -9,9 +9,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from analyzer import stopping
+from analyzer.core import stopping
+from analyzer.core.entries import Note
 from analyzer.errors import BenchError, InputError, reason
-from analyzer.formats.entries import Note
 from analyzer.links import HostLink, open_host
 from analyzer.links.ports import READ_TIMEOUT, RETRY_EVERY, Ports
 

@@ -11,9 +11,9 @@ from analyzer.audit.diagnosis import Diagnosis
 from analyzer.audit.judge import frame_sizes
 from analyzer.audit.model import TO_CAN, TO_HOST, ExpectedOutput, Form, Rules, Stretch, Tally, packed
 from analyzer.audit.timed_bytes import TimedBytes
-from analyzer.clock import now
+from analyzer.core.clock import now
+from analyzer.core.entries import BusFrame, Chunk, Entry, Note
 from analyzer.devices.unit import Description, Unit
-from analyzer.formats.entries import BusFrame, Chunk, Entry, Note
 from analyzer.links import CAN, HOST
 from analyzer.links.ports import Event
 from analyzer.live.playing import Cue, Playing

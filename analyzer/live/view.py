@@ -13,8 +13,8 @@ from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
 
-from analyzer.clock import now
-from analyzer.formats.entries import Chunk, Note
+from analyzer.core.clock import now
+from analyzer.core.entries import Chunk, Note
 from analyzer.links.ports import Event
 from analyzer.offline.driver import LiveDecoding
 from analyzer.offline.output.printer import DIRECTIONS

@@ -1,6 +1,6 @@
 """Reading captures and logs from Python. docs/offline.md describes these names."""
 
-from analyzer.formats.entries import BusFrame, Chunk, FrameBatch, Note, Problem
+from analyzer.core.entries import BusFrame, Chunk, FrameBatch, Note, Problem
 from analyzer.offline.log import Log, read_batches, read_frames, read_records
 from analyzer.offline.records import Record
 

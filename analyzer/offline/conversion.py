@@ -9,11 +9,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, cast
 
+from analyzer.core.entries import Notify
+from analyzer.core.text import choices
 from analyzer.errors import InputError
-from analyzer.formats.entries import Notify
 from analyzer.offline.output.printer import Printer
 from analyzer.offline.records import Block
-from analyzer.text import choices
 
 #: Format -> the endings of file names that mean it.
 TARGETS = {

@@ -12,9 +12,9 @@ from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
+from analyzer.core.entries import SERIAL, Chunk, Entries, Entry, FrameBatch, Note, Notify
 from analyzer.devices.framings import noted_settings
 from analyzer.errors import InputError
-from analyzer.formats.entries import SERIAL, Chunk, Entries, Entry, FrameBatch, Note, Notify
 from analyzer.offline.detection import detect, with_markers
 from analyzer.offline.driver import Driver
 from analyzer.offline.framing import SEGMENTS, UNKNOWN, noted_framing

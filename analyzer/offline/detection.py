@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
-from analyzer.formats.entries import Chunk
+from analyzer.core.entries import Chunk
 from dissectors.events import Cause, Event, Fault, Item
 from dissectors.fit import Evidence, Fit
 from dissectors.framings import FRAMINGS, Framing

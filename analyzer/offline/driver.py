@@ -8,7 +8,7 @@ chunk is in: `Decoding` can read ahead in a file to find out, and `LiveDecoding`
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
-from analyzer.formats.entries import BusFrame, Chunk, Entry, Note
+from analyzer.core.entries import BusFrame, Chunk, Entry, Note
 from analyzer.offline.detection import detect
 from analyzer.offline.framing import UNKNOWN, noted_framing
 from analyzer.offline.records import Record

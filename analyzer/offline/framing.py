@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from analyzer.core.entries import Note
 from analyzer.devices.framings import noted_settings
 from analyzer.errors import InputError
-from analyzer.formats.entries import Note
 from dissectors.framings import FRAMINGS, HOST_FRAMINGS, OPTIONS
 from dissectors.framings import Framing as Framing
 from dissectors.framings.base import EXTRAS

@@ -13,9 +13,9 @@ from collections.abc import Callable, Iterator, Mapping
 from types import TracebackType
 from typing import BinaryIO, Self
 
+from analyzer.core.entries import FILE_CUT, BusFrame, Chunk, Entries, FrameBatch, Note, Problem
 from analyzer.devices.framings import framing_name
 from analyzer.errors import InputError
-from analyzer.formats.entries import FILE_CUT, BusFrame, Chunk, Entries, FrameBatch, Note, Problem
 from analyzer.formats.recognition import RAW, TEXT, recognise
 from analyzer.formats.source import Source
 from analyzer.offline.decoding import Decoding

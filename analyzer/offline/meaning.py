@@ -7,7 +7,7 @@ import json
 from functools import lru_cache
 from typing import Any
 
-from analyzer.formats.entries import Note, Problem
+from analyzer.core.entries import Note, Problem
 from analyzer.offline.dialogue import ECHO
 from analyzer.offline.records import Record
 from dissectors import Frame, modbus

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from analyzer.formats.entries import BusFrame, FrameBatch, Note, Problem
+from analyzer.core.entries import BusFrame, FrameBatch, Note, Problem
 from dissectors import Frame
 from dissectors.framings import Framing
 from dissectors.streams import AtLine, Command, Fault, ModbusMessage, Payload

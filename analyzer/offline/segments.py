@@ -7,7 +7,7 @@ frames: they must have small IDs and join into PDUs of the right length for thei
 from collections.abc import Iterator
 from itertools import islice
 
-from analyzer.formats.entries import Note, Notify
+from analyzer.core.entries import Note, Notify
 from analyzer.offline.framing import SEGMENTS
 from analyzer.offline.records import Block, Record
 from dissectors import Frame

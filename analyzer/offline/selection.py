@@ -10,9 +10,9 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from analyzer.core.entries import FrameBatch
 from analyzer.errors import InputError
 from analyzer.formats.clock import STAMP, Clock
-from analyzer.formats.entries import FrameBatch
 from analyzer.offline.records import Block, Record
 from dissectors import Frame
 from dissectors.frame import MAX_EXTENDED_ID

@@ -7,8 +7,8 @@ from math import floor, log10
 from jinja2 import Environment, StrictUndefined
 
 from analyzer import __version__
+from analyzer.core.text import printable
 from analyzer.stats.text import StatsReport, fault_table, id_table, is_numeric, summary
-from analyzer.text import printable
 
 _WIDTH, _HEIGHT = 900, 150
 

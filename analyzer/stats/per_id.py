@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analyzer.formats.entries import FrameBatch, single_value
+from analyzer.core.entries import FrameBatch, single_value
 from dissectors.frame import EFF_FLAG, ERR_FLAG, MAX_EXTENDED_ID, RTR_FLAG
 from dissectors.streams.bulk.arrays import BYTE_MASKS, Array
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from analyzer.formats.entries import FrameBatch, Note, Problem, single_value
+from analyzer.core.entries import FrameBatch, Note, Problem, single_value
 from analyzer.offline.records import Block, Record
 from analyzer.stats.per_id import IdRow, PerId
 from analyzer.stats.timeline import Timeline, bits_of_runs

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import Any
 
-from analyzer.formats.entries import FILE_CUT, GAP, LINE_ERROR, UNREADABLE
+from analyzer.core.entries import FILE_CUT, GAP, LINE_ERROR, UNREADABLE
+from analyzer.core.text import printable
 from analyzer.offline.selection import EPOCH_FROM
-from analyzer.text import printable
 from dissectors.events import EXPLANATIONS
 
 StatsReport = dict[str, Any]

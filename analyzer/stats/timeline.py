@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from analyzer.formats.entries import FrameBatch
+from analyzer.core.entries import FrameBatch
 from dissectors.frame import BRS_FLAG, FDF_FLAG
 from dissectors.streams.bulk.arrays import Array
 

@@ -10,11 +10,12 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, suppress
 from typing import TYPE_CHECKING, Any, BinaryIO
 
-from analyzer import __version__, stopping
+from analyzer import __version__
+from analyzer.core import stopping
+from analyzer.core.text import choices, printable
 from analyzer.devices.catalog import BUILT_IN
 from analyzer.devices.profile import USUAL_BAUD, Profile
 from analyzer.errors import CanproofError, InputError, reason
-from analyzer.text import choices, printable
 from dissectors.framings import FRAMINGS, HOST_FRAMINGS
 from dissectors.framings.usbcan import ADAPTER_BITRATES
 

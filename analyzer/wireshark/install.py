@@ -8,8 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from analyzer.core.files import replacing
 from analyzer.errors import InputError, reason
-from analyzer.files import replacing
 
 EXTCAP_MODULE = "analyzer.wireshark.extcap"
 

@@ -4,13 +4,13 @@ import os
 from dataclasses import replace
 from typing import NamedTuple
 
-from analyzer import stopping
-from analyzer.clock import now
+from analyzer.core import stopping
+from analyzer.core.clock import now
+from analyzer.core.entries import Note
 from analyzer.devices.catalog import device_named
 from analyzer.devices.settings import parse_assignments
 from analyzer.devices.unit import Description, Unit
 from analyzer.errors import InputError
-from analyzer.formats.entries import Note
 from analyzer.links import BusSettings
 from analyzer.links.ports import Ports
 from analyzer.live.capture import Capture

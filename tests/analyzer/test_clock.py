@@ -1,6 +1,6 @@
 import pytest
 
-from analyzer.clock import DriverClock, now
+from analyzer.core.clock import DriverClock, now
 
 
 def test_a_drivers_stamps_keep_their_spacing_and_never_pass_the_time_of_reading():

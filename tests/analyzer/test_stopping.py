@@ -11,7 +11,7 @@ import time
 
 import pytest
 
-from analyzer import stopping
+from analyzer.core import stopping
 from analyzer.emulator import Emulator
 from analyzer.links import open_can
 from dissectors import Frame

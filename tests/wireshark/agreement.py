@@ -8,7 +8,7 @@ import json
 import struct
 from collections import Counter
 
-from analyzer.formats.entries import Chunk, Note
+from analyzer.core.entries import Chunk, Note
 from analyzer.offline.stream import Stream
 from dissectors import Frame, layers
 from dissectors.events import FAULT_SAMPLE

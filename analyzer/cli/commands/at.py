@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from analyzer import stopping
+from analyzer.core import stopping
+from analyzer.core.files import replacing, require_writable
+from analyzer.core.text import printable
 from analyzer.errors import InputError
-from analyzer.files import replacing, require_writable
-from analyzer.text import printable
 
 if TYPE_CHECKING:
     from analyzer.at.client import AtClient

@@ -15,7 +15,7 @@ from analyzer.cli.live_options import option
 from analyzer.errors import InputError
 
 if TYPE_CHECKING:
-    from analyzer.formats.entries import Entry
+    from analyzer.core.entries import Entry
     from analyzer.offline import Log
 
 #: How many findings are printed unless all are asked for.

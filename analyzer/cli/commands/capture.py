@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
-from analyzer import stopping
 from analyzer.cli import live_options as options
 from analyzer.cli.live_options import option
+from analyzer.core import stopping
 from analyzer.errors import InputError
 
 

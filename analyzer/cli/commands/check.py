@@ -7,12 +7,12 @@ from typing import Annotated
 
 import typer
 
-from analyzer import stopping
 from analyzer.cli import live_options as options
 from analyzer.cli.live_options import option
+from analyzer.core import stopping
+from analyzer.core.files import replacing, require_writable
+from analyzer.core.text import printable
 from analyzer.errors import InputError, reason
-from analyzer.files import replacing, require_writable
-from analyzer.text import printable
 
 Words = list[str] | None
 
@@ -67,14 +67,14 @@ def check(
 
     Without ports it tests the built-in emulator; without a device, all of them.
     """
-    from analyzer.conformance.bench import benches_for
+    from analyzer.conformance.bench.bench_file import benches_for
+    from analyzer.conformance.language.scenario_file import load_scenarios, select
     from analyzer.conformance.record import RunRecord
     from analyzer.conformance.reports import html as html_report
     from analyzer.conformance.reports import json_report
     from analyzer.conformance.reports import junit as junit_report
     from analyzer.conformance.reports.terminal import TerminalReport
-    from analyzer.conformance.runner import Runner
-    from analyzer.conformance.scenario_file import load_scenarios, select
+    from analyzer.conformance.run.runner import Runner
     from analyzer.devices.settings import parse_assignments
     from analyzer.formats.recording import RecordingWriter
 

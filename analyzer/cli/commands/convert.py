@@ -51,7 +51,7 @@ def convert(
     """
     tune_for_files()
     from analyzer.cli.reading import Reading, require_destination, say, standard_output
-    from analyzer.files import replacing
+    from analyzer.core.files import replacing
     from analyzer.offline import conversion
     from analyzer.offline.records import Block
     from analyzer.offline.selection import Selection

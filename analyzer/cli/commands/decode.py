@@ -96,7 +96,7 @@ def decode(
     """
     tune_for_files()
     from analyzer.cli.reading import Reading, show
-    from analyzer.formats.entries import Problem
+    from analyzer.core.entries import Problem
     from analyzer.offline.selection import Selection
     from dissectors.streams import Fault
 

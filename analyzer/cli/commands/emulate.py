@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from analyzer import stopping
 from analyzer.cli import live_options as options
+from analyzer.core import stopping
 from analyzer.errors import BenchError, InputError
 
 Assignments = Annotated[

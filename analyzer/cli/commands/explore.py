@@ -8,11 +8,11 @@ from typing import Annotated, Any
 
 import typer
 
-from analyzer import stopping
 from analyzer.cli import live_options as options
 from analyzer.cli.live_options import option
+from analyzer.core import stopping
+from analyzer.core.files import require_writable
 from analyzer.errors import BenchError, InputError, reason
-from analyzer.files import require_writable
 
 FORMAT_VERSION = 1
 Words = list[str] | None
@@ -58,11 +58,11 @@ def explore(
     This transmits on the CAN bus. Without ports it explores the built-in emulator.
     """
     from analyzer.cli.reading import say, show
-    from analyzer.conformance.bench import Bench
-    from analyzer.conformance.configure import Unsupported
+    from analyzer.conformance.bench.bench_file import Bench
+    from analyzer.conformance.bench.configure import Unsupported
     from analyzer.devices.settings import parse_assignments
-    from analyzer.live.explore.probe import Probe
-    from analyzer.live.explore.verdict import ramp_report, search_report
+    from analyzer.explore.probe import Probe
+    from analyzer.explore.verdict import ramp_report, search_report
 
     given: dict[str, Any] = {
         "device": device,

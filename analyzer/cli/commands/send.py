@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from analyzer import stopping
 from analyzer.cli import live_options as options
 from analyzer.cli.live_options import Side, option
+from analyzer.core import stopping
 from analyzer.errors import InputError
 
 
@@ -59,7 +59,7 @@ def send(
     """Send frames or raw bytes, sound or damaged, and show what comes back."""
     from analyzer.cli.connecting import connection_of
     from analyzer.cli.reading import say
-    from analyzer.formats.entries import BusFrame, Note
+    from analyzer.core.entries import BusFrame, Note
     from analyzer.links.ports import Event
     from analyzer.live.damage import Damage
     from analyzer.live.playing import looped

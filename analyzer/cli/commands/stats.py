@@ -53,8 +53,8 @@ def stats(
     """Sum up a capture or log: totals, each ID, bus load and faults."""
     tune_for_files()
     from analyzer.cli.reading import Reading, require_destination, show
-    from analyzer.files import replacing
-    from analyzer.formats.entries import Problem
+    from analyzer.core.entries import Problem
+    from analyzer.core.files import replacing
     from analyzer.offline.selection import Selection
     from analyzer.stats.statistics import FORMAT_VERSION, Statistics
     from analyzer.stats.text import MAX_ROWS, as_json, as_text

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from analyzer.text import printable
+from analyzer.core.text import printable
 
 
 def _list(paths: list[Path]) -> None:

@@ -8,7 +8,7 @@ from analyzer import __version__
 from analyzer.conformance.record import RunRecord, Verdict
 from analyzer.conformance.reports.json_report import FORMAT_VERSION, started
 from analyzer.conformance.reports.text import changed_settings
-from analyzer.text import printable
+from analyzer.core.text import printable
 
 ORDER = (Verdict.FAIL, Verdict.ERROR, Verdict.OBSERVED, Verdict.PASS, Verdict.SKIPPED)
 

@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from analyzer.conformance.record import Result, RunRecord, Verdict
 from analyzer.conformance.reports.json_report import FORMAT_VERSION, started
 from analyzer.conformance.reports.text import account
-from analyzer.text import printable
+from analyzer.core.text import printable
 
 
 def _case(suite: Element, result: Result) -> None:

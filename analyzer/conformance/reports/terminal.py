@@ -8,12 +8,12 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn
 from rich.text import Text
 
-from analyzer.conformance.configure import Prompt
-from analyzer.conformance.configure_at import At
+from analyzer.conformance.bench.configure import Prompt
+from analyzer.conformance.bench.configure_at import At
 from analyzer.conformance.record import Result, RunRecord, Verdict
 from analyzer.conformance.reports.text import account
+from analyzer.core.text import printable
 from analyzer.devices.catalog import DEVICES
-from analyzer.text import printable
 
 STYLES = {
     "pass": "green",

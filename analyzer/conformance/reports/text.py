@@ -1,9 +1,9 @@
 """The plain-text account of one result, which the terminal, JUnit and pytest share."""
 
 from analyzer.conformance.record import Difference, Result
+from analyzer.core.text import printable
 from analyzer.devices.catalog import DEVICES
 from analyzer.devices.settings import factory_settings, spell
-from analyzer.text import printable
 
 WORDS_PER_ROW = 32
 MAX_ROWS = 6

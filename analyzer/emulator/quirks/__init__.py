@@ -1,5 +1,6 @@
 """Seeded firmware faults, and variants: lawful units that read an open or reported point another way."""
 
+from analyzer.core.text import choices
 from analyzer.devices.catalog import device_named
 from analyzer.emulator.quirks import (
     adapter_faults,
@@ -10,7 +11,6 @@ from analyzer.emulator.quirks import (
 )
 from analyzer.emulator.quirks.quirk import Quirk
 from analyzer.errors import InputError
-from analyzer.text import choices
 
 _SHARED = converter_faults.FAULTS + gateway_faults.FAULTS
 FAULTS = {

@@ -13,10 +13,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Self
 
-from analyzer import stopping
+from analyzer.core import stopping
+from analyzer.core.entries import BusFrame, Note
 from analyzer.devices.timing import bus_time
 from analyzer.errors import BenchError, CanproofError
-from analyzer.formats.entries import BusFrame, Note
 from analyzer.links.base import CAN, loss_note
 from analyzer.links.bus.backend import Backend
 from analyzer.links.bus.drivers import DRIVERS, UNKNOWN

@@ -13,11 +13,11 @@ from typing import Any
 import can
 from can.util import cast_from_string
 
+from analyzer.core.text import choices
 from analyzer.errors import InputError
 from analyzer.links.bus.backend import Driver
 from analyzer.links.bus.model import BusSettings, Unsuited, same_rate, spell_rate
 from analyzer.links.bus.timing import classic_timing, fd_timing
-from analyzer.text import choices
 
 #: python-can's usual rates, for CAN FD on a bus of which nothing is known.
 USUAL_BITRATE, USUAL_DATA_BITRATE = 500_000, 2_000_000

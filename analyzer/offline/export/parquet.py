@@ -5,8 +5,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from analyzer.core.entries import FrameBatch
 from analyzer.errors import InputError
-from analyzer.formats.entries import FrameBatch
 from dissectors.frame import FLAG_NAMES
 
 try:

@@ -5,8 +5,8 @@ from typing import BinaryIO
 
 import numpy as np
 
+from analyzer.core.entries import BusFrame, Chunk, FrameBatch, Note, Problem
 from analyzer.formats import recording
-from analyzer.formats.entries import BusFrame, Chunk, FrameBatch, Note, Problem
 from analyzer.formats.recording import LINKTYPE_EXPORTED_PDU, LINKTYPE_SOCKETCAN, RecordingWriter
 from analyzer.offline.framing import SEGMENTS, noted_framing
 from analyzer.offline.output.cells import microseconds

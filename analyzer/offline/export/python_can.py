@@ -7,8 +7,8 @@ from typing import Any, BinaryIO, cast
 
 import can
 
+from analyzer.core.entries import FrameBatch, Notify
 from analyzer.errors import InputError
-from analyzer.formats.entries import FrameBatch, Notify
 
 _LAST_DATE = 32e9
 

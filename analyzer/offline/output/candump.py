@@ -3,7 +3,7 @@
 import re
 from functools import lru_cache
 
-from analyzer.formats.entries import BUS, SERIAL, FrameBatch
+from analyzer.core.entries import BUS, SERIAL, FrameBatch
 from analyzer.offline.output import cells
 from analyzer.offline.output.cells import Cell
 from analyzer.offline.output.printer import Printer

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from analyzer.formats.entries import FrameBatch, single_value
+from analyzer.core.entries import FrameBatch, single_value
 from dissectors import Frame
 from dissectors.frame import EFF_FLAG, ERR_FLAG, MAX_EXTENDED_ID, socketcan_frame
 from dissectors.streams.bulk.arrays import BYTE_MASKS, Array, field

@@ -1,13 +1,13 @@
 """CSV that a spreadsheet opens unharmed: no cell is a formula, and no ID or data reads as a number like 1E5."""
 
-from analyzer.formats.entries import SENT, FrameBatch, Problem
+from analyzer.core.entries import SENT, FrameBatch, Problem
+from analyzer.core.text import printable
 from analyzer.offline.framing import SEGMENTS
 from analyzer.offline.meaning import remarks, spaced
 from analyzer.offline.output import cells
 from analyzer.offline.output.cells import Cell
 from analyzer.offline.output.printer import DIRECTIONS, Printer
 from analyzer.offline.records import Block, Record
-from analyzer.text import printable
 from dissectors import Frame
 from dissectors.frame import FLAG_NAMES
 from dissectors.streams import Fault, Payload

@@ -10,13 +10,13 @@ from typing import Any
 
 from scapy.packet import Packet
 
-from analyzer.formats.entries import Problem
+from analyzer.core.entries import Problem
+from analyzer.core.text import printable
 from analyzer.offline.meaning import latency, listed, meaning, modbus_fields, remarks, spaced
 from analyzer.offline.output.printer import DIRECTIONS, Printer
 from analyzer.offline.output.times import Times
 from analyzer.offline.records import Block, Record
 from analyzer.offline.selection import first_time
-from analyzer.text import printable
 from dissectors import Frame, modbus
 from dissectors.layers.packets import packet_class
 from dissectors.streams import AtLine, Fault, ModbusMessage, Payload

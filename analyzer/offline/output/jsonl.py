@@ -4,7 +4,7 @@ import json
 from math import isfinite
 from typing import Any
 
-from analyzer.formats.entries import SENT, FrameBatch, Note, Problem
+from analyzer.core.entries import SENT, FrameBatch, Note, Problem
 from analyzer.offline.meaning import command_fields, latency, meaning, modbus_fields
 from analyzer.offline.output import cells
 from analyzer.offline.output.cells import Cell

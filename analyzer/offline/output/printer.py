@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from analyzer.formats.entries import FrameBatch
+from analyzer.core.entries import FrameBatch
 from analyzer.offline.meaning import meaning
 from analyzer.offline.output.cells import Cell, joined, microseconds, text_of
 from analyzer.offline.records import Block, Record

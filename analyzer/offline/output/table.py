@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from analyzer.formats.entries import SENT, FrameBatch
+from analyzer.core.entries import SENT, FrameBatch
+from analyzer.core.text import printable
 from analyzer.offline.meaning import remarks, spaced, with_text
 from analyzer.offline.output import cells
 from analyzer.offline.output.cells import Cell
@@ -10,7 +11,6 @@ from analyzer.offline.output.printer import DIRECTIONS, Printer
 from analyzer.offline.output.times import Times
 from analyzer.offline.records import Block, Record
 from analyzer.offline.selection import first_time
-from analyzer.text import printable
 from dissectors import Frame
 from dissectors.streams import ModbusMessage, Payload
 from dissectors.streams.bulk.arrays import Array

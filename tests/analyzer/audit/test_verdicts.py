@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from analyzer.emulator.quirks import FAULTS, VARIANTS
-from analyzer.live.explore.messages import Dealer, stimuli
+from analyzer.explore.messages import Dealer, stimuli
 from analyzer.offline import BusFrame
 from dissectors import Frame
 from tests.live_support import audited, simulate

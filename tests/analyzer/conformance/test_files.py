@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from analyzer.conformance import Bench, load_scenarios
-from analyzer.conformance.patterns import Fit, Pattern
+from analyzer.core.patterns import Fit, Pattern
 from analyzer.errors import InputError
 from tests.bench import SCENARIOS, bad, chosen, results
 
@@ -125,7 +125,7 @@ def test_ids_are_stable():
 
 
 def test_expected_bytes_do_not_come_from_the_emulators_code():
-    code = "import sys, analyzer.conformance.markers; print(*sys.modules)"
+    code = "import sys, analyzer.conformance.language.markers; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not [
         name

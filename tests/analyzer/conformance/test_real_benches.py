@@ -15,7 +15,7 @@ from xml.etree import ElementTree
 import pytest
 import serial
 
-from analyzer.conformance.plan import frugal_plan, reproducible_plan
+from analyzer.conformance.run.plan import frugal_plan, reproducible_plan
 from analyzer.emulator import Emulator
 from analyzer.links import open_can
 from dissectors import Frame

@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from analyzer.conformance import coverage
+from analyzer.conformance.reports import coverage
 from tests.bench import check
 from tests.support import canproof, require_tool
 

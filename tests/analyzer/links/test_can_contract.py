@@ -7,8 +7,8 @@ from contextlib import contextmanager
 
 import pytest
 
+from analyzer.core.entries import BusFrame, Note
 from analyzer.errors import BenchError, InputError
-from analyzer.formats.entries import BusFrame, Note
 from analyzer.links import CAN, BusSettings, open_can
 from analyzer.links.bus import Unacknowledged, Unsuited, link
 from analyzer.links.bus.drivers import DRIVERS

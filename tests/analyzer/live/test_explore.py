@@ -4,11 +4,11 @@ import json
 
 import pytest
 
-from analyzer.conformance.scenario import STORED_ADAPTER_COMMANDS
+from analyzer.conformance.language.scenario import STORED_ADAPTER_COMMANDS
 from analyzer.emulator import Emulator
 from analyzer.emulator.quirks import FAULTS
 from analyzer.emulator.quirks.quirk import Quirk, around
-from analyzer.live.explore.messages import Dealer, stimuli
+from analyzer.explore.messages import Dealer, stimuli
 from tests.live_support import host_bytes
 from tests.support import canproof, settings_of
 

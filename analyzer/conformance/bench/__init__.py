@@ -1,0 +1,1 @@
+"""The unit on its bench: its ports, its settings, and the playing of steps on them."""

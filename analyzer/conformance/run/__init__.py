@@ -1,0 +1,1 @@
+"""A run of scenarios: their order, each attempt, and the verdict."""

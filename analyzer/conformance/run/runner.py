@@ -1,0 +1,124 @@
+"""A whole run: every bench, every scenario, and a record that survives whatever ends it."""
+
+import threading
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from analyzer.conformance.bench.bench_file import Bench
+from analyzer.conformance.language.scenario import Scenario
+from analyzer.conformance.record import Result, RunRecord, Verdict
+from analyzer.conformance.run.session import Session
+from analyzer.core import stopping
+from analyzer.errors import BenchError
+from analyzer.formats.recording import RecordingWriter
+
+
+class Listener(Protocol):
+    """Its methods are never called from two threads at once."""
+
+    def begin(self, bench: dict[str, object], scenarios: int, changes: int) -> None: ...
+    def result(self, result: Result) -> None: ...
+    def amended(self, result: Result) -> None: ...
+    def warn(self, message: str) -> None: ...
+
+
+@dataclass
+class Runner:
+    record: RunRecord
+    listener: Listener
+    fail_fast: bool = False
+    allow_stored: bool = False
+    allow_slow: bool = False
+    recording: RecordingWriter | None = None
+    _ended: str = ""
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def run(self, benches: Sequence[Bench], scenarios: Sequence[Scenario]) -> None:
+        """Fill the record. Each scenario gets a result, even if the run never reaches it."""
+        record = self.record
+        work = [
+            (bench, own) for bench in benches if (own := [s for s in scenarios if s.device == bench.device])
+        ]
+        try:
+            if len(work) > 1 and self.recording is None:  # only built-in emulators come several at a time
+                self._side_by_side(work)
+            else:
+                for bench, own in work:
+                    self._run_bench(bench, own)
+            if self.recording:
+                self.recording.end(time.time())
+        except KeyboardInterrupt:
+            record.interrupted, self._ended = True, "the run was interrupted"
+        finally:
+            done, why = (
+                {result.scenario.id for result in record.results},
+                self._ended or "the run ended early",
+            )
+            record.results += [
+                Result(s, Verdict.SKIPPED, f"not run: {why}") for s in scenarios if s.id not in done
+            ]
+            devices = [bench.device for bench in benches]
+            record.results.sort(key=lambda result: devices.index(result.scenario.device))
+            record.benches.sort(key=lambda bench: devices.index(bench["device"]))
+            record.duration = time.time() - record.started
+
+    def _side_by_side(self, work: list[tuple[Bench, list[Scenario]]]) -> None:
+        with ThreadPoolExecutor(len(work)) as pool:
+            try:
+                runs = [pool.submit(self._run_bench, bench, own) for bench, own in work]
+                while wait(runs, timeout=0.2).not_done:  # Windows delivers Ctrl-C only between waits
+                    pass
+            finally:
+                self._ended = self._ended or "the run was interrupted"
+        for run in runs:
+            run.result()
+
+    def _run_bench(self, bench: Bench, scenarios: list[Scenario]) -> None:
+        stopping.checkpoint()
+        if self._ended:
+            return
+        try:
+            with Session(
+                bench,
+                strict=self.record.strict,
+                allow_stored=self.allow_stored,
+                allow_slow=self.allow_slow,
+                recording=self.recording,
+                warn=self._warn,
+                amended=self._amended,
+            ) as session:
+                self._run_session(session, scenarios)
+        except BenchError as error:
+            self.record.problem, self._ended = str(error), "the bench is broken"
+
+    def _run_session(self, session: Session, scenarios: list[Scenario]) -> None:
+        plan = session.plan(scenarios)
+        with self._lock:
+            self.record.benches.append(session.description)
+            self.listener.begin(session.description, len(plan), len({settings for _, settings in plan}))
+        try:
+            for scenario, settings in plan:
+                stopping.checkpoint()
+                if self._ended:
+                    return
+                result = session.run(scenario, settings)
+                with self._lock:
+                    self.record.results.append(result)
+                    self.listener.result(result)
+                if self.fail_fast and self.record.counts()["fail"]:
+                    self._ended = "--fail-fast ended the run"
+        finally:
+            if session.interrupted:
+                self.record.results.append(session.interrupted)
+
+    def _warn(self, message: str) -> None:
+        with self._lock:
+            self.record.warnings.append(message)
+            self.listener.warn(message)
+
+    def _amended(self, result: Result) -> None:
+        with self._lock:
+            self.listener.amended(result)

@@ -1,0 +1,1 @@
+"""What every other folder uses: timed entries, byte patterns, documents, files, the clock, stopping and text."""
