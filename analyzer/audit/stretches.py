@@ -14,11 +14,11 @@ from analyzer.audit.model import Stretch, TimedFrame
 from analyzer.audit.network import without_peer
 from analyzer.audit.outages import around_outages
 from analyzer.core.entries import BusFrame, Chunk, Entry, Note, Problem
+from analyzer.decode.detection import detect
 from analyzer.devices.catalog import DEVICES
 from analyzer.devices.framings import converts, noted_settings
 from analyzer.devices.unit import Description
 from analyzer.errors import InputError
-from analyzer.offline.detection import detect
 from dissectors import Frame
 from dissectors.streams import Item, decoder
 

@@ -14,10 +14,10 @@ from analyzer.cli.progress import FileProgress
 from analyzer.core.entries import Problem
 from analyzer.core.files import require_writable
 from analyzer.core.text import printable
+from analyzer.decode.log import Log, fault_summary
+from analyzer.decode.records import Block, Record
 from analyzer.errors import InputError, reason
 from analyzer.formats.recognition import RAW, TEXT
-from analyzer.offline.log import Log, fault_summary
-from analyzer.offline.records import Block, Record
 from dissectors.streams import Fault
 
 #: How many faults are spelled out on standard error.
@@ -153,7 +153,7 @@ class Reading:
     def _report(self, record: Record) -> None:
         self._shown += 1
         if self._shown <= MAX_SHOWN or (isinstance(record.value, Problem) and self._shown <= 10 * MAX_SHOWN):
-            from analyzer.offline.meaning import meaning
+            from analyzer.output.meaning import meaning
 
             side = "" if record.sent is None else f" in {record.channel} {'tx' if record.sent else 'rx'}"
             when = "" if record.time is None else f" at {record.time:.6f}"

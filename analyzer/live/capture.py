@@ -9,6 +9,7 @@ from math import inf
 from analyzer.core import stopping
 from analyzer.core.clock import now
 from analyzer.core.entries import BusFrame, Chunk, Note
+from analyzer.decode.driver import LiveDecoding
 from analyzer.devices.adapter import Adapter, settings_command
 from analyzer.devices.settings import Settings
 from analyzer.errors import BenchError
@@ -16,7 +17,6 @@ from analyzer.links import CAN, HOST
 from analyzer.links.ports import Event, Ports
 from analyzer.live.capture_file import CaptureFile, ReaderGone
 from analyzer.live.view import View
-from analyzer.offline.driver import LiveDecoding
 
 #: Seconds between writes to the file.
 FLUSH_EVERY = 0.05

@@ -8,6 +8,9 @@ from analyzer.audit.judge import own_frames
 from analyzer.audit.model import Rules
 from analyzer.audit.stretches import CaptureSplitter
 from analyzer.core.entries import BusFrame, Chunk, Entry, Note, Problem
+from analyzer.decode.decoding import Decoding
+from analyzer.decode.records import Block, Record
+from analyzer.decode.selection import Selection
 from analyzer.devices.framings import converts
 from analyzer.devices.unit import Description, Unit
 from analyzer.errors import InputError
@@ -15,9 +18,6 @@ from analyzer.links import CAN, HOST
 from analyzer.live.playing import Cue
 from analyzer.live.stored import StoredCommands
 from analyzer.live.writes import Framer, spacing, why_unsendable
-from analyzer.offline.decoding import Decoding
-from analyzer.offline.records import Block, Record
-from analyzer.offline.selection import Selection
 from dissectors import Frame
 from dissectors.framings.base import DataFraming
 from dissectors.framings.modbus_segments import segment

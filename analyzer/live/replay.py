@@ -15,6 +15,8 @@ from analyzer.audit.stretches import CONFIGURING, CaptureSplitter
 from analyzer.conformance.bench.configure import Command, Unsupported
 from analyzer.core.entries import BusFrame, Chunk, Entry, Note
 from analyzer.core.files import replacing
+from analyzer.decode.framing import checked_settings
+from analyzer.decode.log import Log, fault_summary
 from analyzer.devices.framings import framing_name
 from analyzer.devices.settings import Settings, Use, keys_for
 from analyzer.devices.unit import Description
@@ -27,8 +29,6 @@ from analyzer.live.connection import Connection
 from analyzer.live.playing import Cue, Playing, looped
 from analyzer.live.playlist import Choice, Playlist, find_directions, is_two_sided, retimed, within
 from analyzer.live.verify import Verification
-from analyzer.offline.framing import checked_settings
-from analyzer.offline.log import Log, fault_summary
 from dissectors.framings import OPTIONS
 
 #: Seconds to keep the ports open after the last cue, for what is still in their buffers.

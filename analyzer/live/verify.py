@@ -13,12 +13,12 @@ from analyzer.audit.model import TO_CAN, TO_HOST, ExpectedOutput, Form, Rules, S
 from analyzer.audit.timed_bytes import TimedBytes
 from analyzer.core.clock import now
 from analyzer.core.entries import BusFrame, Chunk, Entry, Note
+from analyzer.decode.driver import LiveDecoding
+from analyzer.decode.records import Record
 from analyzer.devices.unit import Description, Unit
 from analyzer.links import CAN, HOST
 from analyzer.links.ports import Event
 from analyzer.live.playing import Cue, Playing
-from analyzer.offline.driver import LiveDecoding
-from analyzer.offline.records import Record
 from dissectors import Frame
 from dissectors.streams import Command
 

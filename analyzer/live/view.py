@@ -15,12 +15,12 @@ from rich.text import Text
 
 from analyzer.core.clock import now
 from analyzer.core.entries import Chunk, Note
+from analyzer.decode.driver import LiveDecoding
+from analyzer.decode.records import Block, Record
 from analyzer.links.ports import Event
-from analyzer.offline.driver import LiveDecoding
-from analyzer.offline.output.printer import DIRECTIONS
-from analyzer.offline.output.table import TablePrinter
-from analyzer.offline.output.times import Times
-from analyzer.offline.records import Block, Record
+from analyzer.output.printer import DIRECTIONS
+from analyzer.output.table import TablePrinter
+from analyzer.output.times import Times
 from dissectors import Frame
 from dissectors.streams import ModbusMessage
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from analyzer.core.entries import FrameBatch, Note, Problem, single_value
-from analyzer.offline.records import Block, Record
+from analyzer.decode.records import Block, Record
 from analyzer.stats.per_id import IdRow, PerId
 from analyzer.stats.timeline import Timeline, bits_of_runs
 from dissectors.frame import format_id

@@ -7,7 +7,7 @@ from typing import Any
 
 from analyzer.core.entries import FILE_CUT, GAP, LINE_ERROR, UNREADABLE
 from analyzer.core.text import printable
-from analyzer.offline.selection import EPOCH_FROM
+from analyzer.decode.selection import EPOCH_FROM
 from dissectors.events import EXPLANATIONS
 
 StatsReport = dict[str, Any]

@@ -9,7 +9,7 @@ import struct
 from collections import Counter
 
 from analyzer.core.entries import Chunk, Note
-from analyzer.offline.stream import Stream
+from analyzer.decode.stream import Stream
 from dissectors import Frame, layers
 from dissectors.events import FAULT_SAMPLE
 from dissectors.framings import Framing

@@ -52,9 +52,9 @@ def convert(
     tune_for_files()
     from analyzer.cli.reading import Reading, require_destination, say, standard_output
     from analyzer.core.files import replacing
-    from analyzer.offline import conversion
-    from analyzer.offline.records import Block
-    from analyzer.offline.selection import Selection
+    from analyzer.decode.records import Block
+    from analyzer.decode.selection import Selection
+    from analyzer.output import conversion
 
     piped = str(destination) == "-"
     if not piped:

@@ -15,7 +15,7 @@ from analyzer.cli.tuning import tune_for_files
 from analyzer.errors import InputError
 
 if TYPE_CHECKING:
-    from analyzer.offline.output.printer import Printer
+    from analyzer.output.printer import Printer
 
 
 class Format(StrEnum):
@@ -35,9 +35,9 @@ class TimeStyle(StrEnum):
 
 
 def _printer(output: Format, time: TimeStyle, time_of_day: bool, databases: list[Path] | None) -> Printer:
-    from analyzer.offline.conversion import text_printer
-    from analyzer.offline.output.table import TablePrinter
-    from analyzer.offline.output.times import Times
+    from analyzer.output.conversion import text_printer
+    from analyzer.output.table import TablePrinter
+    from analyzer.output.times import Times
 
     printer: Printer
     if output is Format.TABLE:
@@ -46,7 +46,7 @@ def _printer(output: Format, time: TimeStyle, time_of_day: bool, databases: list
             Times(time, time_of_day), sys.stdout.isatty() and ansi and not os.environ.get("NO_COLOR")
         )
     elif output is Format.DETAIL:
-        from analyzer.offline.output.detail import DetailPrinter
+        from analyzer.output.detail import DetailPrinter
 
         printer = DetailPrinter(Times(time, time_of_day))
     else:
@@ -54,7 +54,7 @@ def _printer(output: Format, time: TimeStyle, time_of_day: bool, databases: list
     if databases:
         if output is Format.CANDUMP:
             raise InputError("the candump format has no place for signals; leave out --dbc or choose another")
-        from analyzer.offline.signals import Signals
+        from analyzer.output.signals import Signals
 
         printer.signals = Signals(databases)
     return printer
@@ -97,7 +97,7 @@ def decode(
     tune_for_files()
     from analyzer.cli.reading import Reading, show
     from analyzer.core.entries import Problem
-    from analyzer.offline.selection import Selection
+    from analyzer.decode.selection import Selection
     from dissectors.streams import Fault
 
     output = Format.DETAIL if detail else output
@@ -107,7 +107,7 @@ def decode(
     on_screen = sys.stdout.isatty()
     in_view = output is not Format.CANDUMP and (faults or (on_screen and not (selection or display_filter)))
     if display_filter:
-        from analyzer.offline.display_filter import filtered
+        from analyzer.wireshark.filtered_records import filtered
 
         blocks = filtered(reading.log, None if file == "-" else Path(file), display_filter, reading.watched)
     else:

@@ -55,7 +55,7 @@ def stats(
     from analyzer.cli.reading import Reading, require_destination, show
     from analyzer.core.entries import Problem
     from analyzer.core.files import replacing
-    from analyzer.offline.selection import Selection
+    from analyzer.decode.selection import Selection
     from analyzer.stats.statistics import FORMAT_VERSION, Statistics
     from analyzer.stats.text import MAX_ROWS, as_json, as_text
 
@@ -68,7 +68,7 @@ def stats(
     selection = Selection(ids or (), direction, channels or (), since, until)
     signals = None
     if databases:
-        from analyzer.offline.signals import Signals
+        from analyzer.output.signals import Signals
 
         signals = Signals(databases)
     reading = Reading(file, framing, settings, input_format, unit)

@@ -84,7 +84,7 @@ local function next_extra(extras, chunk, from)
     return found, first
 end
 
---- Like `scan`, but knows the unit's `extras` where they stand between frames, as analyzer/offline/stream.py does.
+--- Like `scan`, but knows the unit's `extras` where they stand between frames, as analyzer/decode/stream.py does.
 function M.read(unit, state, chunk, ending, packet)
     if not unit.extras then return scan(unit, state, chunk, ending, packet) end
     local events, done = {}, 0

@@ -14,12 +14,12 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from analyzer.decode.framing import SEGMENTS
+from analyzer.decode.log import Log, is_filler
+from analyzer.decode.records import Block, Record
 from analyzer.errors import InputError, reason
 from analyzer.formats.recording import CAN, HOST
-from analyzer.offline.export.pcapng import PcapngWriter
-from analyzer.offline.framing import SEGMENTS
-from analyzer.offline.log import Log, is_filler
-from analyzer.offline.records import Block, Record
+from analyzer.output.pcapng import PcapngWriter
 from analyzer.wireshark.display_filter import first_named, matching_packets, upper_protocol
 from dissectors import Frame
 from dissectors.framings import Framing

@@ -12,11 +12,11 @@ from scapy.packet import Packet
 
 from analyzer.core.entries import Problem
 from analyzer.core.text import printable
-from analyzer.offline.meaning import latency, listed, meaning, modbus_fields, remarks, spaced
-from analyzer.offline.output.printer import DIRECTIONS, Printer
-from analyzer.offline.output.times import Times
-from analyzer.offline.records import Block, Record
-from analyzer.offline.selection import first_time
+from analyzer.decode.records import Block, Record
+from analyzer.decode.selection import first_time
+from analyzer.output.meaning import latency, listed, meaning, modbus_fields, remarks, spaced
+from analyzer.output.printer import DIRECTIONS, Printer
+from analyzer.output.times import Times
 from dissectors import Frame, modbus
 from dissectors.layers.packets import packet_class
 from dissectors.streams import AtLine, Fault, ModbusMessage, Payload

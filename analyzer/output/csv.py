@@ -2,12 +2,12 @@
 
 from analyzer.core.entries import SENT, FrameBatch, Problem
 from analyzer.core.text import printable
-from analyzer.offline.framing import SEGMENTS
-from analyzer.offline.meaning import remarks, spaced
-from analyzer.offline.output import cells
-from analyzer.offline.output.cells import Cell
-from analyzer.offline.output.printer import DIRECTIONS, Printer
-from analyzer.offline.records import Block, Record
+from analyzer.decode.framing import SEGMENTS
+from analyzer.decode.records import Block, Record
+from analyzer.output import cells
+from analyzer.output.cells import Cell
+from analyzer.output.meaning import remarks, spaced
+from analyzer.output.printer import DIRECTIONS, Printer
 from dissectors import Frame
 from dissectors.frame import FLAG_NAMES
 from dissectors.streams import Fault, Payload

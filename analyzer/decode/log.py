@@ -14,15 +14,15 @@ from types import TracebackType
 from typing import BinaryIO, Self
 
 from analyzer.core.entries import FILE_CUT, BusFrame, Chunk, Entries, FrameBatch, Note, Problem
+from analyzer.decode.decoding import Decoding
+from analyzer.decode.dialogue import Dialogue
+from analyzer.decode.framing import SEGMENTS, checked_settings
+from analyzer.decode.records import Block, Record
+from analyzer.decode.segments import Segments
 from analyzer.devices.framings import framing_name
 from analyzer.errors import InputError
 from analyzer.formats.recognition import RAW, TEXT, recognise
 from analyzer.formats.source import Source
-from analyzer.offline.decoding import Decoding
-from analyzer.offline.dialogue import Dialogue
-from analyzer.offline.framing import SEGMENTS, checked_settings
-from analyzer.offline.records import Block, Record
-from analyzer.offline.segments import Segments
 from dissectors.streams import AtKind, AtLine, Fault
 
 File = str | os.PathLike[str] | BinaryIO

@@ -3,10 +3,10 @@
 import time as system_time
 from datetime import datetime, timedelta
 
+from analyzer.decode.selection import EPOCH_FROM
 from analyzer.formats.clock import DAY
-from analyzer.offline.output import cells
-from analyzer.offline.output.cells import Cell
-from analyzer.offline.selection import EPOCH_FROM
+from analyzer.output import cells
+from analyzer.output.cells import Cell
 from dissectors.streams.bulk.arrays import Array
 
 _WIDTHS = {"seconds": 17, "relative": 15, "clock": 15, "date": 26}

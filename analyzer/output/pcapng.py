@@ -6,11 +6,11 @@ from typing import BinaryIO
 import numpy as np
 
 from analyzer.core.entries import BusFrame, Chunk, FrameBatch, Note, Problem
+from analyzer.decode.framing import SEGMENTS, noted_framing
+from analyzer.decode.records import Block, Record
 from analyzer.formats import recording
 from analyzer.formats.recording import LINKTYPE_EXPORTED_PDU, LINKTYPE_SOCKETCAN, RecordingWriter
-from analyzer.offline.framing import SEGMENTS, noted_framing
-from analyzer.offline.output.cells import microseconds
-from analyzer.offline.records import Block, Record
+from analyzer.output.cells import microseconds
 from dissectors import Frame
 from dissectors.framings import Framing
 from dissectors.streams.bulk.arrays import field

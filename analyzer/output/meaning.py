@@ -8,8 +8,8 @@ from functools import lru_cache
 from typing import Any
 
 from analyzer.core.entries import Note, Problem
-from analyzer.offline.dialogue import ECHO
-from analyzer.offline.records import Record
+from analyzer.decode.dialogue import ECHO
+from analyzer.decode.records import Record
 from dissectors import Frame, modbus
 from dissectors.framings.at import AT_ERRORS
 from dissectors.framings.usbcan import ADAPTER_COMMANDS

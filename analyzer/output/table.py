@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from analyzer.core.entries import SENT, FrameBatch
 from analyzer.core.text import printable
-from analyzer.offline.meaning import remarks, spaced, with_text
-from analyzer.offline.output import cells
-from analyzer.offline.output.cells import Cell
-from analyzer.offline.output.printer import DIRECTIONS, Printer
-from analyzer.offline.output.times import Times
-from analyzer.offline.records import Block, Record
-from analyzer.offline.selection import first_time
+from analyzer.decode.records import Block, Record
+from analyzer.decode.selection import first_time
+from analyzer.output import cells
+from analyzer.output.cells import Cell
+from analyzer.output.meaning import remarks, spaced, with_text
+from analyzer.output.printer import DIRECTIONS, Printer
+from analyzer.output.times import Times
 from dissectors import Frame
 from dissectors.streams import ModbusMessage, Payload
 from dissectors.streams.bulk.arrays import Array

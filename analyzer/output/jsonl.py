@@ -5,11 +5,11 @@ from math import isfinite
 from typing import Any
 
 from analyzer.core.entries import SENT, FrameBatch, Note, Problem
-from analyzer.offline.meaning import command_fields, latency, meaning, modbus_fields
-from analyzer.offline.output import cells
-from analyzer.offline.output.cells import Cell
-from analyzer.offline.output.printer import DIRECTIONS, Printer
-from analyzer.offline.records import Record
+from analyzer.decode.records import Record
+from analyzer.output import cells
+from analyzer.output.cells import Cell
+from analyzer.output.meaning import command_fields, latency, meaning, modbus_fields
+from analyzer.output.printer import DIRECTIONS, Printer
 from dissectors import Frame, modbus
 from dissectors.frame import FLAG_NAMES
 from dissectors.framings.usbcan import ADAPTER_COMMANDS

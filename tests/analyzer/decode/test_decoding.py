@@ -7,7 +7,7 @@ import pytest
 import analyzer.offline
 from analyzer.errors import InputError
 from analyzer.offline import Log, read_batches, read_frames, read_records
-from analyzer.offline.meaning import meaning
+from analyzer.output.meaning import meaning
 from dissectors import Frame
 from dissectors.framings.header_tail import encode_header_tail
 from dissectors.framings.modbus_rtu import encode_rtu

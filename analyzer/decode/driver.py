@@ -9,10 +9,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
 from analyzer.core.entries import BusFrame, Chunk, Entry, Note
-from analyzer.offline.detection import detect
-from analyzer.offline.framing import UNKNOWN, noted_framing
-from analyzer.offline.records import Record
-from analyzer.offline.stream import Numbered, Stream
+from analyzer.decode.detection import detect
+from analyzer.decode.framing import UNKNOWN, noted_framing
+from analyzer.decode.records import Record
+from analyzer.decode.stream import Numbered, Stream
 from dissectors.framings import Framing
 
 #: Live detection is given up after this many reads.

@@ -13,12 +13,12 @@ from operator import itemgetter
 from typing import Any
 
 from analyzer.core.entries import SERIAL, Chunk, Entries, Entry, FrameBatch, Note, Notify
+from analyzer.decode.detection import detect, with_markers
+from analyzer.decode.driver import Driver
+from analyzer.decode.framing import SEGMENTS, UNKNOWN, noted_framing
+from analyzer.decode.records import Block
 from analyzer.devices.framings import noted_settings
 from analyzer.errors import InputError
-from analyzer.offline.detection import detect, with_markers
-from analyzer.offline.driver import Driver
-from analyzer.offline.framing import SEGMENTS, UNKNOWN, noted_framing
-from analyzer.offline.records import Block
 from dissectors.framings import Framing
 from dissectors.scanner import Edge
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from itertools import islice
 
 from analyzer.core.entries import Note, Notify
-from analyzer.offline.framing import SEGMENTS
-from analyzer.offline.records import Block, Record
+from analyzer.decode.framing import SEGMENTS
+from analyzer.decode.records import Block, Record
 from dissectors import Frame
 from dissectors.framings import FRAMINGS, Framing
 from dissectors.modbus import is_well_formed

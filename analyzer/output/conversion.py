@@ -11,9 +11,9 @@ from typing import BinaryIO, cast
 
 from analyzer.core.entries import Notify
 from analyzer.core.text import choices
+from analyzer.decode.records import Block
 from analyzer.errors import InputError
-from analyzer.offline.output.printer import Printer
-from analyzer.offline.records import Block
+from analyzer.output.printer import Printer
 
 #: Format -> the endings of file names that mean it.
 TARGETS = {
@@ -56,9 +56,9 @@ def compressed(file: BinaryIO, path: Path, kind: str) -> Iterator[BinaryIO]:
 
 
 def text_printer(kind: str) -> Printer:
-    from analyzer.offline.output.candump import CandumpPrinter
-    from analyzer.offline.output.csv import CsvPrinter
-    from analyzer.offline.output.jsonl import JsonPrinter
+    from analyzer.output.candump import CandumpPrinter
+    from analyzer.output.csv import CsvPrinter
+    from analyzer.output.jsonl import JsonPrinter
 
     return CandumpPrinter() if kind == "candump" else CsvPrinter() if kind == "csv" else JsonPrinter()
 
@@ -67,18 +67,18 @@ def write(kind: str, blocks: Iterable[Block], file: BinaryIO, notify: Notify) ->
     """For pcapng the blocks must have every byte."""
     batches = filter(None, map(Block.frames, blocks))
     if kind == "pcapng":
-        from analyzer.offline.export.pcapng import PcapngWriter
+        from analyzer.output.pcapng import PcapngWriter
 
         writer = PcapngWriter(file)
         for block in blocks:
             writer.block(block)
         writer.finish()
     elif kind == "parquet":
-        from analyzer.offline.export.parquet import write_parquet
+        from analyzer.output.parquet import write_parquet
 
         write_parquet(batches, file)
     elif kind in ("asc", "blf", "python-can-csv"):
-        from analyzer.offline.export.python_can import write_messages
+        from analyzer.output.python_can import write_messages
 
         write_messages(kind, batches, file, notify)
     else:

@@ -4,15 +4,15 @@ import json
 
 import pytest
 
+from analyzer.decode.records import Block
+from analyzer.decode.selection import Selection
 from analyzer.errors import InputError
 from analyzer.offline import Log
-from analyzer.offline.conversion import text_printer
-from analyzer.offline.output.detail import DetailPrinter
-from analyzer.offline.output.table import TablePrinter
-from analyzer.offline.output.times import Times
-from analyzer.offline.records import Block
-from analyzer.offline.selection import Selection
-from analyzer.offline.signals import Signals
+from analyzer.output.conversion import text_printer
+from analyzer.output.detail import DetailPrinter
+from analyzer.output.signals import Signals
+from analyzer.output.table import TablePrinter
+from analyzer.output.times import Times
 from dissectors import Frame
 from dissectors.framings.usbcan import encode_variable
 from tests.offline_support import FILES, candump_log, random_frames
@@ -44,7 +44,7 @@ def printed(printer, source):
 @pytest.mark.parametrize("content", INPUTS)
 @pytest.mark.parametrize("kind", PRINTERS)
 def test_a_batch_prints_as_its_records_do(kind, content, monkeypatch):
-    monkeypatch.setattr("analyzer.offline.output.printer._MAX_ROWS", 91)
+    monkeypatch.setattr("analyzer.output.printer._MAX_ROWS", 91)
     assert any(block.batch for block in blocks(INPUTS[content]))
     singly = [Block(list(block)) for block in blocks(INPUTS[content], bulk=False)]
     assert printed(PRINTERS[kind](), blocks(INPUTS[content])) == printed(PRINTERS[kind](), singly)

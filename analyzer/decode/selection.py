@@ -11,9 +11,9 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from analyzer.core.entries import FrameBatch
+from analyzer.decode.records import Block, Record
 from analyzer.errors import InputError
 from analyzer.formats.clock import STAMP, Clock
-from analyzer.offline.records import Block, Record
 from dissectors import Frame
 from dissectors.frame import MAX_EXTENDED_ID
 from dissectors.streams import ModbusMessage

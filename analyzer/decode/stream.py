@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.core.entries import Chunk, FrameBatch, Note, direction_code, repeated
-from analyzer.offline.records import Block, Record
+from analyzer.decode.records import Block, Record
 from dissectors.events import EXPLANATIONS, FAULT_SAMPLE
 from dissectors.framings import Framing
 from dissectors.scanner import Edge

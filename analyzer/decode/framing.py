@@ -6,8 +6,7 @@ from typing import Any
 from analyzer.core.entries import Note
 from analyzer.devices.framings import noted_settings
 from analyzer.errors import InputError
-from dissectors.framings import FRAMINGS, HOST_FRAMINGS, OPTIONS
-from dissectors.framings import Framing as Framing
+from dissectors.framings import FRAMINGS, HOST_FRAMINGS, OPTIONS, Framing
 from dissectors.framings.base import EXTRAS
 
 SEGMENTS = "modbus-segments"

@@ -4,7 +4,7 @@ The latest request that has no reply yet is kept for each channel, and for Modbu
 A Modbus message is a request or a reply by its length, or, where both have one length, by whether a request waits.
 """
 
-from analyzer.offline.records import Record
+from analyzer.decode.records import Record
 from dissectors.modbus import fits_request, fits_response
 from dissectors.streams import AtKind, AtLine, ModbusMessage
 

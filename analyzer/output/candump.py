@@ -4,10 +4,10 @@ import re
 from functools import lru_cache
 
 from analyzer.core.entries import BUS, SERIAL, FrameBatch
-from analyzer.offline.output import cells
-from analyzer.offline.output.cells import Cell
-from analyzer.offline.output.printer import Printer
-from analyzer.offline.records import Record
+from analyzer.decode.records import Record
+from analyzer.output import cells
+from analyzer.output.cells import Cell
+from analyzer.output.printer import Printer
 from dissectors.streams.bulk.arrays import Array
 
 

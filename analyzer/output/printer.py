@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from analyzer.core.entries import FrameBatch
-from analyzer.offline.meaning import meaning
-from analyzer.offline.output.cells import Cell, joined, microseconds, text_of
-from analyzer.offline.records import Block, Record
+from analyzer.decode.records import Block, Record
+from analyzer.output.cells import Cell, joined, microseconds, text_of
+from analyzer.output.meaning import meaning
 from dissectors import Frame
 from dissectors.streams.bulk.arrays import Array
 
 if TYPE_CHECKING:
-    from analyzer.offline.signals import Decoded, Signals
+    from analyzer.output.signals import Decoded, Signals
 
 _MAX_ROWS = 8192  # of text at a time, which bounds memory and fits the cache
 DIRECTIONS = {True: "tx", False: "rx", None: ""}

@@ -1,1 +1,0 @@
-"""Records as text, one module for each format."""
