@@ -66,3 +66,7 @@ def pcap(link_type, packets, order="<"):
         data, size = packet if isinstance(packet, tuple) else (bytes(packet), len(packet))
         out += struct.pack(order + "4I", 1000 + number, 0, len(data), size) + data
     return out
+
+
+def encode_header_tail(data, *, header, tail):
+    return bytes([header, len(data), *data, tail])

@@ -5,7 +5,6 @@ The user chooses the two bytes, so detection has to find them in the data first.
 
 from collections import Counter
 from collections.abc import Iterable
-from functools import cache
 from typing import Self
 
 from dissectors.events import Payload
@@ -13,7 +12,6 @@ from dissectors.fit import Evidence, Fit
 from dissectors.framings.base import DataFraming
 from dissectors.layout.fields import Bytes, End, Length, Option, Start
 from dissectors.layout.layer import FrameLayer
-from dissectors.scanner import Decoder
 
 HEADER = Option(0xAA, "Header byte", "Header/tail mode: the first byte of a packet", range(256), 2)
 TAIL = Option(0xFF, "Tail byte", "Header/tail mode: the last byte of a packet", range(256), 2)
@@ -74,14 +72,3 @@ class HeaderTailMode(DataFraming):
     def rank(self, fit: Fit) -> float:
         """Below flawless records (1), which can look like this; above damaged ones (0.8) and transparent (0.84)."""
         return fit.share * 0.86
-
-
-_unit = cache(HeaderTailMode)
-
-
-def HeaderTailDecoder(*, header: int, tail: int) -> Decoder:
-    return _unit(header=header, tail=tail).decoder()
-
-
-def encode_header_tail(data: bytes, *, header: int, tail: int) -> bytes:
-    return HeaderTail.write({"data": data}, _unit(header=header, tail=tail))

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dissectors import Frame, layers
+from dissectors.framings import Framing
 from dissectors.framings.at import classify
-from dissectors.framings.header_tail import encode_header_tail
 from dissectors.framings.modbus_rtu import encode_rtu
 from dissectors.framings.modbus_segments import segment
 from dissectors.framings.standard import encode_record
@@ -38,7 +38,7 @@ CODECS = {
     ),
     "header-tail": (
         awkward_bytes(max_size=70).map(Payload),
-        lambda p: encode_header_tail(p.data, header=0xAA, tail=0xFF),
+        lambda p: Framing("header-tail").encode(Frame(0, p.data)),
         lambda p: layers.HeaderTail(data=p.data),
     ),
     "modbus-rtu": (

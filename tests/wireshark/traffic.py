@@ -9,7 +9,6 @@ from scapy.utils import wrpcap
 from analyzer.formats.recording import RecordingWriter
 from dissectors import Frame
 from dissectors.frame import FD_LENGTHS, max_id
-from dissectors.framings.header_tail import encode_header_tail
 from dissectors.framings.modbus_rtu import encode_rtu
 from dissectors.framings.modbus_segments import segment
 from dissectors.framings.standard import encode_record
@@ -21,6 +20,7 @@ from dissectors.framings.usbcan import (
     encode_fixed,
     encode_variable,
 )
+from tests.offline_support import encode_header_tail
 
 #: A CAN315's own packets. One starts like a frame of several framings, and one is the start of the other.
 EXTRAS = {

@@ -9,13 +9,12 @@ from analyzer.errors import InputError
 from analyzer.offline import Log, read_batches, read_frames, read_records
 from analyzer.output.meaning import meaning
 from dissectors import Frame
-from dissectors.framings.header_tail import encode_header_tail
 from dissectors.framings.modbus_rtu import encode_rtu
 from dissectors.framings.modbus_segments import segment
 from dissectors.framings.standard import encode_record
 from dissectors.framings.transparent import encode_transparent
 from dissectors.framings.usbcan import encode_fixed, encode_variable
-from tests.offline_support import FILES, FRAMES, Result, candump_log, random_frames
+from tests.offline_support import FILES, FRAMES, Result, candump_log, encode_header_tail, random_frames
 
 H = bytes.fromhex
 ENCODERS = {
