@@ -13,10 +13,10 @@ class Comparison:
     """Reads the unit's settings at once. `given` are the file's."""
 
     def __init__(self, store: Store, profile: Profile, given: Mapping[str, object]) -> None:
-        self._store, self._snapshot = store, store.snapshot()
+        self._store, self._snapshot = store, store.whole_snapshot()
         present = store.values(self._snapshot)
         wanted = Settings.of(profile, {**present, **given}).as_json()
-        self._target = store.plan(self._snapshot, wanted)
+        self._target = store.plan(self._snapshot, wanted, reversible=False)
         reachable = store.values(self._target)
         #: The settings to which no known command can give the file's value, and those of them that none reads.
         self.unwritable = [key for key in given if reachable.get(key, present.get(key)) != wanted[key]]

@@ -9,10 +9,10 @@ from pydantic import ValidationError
 from analyzer.at.client import AtClient, NoAnswer, checked
 from analyzer.core.document import explain, parse_toml, read_text
 from analyzer.core.text import choices
-from analyzer.devices.at_map import FORMAT_VERSION, AtCommand, AtField, AtMap
+from analyzer.devices.at_map import CUSTOM_RATE, FORMAT_VERSION, AtCommand, AtField, AtMap
 from analyzer.devices.profile import Profile
 from analyzer.devices.settings import keys_of
-from analyzer.errors import CanproofError, InputError
+from analyzer.errors import BenchError, CanproofError, InputError
 
 #: Command name -> its arguments, as the unit spells them.
 Snapshot = dict[str, str]
@@ -50,19 +50,33 @@ class Store:
 
     def __init__(self, client: AtClient, commands: AtMap) -> None:
         self._client, self._map = client, commands
+        #: The replies of the last snapshot that are of no known form.
+        self.unreadable: list[str] = []
 
     def snapshot(self) -> Snapshot:
         """Commands that the unit does not know, or answers in an unknown form, are left out and so never set."""
-        found = {}
+        found, self.unreadable = {}, []
         for name in self._map.names:
             try:
                 value = self._client.command(f"AT+{name}?").value
             except NoAnswer:  # a datagram may be lost, and asking twice does no harm
                 value = self._client.command(f"AT+{name}?").value
-            if value is not None:
-                with suppress(ValueError):
+            try:
+                if value is not None:
                     self._map.decode(name, value)
                     found[name] = value
+            except ValueError:
+                self.unreadable.append(f"+{name}:{value}")
+        return found
+
+    def whole_snapshot(self) -> Snapshot:
+        """Raises BenchError rather than leave out a setting that the unit did report."""
+        found = self.snapshot()
+        if self.unreadable:
+            replies = " and ".join(self.unreadable)
+            raise BenchError(
+                f"the unit answers {replies}, which is of no known form; --at-map can describe it"
+            )
         return found
 
     def values(self, snapshot: Snapshot) -> dict[str, object]:
@@ -72,14 +86,20 @@ class Store:
             for key, value in self._map.decode(name, text).items()
         }
 
-    def plan(self, snapshot: Snapshot, wanted: Mapping[str, object]) -> Snapshot:
-        """The snapshot that comes nearest to `wanted`; what is right already keeps the unit's spelling."""
+    def plan(self, snapshot: Snapshot, wanted: Mapping[str, object], reversible: bool = True) -> Snapshot:
+        """The snapshot that comes nearest to `wanted`; what is right already keeps the unit's spelling.
+
+        With `reversible`, a command is left alone if no command could put its present value back.
+        """
         target = dict(snapshot)
         for name, text in snapshot.items():
+            if reversible and CUSTOM_RATE.search(text):
+                continue
             with suppress(ValueError):
                 arguments = self._map.encode(name, wanted)
-                exact = all(wanted[key] == value for key, value in self._map.decode(name, arguments).items())
-                if exact and self._map.decode(name, arguments) != self._map.decode(name, text):
+                meant = self._map.decode(name, arguments)
+                exact = all(wanted[key] == value for key, value in meant.items())
+                if exact and meant != self._map.decode(name, text) and not CUSTOM_RATE.search(arguments):
                     target[name] = checked(arguments) if arguments else arguments
         return target
 

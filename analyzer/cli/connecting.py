@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from analyzer.cli.assignments import settings_given
 from analyzer.cli.reading import say
 from analyzer.devices.profile_file import chosen_device
 from analyzer.devices.settings import parse_assignments
@@ -21,7 +22,5 @@ def connection_of(
     bitrate: str | None,
     can_mode: str | None,
 ) -> Connection:
-    said = Description(
-        chosen_device(device, profile), framing, parse_assignments(assignments or ()), host, baud
-    )
+    said = Description(chosen_device(device, profile), framing, settings_given(assignments), host, baud)
     return Connection(said, can, parse_assignments(can_options or ()), bitrate, can_mode, say)

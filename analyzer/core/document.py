@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from analyzer.core.files import DOCUMENTS_READ
 from analyzer.core.text import choices
 from analyzer.errors import InputError, reason
 
@@ -24,6 +25,7 @@ def read_text(path: Path, legacy: Iterable[str] = ()) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_SIZE + 1)
+        DOCUMENTS_READ.add(path.resolve())
     except OSError as error:
         raise InputError(f"cannot read {path}: {reason(error)}") from error
     if len(data) > MAX_SIZE:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from analyzer.devices.at_map import AtMap
+from analyzer.devices.at_map import CUSTOM_RATE, AtMap
 from analyzer.devices.profile import Profile
 from analyzer.errors import InputError
 from dissectors.framings.at import MAX_LINE, classify
@@ -76,6 +76,8 @@ class AtInterpreter:
         try:
             if verb == "E":
                 unit.echo = bool(("OFF", "ON").index(arguments.upper()))
+            elif CUSTOM_RATE.search(arguments):
+                return BAD_VALUE
             else:
                 unit.saved = unit.saved.replace(**self._map.decode(verb, arguments))
         except (ValueError, InputError):

@@ -15,6 +15,8 @@ from analyzer.devices.profile import Profile
 from analyzer.devices.settings import keys_of
 
 FORMAT_VERSION = 1
+#: How a unit gives a bit rate that was set as a bit timing. It takes no command of this form.
+CUSTOM_RATE = re.compile(r"custom ?\((\d{1,4}(?:\.\d+)?) ?([km])\)", re.IGNORECASE)
 
 
 class AtField(BaseModel):
@@ -31,7 +33,7 @@ class AtField(BaseModel):
             case "hex":
                 return f"{value:X}"
             case "kbit":
-                return str(round(value / 1000))
+                return f"custom({value / 1000:.2f}K)" if value % 1000 else str(value // 1000)
             case "list":
                 return ",".join(value)
         return str(int(value) if self.form == "flag" else value)
@@ -42,6 +44,8 @@ class AtField(BaseModel):
             return {word.upper(): value for word, value in words.items()}[text.upper()]
         if self.form in ("text", "list"):
             return text if self.form == "text" else [item for item in text.split(",") if item]
+        if self.form == "kbit" and (custom := CUSTOM_RATE.fullmatch(text)):
+            return round(float(custom[1]) * (1000 if custom[2] in "Kk" else 1e6))
         if not re.fullmatch("[0-9A-Fa-f]+", text):
             raise ValueError(text)
         return int(text, 16) if self.form == "hex" else int(text) * (1000 if self.form == "kbit" else 1)

@@ -165,7 +165,7 @@ class Settings(BaseModel):
     heartbeat: Annotated[Literal["off", "network", "can"], Word, _with("heartbeat", Use.NEUTRAL)] = "off"
     heartbeat_time: Annotated[Number, Field(ge=1, le=65535), _HEARTBEAT] = 10
     heartbeat_data: Annotated[HexBytes, Field(max_length=128), _HEARTBEAT] = b"heartbeat".hex().upper()
-    heartbeat_id: Annotated[Identifier, _HEARTBEAT] = 1
+    heartbeat_id: Annotated[Identifier, _with("heartbeat", Use.HEX)] = 1
     heartbeat_extended: Annotated[bool, _HEARTBEAT] = False
     heartbeat_fd: Annotated[bool, _HEARTBEAT] = False
     registration: Annotated[Literal["off", "mac", "custom"], Word, _with("registration", Use.NEUTRAL)] = "off"

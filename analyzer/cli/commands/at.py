@@ -147,7 +147,7 @@ def _search(url: str, keyword: str, scale: float) -> int:
 def _dump(store: "Store", device: str, path: Path) -> int:
     from analyzer.at.settings_file import render
 
-    text = render(device, store.values(store.snapshot()))
+    text = render(device, store.values(store.whole_snapshot()))
     if str(path) == "-":
         print(text, end="")
     else:

@@ -58,9 +58,9 @@ def audit(
     from analyzer.audit.model import Rules
     from analyzer.audit.run import audit_logs
     from analyzer.audit.sources import one_bus
+    from analyzer.cli.assignments import settings_given
     from analyzer.cli.reading import require_destination, say, show
     from analyzer.devices.profile_file import chosen_device
-    from analyzer.devices.settings import parse_assignments
     from analyzer.devices.unit import Description
     from analyzer.offline import Log
 
@@ -71,7 +71,7 @@ def audit(
         require_destination(json, *files)
     timeout, idle_gap = options.positive("--timeout", timeout), options.positive("--idle-gap", idle_gap)
     rules = Rules(strict, timeout, idle_gap, other_nodes=unrelated)
-    said = Description(chosen_device(device, profile), framing, parse_assignments(assignments or ()))
+    said = Description(chosen_device(device, profile), framing, settings_given(assignments))
     shift = None if offset == "auto" else options.number("--offset", offset or "0")
     gc.disable()  # millions of small objects, and no cycles among them
     with ExitStack() as stack:

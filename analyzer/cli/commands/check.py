@@ -1,16 +1,17 @@
 """``canproof check``."""
 
+import sys
 import time
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, BinaryIO, cast
 
 import typer
 
 from analyzer.cli import live_options as options
 from analyzer.cli.live_options import option
 from analyzer.core import stopping
-from analyzer.core.files import replacing, require_writable
+from analyzer.core.files import LateFile, require_outputs
 from analyzer.core.text import printable
 from analyzer.errors import InputError, reason
 
@@ -57,7 +58,7 @@ def check(
     unrelated: Annotated[bool, option("--unrelated-traffic", None, "Tolerate other nodes' frames.")] = False,
     faults: Annotated[Words, option("--fault", "NAME", "Seed a bug in the built-in emulator.")] = None,
     variants: Annotated[Words, option("--variant", "NAME", "Make it a lawful unit of another kind.")] = None,
-    json: Annotated[Path | None, option("--json", "FILE", "Write a JSON report.")] = None,
+    json: Annotated[Path | None, option("--json", "FILE|-", "Write a JSON report.")] = None,
     junit: Annotated[Path | None, option("--junit", "FILE", "Write a JUnit report.")] = None,
     html: Annotated[Path | None, option("--html", "FILE", "Write an HTML report with wire logs.")] = None,
     record_file: Annotated[Path | None, option("--record", "FILE.pcapng", "Record both sides.")] = None,
@@ -67,6 +68,7 @@ def check(
 
     Without ports it tests the built-in emulator; without a device, all of them.
     """
+    from analyzer.cli.assignments import settings_given
     from analyzer.conformance.bench.bench_file import benches_for
     from analyzer.conformance.language.scenario_file import load_scenarios, select
     from analyzer.conformance.record import RunRecord
@@ -74,6 +76,7 @@ def check(
     from analyzer.conformance.reports import json_report
     from analyzer.conformance.reports import junit as junit_report
     from analyzer.conformance.reports.terminal import TerminalReport
+    from analyzer.conformance.reports.writing import write_reports
     from analyzer.conformance.run.runner import Runner
     from analyzer.devices.settings import parse_assignments
     from analyzer.formats.recording import RecordingWriter
@@ -84,7 +87,7 @@ def check(
         "host": host,
         "can": can,
         "can_options": parse_assignments(can_options or ()),
-        "settings": parse_assignments(assignments or ()),
+        "settings": settings_given(assignments),
         "configure": configure,
         "configure_command": configure_command,
         "all_keys": all_keys,
@@ -107,42 +110,31 @@ def check(
             print(printable(f"{s.id:58} {s.grade:11} {s.section:9} {s.title}"))
         return
 
-    reports = [
-        (path, module)
-        for path, module in ((json, json_report), (junit, junit_report), (html, html_report))
-        if path
-    ]
-    _check_outputs(
-        [path for path in (json, junit, html, record_file) if path],
-        [bench_file, profile, *map(Path, paths or ())],
-    )
+    renderers = (json, json_report.render), (junit, junit_report.render), (html, html_report.render)
+    reports = [(path, render) for path, render in renderers if path]
+    if str(record_file) == "-":
+        raise InputError("--record needs a file; only a report can go to the standard output")
+    require_outputs((json, junit, html, record_file))
     stopping.take_over()
-    record, terminal = RunRecord(time.time(), strict), TerminalReport(verbose)
+    record = RunRecord(time.time(), strict)
+    terminal = TerminalReport(verbose, aside=any(str(path) == "-" for path, _ in reports))
     try:
         with ExitStack() as stack:
             stack.callback(terminal.stop)
-            recording = (
-                RecordingWriter(stack.enter_context(record_file.open("wb", 0))) if record_file else None
-            )
-            Runner(record, terminal, fail_fast, allow_stored, allow_slow, recording).run(benches, scenarios)
+            runner = Runner(record, terminal, fail_fast, allow_stored, allow_slow)
+            if record_file:
+                file = stack.enter_context(LateFile(record_file))
+                runner.recording, runner.begun = RecordingWriter(cast(BinaryIO, file)), file.begin
+            runner.run(benches, scenarios)
     except OSError as error:
         record.problem = f"cannot write {record_file}: {reason(error)}" if record_file else reason(error)
     try:
         terminal.summary(record)
     finally:
-        for path, module in reports:
-            with replacing(path) as file:
-                file.write(module.render(record).encode())
-    raise typer.Exit(record.exit_status)
-
-
-def _check_outputs(outputs: list[Path], inputs: list[Path | None]) -> None:
-    taken = {path.resolve() for path in inputs if path}
-    for path in outputs:
-        require_writable(path)
-        if path.resolve() in taken:
-            raise InputError(f"{path} is named twice; each output needs a file of its own")
-        taken.add(path.resolve())
+        complaints = write_reports(record, reports)
+        for complaint in complaints:
+            print(f"canproof: {printable(complaint)}", file=sys.stderr)
+    raise typer.Exit(record.exit_status or (InputError.exit_status if complaints else 0))
 
 
 def register(app: typer.Typer) -> None:

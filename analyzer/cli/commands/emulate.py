@@ -44,6 +44,7 @@ def emulate(
 
     Prints one JSON line with the values for --host and --can, then serves until stopped.
     """
+    from analyzer.cli.assignments import settings_given
     from analyzer.devices.profile_file import chosen_device
     from analyzer.devices.settings import parse_assignments
     from analyzer.emulator import Emulator
@@ -59,7 +60,7 @@ def emulate(
         return
     emulator = Emulator(
         device,
-        parse_assignments(assignments or ()),
+        settings_given(assignments),
         faults=fault or (),
         variants=variant or (),
         host_port=host_port,
@@ -87,10 +88,10 @@ def emulate_set(
     from analyzer.links.network import TcpLink
 
     if assignments:
-        from analyzer.devices.settings import parse_assignments
+        from analyzer.cli.assignments import settings_given
         from analyzer.formats.point_table import with_points
 
-        request = json.dumps(with_points(parse_assignments(assignments)))
+        request = json.dumps(with_points(settings_given(assignments)))
     else:
         request = sys.stdin.read().replace("\n", " ")
     with TcpLink(control) as link:

@@ -4,14 +4,14 @@ import secrets
 from contextlib import ExitStack, closing
 from itertools import count
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, BinaryIO, cast
 
 import typer
 
 from analyzer.cli import live_options as options
 from analyzer.cli.live_options import option
 from analyzer.core import stopping
-from analyzer.core.files import require_writable
+from analyzer.core.files import LateFile, require_outputs
 from analyzer.errors import BenchError, InputError, reason
 
 FORMAT_VERSION = 1
@@ -57,6 +57,7 @@ def explore(
 
     This transmits on the CAN bus. Without ports it explores the built-in emulator.
     """
+    from analyzer.cli.assignments import settings_given
     from analyzer.cli.reading import say, show
     from analyzer.conformance.bench.bench_file import Bench
     from analyzer.conformance.bench.configure import Unsupported
@@ -74,7 +75,7 @@ def explore(
     }
     given |= {
         "can_options": parse_assignments(can_options or ()),
-        "settings": parse_assignments(assignments or ()),
+        "settings": settings_given(assignments),
     }
     given |= {"configure": configure, "configure_command": configure_command, "timeout_scale": timeout_scale}
     given = {key: value for key, value in given.items() if value not in (None, {}, [])}
@@ -87,19 +88,20 @@ def explore(
     )
     options.positive("--rounds", 1 if rounds is None else rounds)
     seed = secrets.randbelow(10**6) if seed is None else seed
-    for path in (output, record, json):
-        if path and str(path) != "-":
-            require_writable(path)
-            if path.is_file() and path is not json and not force:
-                raise InputError(f"{path} exists; choose another name, or give --force to overwrite it")
+    require_outputs((output, record, json))
+    for path in (output, record):
+        if path and path.is_file() and not force:
+            raise InputError(f"{path} exists; choose another name, or give --force to overwrite it")
     names = (Path(f"explore-{bench.device}-{seed}{f'-{n}' * (n > 1)}.toml") for n in count(1))
     output = output or next(name for name in names if not name.exists())
 
     stopping.take_over()
     try:
         with ExitStack() as stack:
-            file = stack.enter_context(record.open("wb", 0)) if record else None
-            probe = stack.enter_context(closing(Probe(bench, file, strict, say)))
+            file = stack.enter_context(LateFile(record)) if record else None
+            probe = stack.enter_context(closing(Probe(bench, cast(BinaryIO | None, file), strict, say)))
+            if file:
+                file.begin()
             probe.prove_ports()
             if ramp:
                 lines, report = ramp_report(probe, step_seconds, say)

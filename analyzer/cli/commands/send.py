@@ -1,7 +1,9 @@
 """``canproof send``"""
 
+import re
 import sys
 from contextlib import closing, suppress
+from itertools import pairwise
 from typing import Annotated
 
 import typer
@@ -89,6 +91,11 @@ def send(
     stopping.take_over()
     if not repeat and record is None:
         stopping.end_with_reader()
+    for frame, word in pairwise(words or ()):
+        if "#" in frame and re.fullmatch("([0-9A-Fa-f]{2})+", word):
+            say(
+                f"warning: {word} is sent as raw bytes, apart from {frame}; one frame is written {frame}{word}"
+            )
     answers = errors = 0
     with closing(ScrollingView(sys.stdout, complete=bool(repeat))) as view:
 

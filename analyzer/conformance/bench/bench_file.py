@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from analyzer.at.settings_file import FORMAT_VERSION
+from analyzer.at.store import load_map
 from analyzer.core.document import explain, parse_toml, read_text
 from analyzer.devices.catalog import DEVICES, device_named
 from analyzer.devices.profile_file import chosen_device
@@ -74,7 +75,9 @@ class Bench(BaseModel):
             bench = cls.model_validate(values)
         except ValidationError as error:
             raise InputError(explain(error.errors(), cls.model_fields)) from None
-        bench.declared()
+        load_map(
+            bench.declared().profile, bench.at_map
+        )  # a mistake in either shows before any port is opened
         return bench
 
     @classmethod
@@ -82,6 +85,8 @@ class Bench(BaseModel):
         """Read a bench file. `overrides` replace its keys, and add to its tables."""
         path = Path(path)
         values = parse_toml(path, read_text(path), FORMAT_VERSION)
+        if "spy://" in str([values.get(key) for key in ("host", "can", "can_options")]).lower():
+            raise InputError(f"{path}: a spy:// port can overwrite a file, so give it on the command line")
         if overrides.keys() & {"configure", "configure_command"}:
             values |= {"configure": None, "configure_command": None}
         for key in ("at_map", "profile"):

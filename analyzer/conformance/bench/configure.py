@@ -13,6 +13,7 @@ from typing import Any
 
 from analyzer.conformance.bench.wire import Wire
 from analyzer.core import stopping
+from analyzer.core.text import printable
 from analyzer.devices.adapter import settings_command
 from analyzer.devices.settings import Settings, spell
 from analyzer.emulator import Emulator
@@ -85,6 +86,7 @@ class Command(Configurator):
 
     def __init__(self, command: str, keys: Iterable[str], scale: float) -> None:
         self._command, self._keys, self._timeout = command, set(keys), COMMAND_TIMEOUT * scale
+        self._shown = False
 
     def beyond(self, keys: Iterable[str]) -> list[str]:
         return [key for key in keys if key not in self._keys]
@@ -98,6 +100,9 @@ class Command(Configurator):
 
     def _run(self, command: str, settings: Settings) -> None:
         values = {key: value for key, value in settings.as_json().items() if key in self._keys}
+        if not self._shown:  # it may come from a bench file that somebody else wrote
+            self._shown = True
+            print(f"The configure command is: {printable(self._command)}", file=sys.stderr, flush=True)
         # A file, not a pipe: a program that the command leaves running would hold a pipe open.
         with tempfile.TemporaryFile() as output:
             child = subprocess.Popen(command, shell=True, stdin=subprocess.PIPE, stdout=output, stderr=output)

@@ -8,6 +8,7 @@ from analyzer.at.store import Refused
 from analyzer.conformance.bench.at_port import AtPort
 from analyzer.conformance.bench.configure import Configurator, Prompt, Unsupported
 from analyzer.conformance.bench.wire import Wire
+from analyzer.core.text import printable
 from analyzer.devices.settings import Settings
 from analyzer.errors import BenchError
 
@@ -26,6 +27,8 @@ class At(Configurator):
             raise BenchError(
                 f"{error}. Check the port and its baud rate or address, or use --configure prompt."
             ) from None
+        for reply in store.unreadable:
+            print(f"warning: {printable(reply)} is of no known form, so it is left alone", file=sys.stderr)
         found = store.values(self._originals)
         #: The unit as it was found, with what the user declared.
         self.baseline = assumed.replace(**found | dict(declared))

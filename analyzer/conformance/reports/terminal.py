@@ -1,8 +1,11 @@
 """Results on standard output as they come, progress on standard error."""
 
+import os
 import re
 import sys
 from collections import Counter
+from contextlib import suppress
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn
@@ -14,6 +17,7 @@ from analyzer.conformance.record import Result, RunRecord, Verdict
 from analyzer.conformance.reports.text import account
 from analyzer.core.text import printable
 from analyzer.devices.catalog import DEVICES
+from analyzer.errors import reason
 
 STYLES = {
     "pass": "green",
@@ -27,16 +31,27 @@ FULL_ACCOUNTS = 12
 
 
 class _Console(Console):
+    """A full disk or a reader that has left must not end the run, or the reports would be lost too."""
+
+    def print(self, *objects: Any, **options: Any) -> None:
+        try:
+            super().print(*objects, **options)
+        except OSError as error:
+            self.on_broken_pipe()
+            print(f"canproof: cannot write the standard output: {reason(error)}", file=sys.stderr)
+
     def on_broken_pipe(self) -> None:
-        """A reader that has left must not end the run before the unit is restored and the reports written."""
         self.quiet = True
-        sys.stdout = None
+        with suppress(OSError, ValueError):  # or Python would try once more at exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
 
 
 class TerminalReport:
-    def __init__(self, verbose: bool) -> None:
+    """With `aside`, all goes to standard error, since a report has the standard output."""
+
+    def __init__(self, verbose: bool, aside: bool = False) -> None:
         self._verbose = verbose
-        self._out = _Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+        self._out = _Console(stderr=aside, highlight=False, markup=False, emoji=False, soft_wrap=True)
         self._err = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
         self._progress: Progress | None = None
         self._bars: dict[str, TaskID] = {}
@@ -129,8 +144,8 @@ class TerminalReport:
     def _skips(self, details: list[str]) -> None:
         if reasons := Counter(map(_in_general, details)):
             self._out.print("\nSkipped:", style="bold")
-            for reason, count in reasons.most_common():
-                self._out.print(f"{count:6}  {printable(reason)}")
+            for why, count in reasons.most_common():
+                self._out.print(f"{count:6}  {printable(why)}")
 
 
 def _in_general(reason: str) -> str:

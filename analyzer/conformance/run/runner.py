@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -33,6 +33,8 @@ class Runner:
     allow_stored: bool = False
     allow_slow: bool = False
     recording: RecordingWriter | None = None
+    #: Called once a bench's ports are open.
+    begun: Callable[[], None] = lambda: None
     _ended: str = ""
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
@@ -97,6 +99,7 @@ class Runner:
     def _run_session(self, session: Session, scenarios: list[Scenario]) -> None:
         plan = session.plan(scenarios)
         with self._lock:
+            self.begun()
             self.record.benches.append(session.description)
             self.listener.begin(session.description, len(plan), len({settings for _, settings in plan}))
         try:

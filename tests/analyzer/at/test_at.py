@@ -8,6 +8,8 @@ import tomllib
 import pytest
 
 from analyzer.emulator import Emulator
+from analyzer.emulator.quirks import VARIANTS
+from analyzer.emulator.quirks.quirk import Quirk, result
 from tests.bench import check, on
 from tests.support import CANPROOF, canproof
 
@@ -124,3 +126,28 @@ def test_a_configure_command_may_use_the_units_serial_port(tmp_path):
             tmp_path, "can316", *on(unit), "--configure-command", command, "--only", "modbus/example-*"
         )
     assert (done.returncode, report["counts"]["pass"]) == (0, 2)
+
+
+def test_a_custom_bit_rate_is_read_and_never_written(tmp_path):
+    path = tmp_path / "unit.toml"
+    with Emulator("can316", {"bitrate": 666_660, "can_id": 0x123}) as unit:
+        assert at(unit, "AT+CAN?").stdout == "+CAN:custom(666.66K),123,NDTF\n"
+        assert at(unit, "--dump", path).returncode == 0
+        assert tomllib.loads(path.read_text())["settings"]["bitrate"] == 666_660
+        path.write_text("[settings]\ncan_id = 0x124")
+        assert at(unit, "--compare", path).returncode == 1
+        assert "no known AT command sets can_id" in at(unit, "--apply", path).stderr
+        path.write_text("[settings]\nbitrate = 250000")
+        assert (at(unit, "--apply", path).returncode, unit.settings["bitrate"]) == (0, 250_000)
+
+
+def test_a_reply_that_cannot_be_read_is_an_error(tmp_path, monkeypatch):
+    odd = result("at_command", lambda reply, line: "+CAN:fast,1,NDTF" if line == "AT+CAN?" else reply)
+    monkeypatch.setitem(VARIANTS, "can316", [Quirk("odd", "", "", odd)])
+    path = tmp_path / "unit.toml"
+    path.write_text("[settings]\nbitrate = 250000")
+    with Emulator("can316", variants=["odd"]) as unit:
+        for option in ("--dump", "--compare", "--apply"):
+            done = at(unit, option, path)
+            assert (done.returncode, "+CAN:fast,1,NDTF" in done.stderr) == (3, True)
+    assert path.read_text() == "[settings]\nbitrate = 250000"

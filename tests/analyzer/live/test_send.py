@@ -135,3 +135,10 @@ def test_it_shows_what_came_back_on_either_side():
         done = canproof(*words, "103#1122", "--damage", "end-byte")
         assert "wrong end byte" in done.stdout and "nothing came back" in done.stderr
         assert "host    rx       7FF  [1] AB" in canproof(*words, "7FF#AB", "--to", "can").stdout
+
+
+@needs_ptys
+def test_a_frame_typed_with_a_space_is_warned_of():
+    with Pty() as unit:
+        done = canproof("send", "--host", unit.name, "--framing", "usbcan", "--wait", "0", "123#11", "22")
+    assert done.stderr.startswith("canproof: warning: 22 is sent as raw bytes, apart from 123#11")
