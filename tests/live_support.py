@@ -16,7 +16,6 @@ from analyzer.audit.stretches import CaptureSplitter
 from analyzer.devices.unit import Description
 from analyzer.emulator.quirks import fault_named, variant_named
 from analyzer.formats.recording import RecordingWriter
-from analyzer.links.ports import record
 from analyzer.live.simulation import Simulation
 from analyzer.offline import BusFrame, Chunk, Log, Note
 from dissectors import Frame
@@ -143,5 +142,5 @@ def saved(path, log):
     with path.open("wb") as file:
         writer = RecordingWriter(file)
         for entry in log:
-            record(writer, entry)
+            writer.entry(entry)
     return path

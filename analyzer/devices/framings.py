@@ -7,6 +7,8 @@ from analyzer.core.text import choices
 from analyzer.errors import InputError
 from dissectors.framings import FRAMINGS
 
+#: In place of a name: the framing is to be detected.
+AUTO = "auto"
 #: The settings that choose a framing. For any other it is ``mode``, with the framing's own name.
 _CHOSEN_BY: dict[str, dict[str, object]] = {
     "usbcan": {},

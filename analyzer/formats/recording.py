@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import BinaryIO
 
 from analyzer import __version__
+from analyzer.core.entries import BusFrame, Chunk, Note
 from dissectors import Frame
 
 FORMAT_VERSION = 1
@@ -68,6 +69,16 @@ class RecordingWriter:
         file.write(_block(0x0A0D0D0A, struct.pack("<IHHq", 0x1A2B3C4D, 1, 0, -1) + about))
         for name, link_type in _INTERFACES:
             file.write(_block(1, struct.pack("<HHI", link_type, 0, 0) + _options((_NAME, name.encode()))))
+
+    def entry(self, entry: Chunk | BusFrame | Note) -> None:
+        """Write what happened on a port. It must have its time."""
+        assert entry.time is not None
+        if isinstance(entry, Chunk):
+            self.host(entry.time, entry.data, entry.sent)
+        elif isinstance(entry, BusFrame):
+            self.can(entry.time, entry.frame, entry.sent)
+        else:
+            self.note(entry.time, entry.event, **entry.details)
 
     def host(self, time: float, data: bytes, sent: bool | None) -> None:
         """One read from the host port, or one write to it."""

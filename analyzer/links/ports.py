@@ -11,7 +11,6 @@ from typing import Any, Self
 from analyzer.core.clock import DriverClock, now, sleep_until
 from analyzer.core.entries import BusFrame, Chunk, Note
 from analyzer.errors import BenchError, CanproofError, InputError
-from analyzer.formats.recording import RecordingWriter
 from analyzer.links.base import CAN, HOST, HostLink, loss_note
 from analyzer.links.bus import BusSettings, CanLink, open_can
 from analyzer.links.host import open_host
@@ -27,16 +26,6 @@ LAST_READS = 0.3
 MAX_WAITING, EVENT_SIZE = 32 << 20, 200
 #: The longest that a write waits for a gap in the unit's output, in seconds.
 LONGEST_TURN = 0.5
-
-
-def record(writer: RecordingWriter, event: Event) -> None:
-    assert event.time is not None
-    if isinstance(event, Chunk):
-        writer.host(event.time, event.data, event.sent)
-    elif isinstance(event, BusFrame):
-        writer.can(event.time, event.frame, event.sent)
-    else:
-        writer.note(event.time, event.event, **event.details)
 
 
 class _Side:

@@ -16,7 +16,7 @@ from analyzer.core.entries import Note
 from analyzer.core.files import require_writable
 from analyzer.errors import BenchError, InputError, reason
 from analyzer.formats.recording import RecordingWriter
-from analyzer.links.ports import Event, record
+from analyzer.links.ports import Event
 
 #: Seconds between the writes with which a quiet capture finds out that the reader of its pipe has gone.
 PROBE_EVERY = 0.5
@@ -92,7 +92,7 @@ class CaptureFile:
             if full or (rotation.seconds and time - self._opened >= rotation.seconds):
                 self._flush()
                 self._open(time)
-            record(self._writer, event)
+            self._writer.entry(event)
             if isinstance(event, Note):
                 self.remember(event)
         if not self._regular and not self._buffer.tell() and now() - self._written > PROBE_EVERY:
@@ -132,7 +132,7 @@ class CaptureFile:
         self._size, self._opened = 0, time
         self._writer = RecordingWriter(self._buffer)
         for note in self._standing.values():
-            record(self._writer, replace(note, time=time))
+            self._writer.entry(replace(note, time=time))
 
     def _flush(self) -> None:
         assert self._file is not None

@@ -14,6 +14,7 @@ from analyzer import __version__
 from analyzer.core import stopping
 from analyzer.core.text import choices, printable
 from analyzer.devices.catalog import BUILT_IN
+from analyzer.devices.framings import AUTO
 from analyzer.devices.profile import USUAL_BAUD, Profile
 from analyzer.errors import CanproofError, InputError, reason
 from dissectors.framings import FRAMINGS, HOST_FRAMINGS
@@ -22,7 +23,6 @@ from dissectors.framings.usbcan import ADAPTER_BITRATES
 if TYPE_CHECKING:
     from analyzer.wireshark.live import Request
 
-AUTO = "auto"
 NO_FILTER = "canproof takes no capture filter; use a display filter"
 INTERFACES = {f"canproof_{name}": device for name, device in BUILT_IN.items()}
 

@@ -9,6 +9,7 @@ from analyzer.core.clock import now
 from analyzer.core.entries import Note
 from analyzer.decode.framing import checked_settings
 from analyzer.devices.catalog import device_named
+from analyzer.devices.framings import AUTO
 from analyzer.devices.settings import parse_assignments
 from analyzer.devices.unit import Description, Unit
 from analyzer.errors import InputError
@@ -16,7 +17,6 @@ from analyzer.links import BusSettings
 from analyzer.links.ports import Ports
 from analyzer.live.capture import Capture
 from analyzer.live.capture_file import CaptureFile
-from analyzer.wireshark.extcap import AUTO
 
 #: The least silence that ends a transparent packet. A USB serial port delivers its bytes in bursts.
 LEAST_GAP = 0.005

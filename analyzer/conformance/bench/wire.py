@@ -16,7 +16,7 @@ from analyzer.devices.settings import Settings
 from analyzer.errors import BenchError
 from analyzer.formats.recording import RecordingWriter
 from analyzer.links import CAN, HOST, BusSettings, CanLink, HostLink, open_can, open_host
-from analyzer.links.ports import Event, Ports, record
+from analyzer.links.ports import Event, Ports
 from dissectors import Frame
 
 #: Waits look at the clock this often; a longer gap than the second figure is taken for a stall.
@@ -195,7 +195,7 @@ class Wire:
             event.sent = bool(event.sent)
         try:
             if self._recording:
-                record(self._recording, event)
+                self._recording.entry(event)
         except OSError:
             self._recording = (
                 None  # a full disk ends the run, and must not also keep the unit from being put back
