@@ -1,8 +1,9 @@
 """Settings as TOML. The file is also a bench file without ports."""
 
-import json
 from collections.abc import Mapping
 from pathlib import Path
+
+import tomli_w
 
 from analyzer.core.document import parse_toml, read_text
 from analyzer.devices.catalog import device_named
@@ -14,12 +15,20 @@ from analyzer.formats.point_table import with_points
 FORMAT_VERSION = 1
 
 
-def render(device: str, values: Mapping[str, object]) -> str:
-    def toml(key: str, value: object) -> str:
-        return spell(key, value).partition("=")[2] if isinstance(value, int) else json.dumps(value)
-
-    lines = [f"format = {FORMAT_VERSION}", f'device = "{device}"', "", "[settings]"]
-    return "\n".join(lines + [f"{key} = {toml(key, value)}" for key, value in values.items()]) + "\n"
+def render(device: str, values: Mapping[str, object], bench: Mapping[str, object] = {}) -> str:
+    """`bench` has further keys of a bench file. Those that are empty or false are left out."""
+    head = {
+        "format": FORMAT_VERSION,
+        "device": device,
+        **{key: value for key, value in bench.items() if value},
+    }
+    lines = [  # one by one, as people write some numbers in hex
+        spell(key, value).replace("=", " = ") + "\n"
+        if isinstance(value, int)
+        else tomli_w.dumps({key: value})
+        for key, value in values.items()
+    ]
+    return f"{tomli_w.dumps(head)}\n[settings]\n{''.join(lines)}"
 
 
 def load(path: Path, device: str) -> dict[str, object]:

@@ -6,6 +6,7 @@ import sys
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 
 from analyzer.emulator.reactor import ACCEPT, Reactor
 from analyzer.errors import BenchError, InputError, reason
@@ -13,6 +14,7 @@ from analyzer.errors import BenchError, InputError, reason
 LOOPBACK = "127.0.0.1"
 #: Like a line that nobody listens to, a stream forgets output that has waited this long or grown this large.
 STALL_SECONDS, STALL_BYTES = 5.0, 8 << 20
+_TCGETS2 = 0x802C542A
 
 
 class Stream(ABC):
@@ -143,11 +145,12 @@ class PtyStream(Stream):
     def baud(self) -> int | None:
         if sys.platform != "linux":
             return None
-        import termios
+        import fcntl
 
-        code = termios.tcgetattr(self._far)[5]
-        speeds = (600, 1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200, 230400, 460800, 1000000, 2000000)
-        return next((speed for speed in speeds if getattr(termios, f"B{speed}", None) == code), None)
+        # Only struct termios2 has the speed as a number, in its last field, for speeds that have no constant too.
+        with suppress(OSError):
+            return int.from_bytes(fcntl.ioctl(self._far, _TCGETS2, bytes(44))[-4:], sys.byteorder)
+        return None
 
 
 class Listener:

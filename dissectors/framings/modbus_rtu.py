@@ -77,6 +77,11 @@ class ModbusMode(DataFraming):
     evidence = Evidence.CHECKED
     segments_on_bus = True
 
+    @property
+    def lacks_id(self) -> bool:
+        """The address is the ID."""
+        return False
+
     def judge(self, data: bytes, at: int, edge: Edge, in_step: bool) -> Verdict:
         verdict = self._by_shape(data, at, edge)
         if isinstance(verdict, Good) or (isinstance(verdict, More) and edge is Edge.OPEN):

@@ -2,7 +2,7 @@
 
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Annotated, BinaryIO, cast
 
@@ -129,6 +129,11 @@ def check(
     except OSError as error:
         record.problem = f"cannot write {record_file}: {reason(error)}" if record_file else reason(error)
     try:
+        if record.exit_status == 1:
+            from analyzer.identify.declared import withdraw_false_failures
+
+            with suppress(KeyboardInterrupt):
+                withdraw_false_failures(record, benches[0])
         terminal.summary(record)
     finally:
         complaints = write_reports(record, reports)

@@ -110,3 +110,11 @@ def test_fixed_settings_of_any_kind_get_a_run_with_no_false_alarm(settings):
     assert bad(found) == {}
     assert any(result.verdict is Verdict.PASS for result in found)
     assert all(result.detail for result in found if result.verdict is Verdict.SKIPPED)
+
+
+@pytest.mark.parametrize("mode", ["transparent", "transparent-id", "standard", "modbus", "header-tail"])
+def test_a_sound_unit_with_a_long_id_of_its_own_passes(mode):
+    bench = {"device": "can316", "settings": {"mode": mode, "extended": True, "can_id": 0x1234567}}
+    found = results(bench | {"configure": "fixed"}, chosen("can316", f"can316/{mode}/*", "direction"))
+    assert bad(found) == {}
+    assert any(result.verdict is Verdict.PASS for result in found)
