@@ -1,4 +1,4 @@
-"""Measures the commands for live work, and prints the tables of docs/performance-live.md.
+"""Measures the commands for live work, and prints the tables of docs/performance.md.
 
     python benchmarks/live.py [capture] [replay] [interface] [audit] [verdicts] [explore] [--seconds 60] [--jobs 1]
 

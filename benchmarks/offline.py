@@ -1,4 +1,4 @@
-"""Times ``decode`` and ``stats`` beside their peers, and prints the tables of docs/performance-offline.md.
+"""Times ``decode`` and ``stats`` beside their peers, and prints the tables of docs/performance.md.
 
     python benchmarks/offline.py [--runs 3] [--skip-scaling]
 

@@ -40,7 +40,7 @@ def _differences(bench: Bench) -> dict[str, object]:
     """The settings that the wire shows to be other than the declared ones. Empty if it cannot be told."""
     declared, host = bench.declared(), str(bench.host)
     values = declared.as_json()
-    rates = {key: values[key] for key in ("bitrate", "baud") if key in values}
+    rates: dict[str, object] = {key: values[key] for key in ("bitrate", "baud") if key in values}
     line = {"baud": declared.baud, **declared.serial_line()}
     with (
         suppress(BenchError),

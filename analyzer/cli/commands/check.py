@@ -45,6 +45,7 @@ def check(
     exclude: Annotated[Words, option("--exclude", "GLOB", "Leave them out.")] = None,
     list_only: Annotated[bool, option("--list", None, "List the scenarios and stop.")] = False,
     fail_fast: Annotated[bool, option("--fail-fast", None, "Stop at the first failure.")] = False,
+    quick: Annotated[bool, option("--quick", None, "Change the settings at most 12 times.")] = False,
     strict: Annotated[
         bool, option("--strict", None, "Fail a unit that differs from a reported fact.")
     ] = False,
@@ -121,7 +122,7 @@ def check(
     try:
         with ExitStack() as stack:
             stack.callback(terminal.stop)
-            runner = Runner(record, terminal, fail_fast, allow_stored, allow_slow)
+            runner = Runner(record, terminal, fail_fast, allow_stored, allow_slow, quick=quick)
             if record_file:
                 file = stack.enter_context(LateFile(record_file))
                 runner.recording, runner.begun = RecordingWriter(cast(BinaryIO, file)), file.begin

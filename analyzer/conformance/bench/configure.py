@@ -43,6 +43,10 @@ class Configurator(ABC):
         """Those of `keys` that it cannot be trusted to change."""
         return []
 
+    def can_reach(self, settings: Settings) -> bool:
+        """False if it is known beforehand that `apply` would refuse these."""
+        return True
+
     def restore(self, declared: Settings) -> None:
         """Leave the unit as the user declared it."""
         self.apply(declared)

@@ -36,10 +36,18 @@ class At(Configurator):
         self._touched = False
         self.operator = Prompt(self.baseline) if sys.stdin and sys.stdin.isatty() else None
 
+    def _by_hand(self, wanted: Mapping[str, object]) -> dict[str, object]:
+        """Those of the `wanted` settings that no known command reaches."""
+        store = self._port.store
+        reached = self._values | store.values(store.plan(self._stored, wanted))
+        return {key: value for key, value in wanted.items() if reached[key] != value}
+
+    def can_reach(self, settings: Settings) -> bool:
+        return self.operator is not None or not self._by_hand(settings.as_json())
+
     def apply(self, settings: Settings) -> None:
         store, wanted = self._port.store, settings.as_json()
-        reached = self._values | store.values(store.plan(self._stored, wanted))
-        if by_hand := {key: value for key, value in wanted.items() if reached[key] != value}:
+        if by_hand := self._by_hand(wanted):
             if self.operator is None:
                 raise Unsupported(
                     f"no known AT command sets {', '.join(by_hand)}; see --at-map and --configure prompt"

@@ -8,13 +8,14 @@ from contextlib import suppress
 from typing import Any
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeRemainingColumn
 from rich.text import Text
 
 from analyzer.conformance.bench.configure import Prompt
 from analyzer.conformance.bench.configure_at import At
 from analyzer.conformance.record import Result, RunRecord, Verdict
 from analyzer.conformance.reports.text import account
+from analyzer.conformance.run.plan import QUICK_CHANGES
 from analyzer.core.text import printable
 from analyzer.devices.catalog import DEVICES
 from analyzer.errors import reason
@@ -68,13 +69,17 @@ class TerminalReport:
         )
         if bench["emulated"] and not bench["faults"] and not bench["variants"]:
             self._familiar.add(device)
+        asks = configure == Prompt.name or (configure == At.name and sys.stdin.isatty())
+        if asks and changes > QUICK_CHANGES + 1:
+            self._err.print(
+                f"--quick reaches most clauses with {QUICK_CHANGES} changes of settings; try it first."
+            )
         if configure == Prompt.name:
             self._err.print(f"Up to {changes} changes of settings will be asked for, the most useful first.")
-        elif self._err.is_terminal and not (
-            configure == At.name and sys.stdin.isatty()
-        ):  # that may prompt too
+        elif self._err.is_terminal and not asks:
             if self._progress is None:
-                columns = BarColumn(), MofNCompleteColumn(), TextColumn("{task.description}", markup=False)
+                name = TextColumn("{task.description}", markup=False)
+                columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(compact=True), name
                 self._progress = Progress(*columns, console=self._err, transient=True, redirect_stdout=False)
                 self._progress.start()
             self._bars[device] = self._progress.add_task(device, total=scenarios)
@@ -128,6 +133,11 @@ class TerminalReport:
                 self._out.print(Text.assemble(f"{name:28}", _tally(counts)))
         if not record.problem and not record.interrupted:
             self._skips([result.detail for result in record.results if result.verdict is Verdict.SKIPPED])
+        quickened = {r.clause for r in record.results if r.detail.startswith("--quick")}
+        if untested := quickened - {r.clause for r in record.results if r.verdict is not Verdict.SKIPPED}:
+            self._out.print("\nClauses that --quick left out:", style="bold")
+            for clause in sorted(untested):
+                self._out.print(f"        {printable(clause)}")
         broken = Counter(result.clause for result in record.results if result.verdict is Verdict.FAIL)
         if broken:
             self._out.print("\nClauses broken:", style="bold")

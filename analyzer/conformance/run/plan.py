@@ -1,6 +1,6 @@
 """Chooses each scenario's settings, and an order that changes them seldom."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,8 @@ from analyzer.errors import InputError
 
 #: The settings that the bench's own ports must follow.
 PORT_KEYS = (*keys_for(Use.LINE), "socket_a")
+#: The most changes of settings that a quick run makes.
+QUICK_CHANGES = 12
 Plan = list[tuple[Scenario, Settings]]
 
 
@@ -59,14 +61,42 @@ def _distance(one: Settings, other: Settings) -> int:
     return sum(a != b for a, b in zip(one.as_json().values(), other.as_json().values(), strict=True))
 
 
-def frugal_plan(scenarios: Sequence[Scenario], declared: Settings) -> Plan:
-    """For an operator: scenarios share settings wherever they can, and the best bargain comes first."""
-    plan = [(scenario, declared) for scenario in scenarios if not scenario.misfit(declared)]
+def _groups(scenarios: Sequence[Scenario], declared: Settings) -> list[_Group]:
+    """The scenarios that need other settings than the declared ones, in groups that can share theirs."""
     groups: list[_Group] = []
     for scenario in sorted((s for s in scenarios if s.misfit(declared)), key=lambda s: -len(s.needs)):
         if not any(group.admit(scenario, declared) for group in groups):
             groups.append(_Group())
             groups[-1].admit(scenario, declared)
+    return groups
+
+
+def quick_plan(scenarios: Sequence[Scenario], declared: Settings) -> Plan:
+    """At most `QUICK_CHANGES` changes of settings, each the one that adds most. Other scenarios are not in the plan."""
+    options = [
+        declared,
+        *(adapted(declared, group.needs, group.avoid) for group in _groups(scenarios, declared)),
+    ]
+    fitting = {settings: [s for s in scenarios if not s.misfit(settings)] for settings in options}
+    chosen = {s.id: (s, declared) for s in fitting.pop(declared)}
+
+    def clauses(some: Iterable[Scenario]) -> set[tuple[str, str]]:
+        return {(s.manual, s.section) for s in some if s.grade is Grade.DOCUMENTED}
+
+    def gain(settings: Settings) -> tuple[int, int]:
+        new = [s for s in fitting[settings] if s.id not in chosen]
+        return len(clauses(new) - clauses(s for s, _ in chosen.values())), len(new)
+
+    for _ in range(min(QUICK_CHANGES, len(fitting))):
+        best = max(fitting, key=gain)
+        chosen |= {s.id: (s, best) for s in _surest_first(fitting.pop(best)) if s.id not in chosen}
+    return list(chosen.values())
+
+
+def frugal_plan(scenarios: Sequence[Scenario], declared: Settings) -> Plan:
+    """For an operator: scenarios share settings wherever they can, and the best bargain comes first."""
+    plan = [(scenario, declared) for scenario in scenarios if not scenario.misfit(declared)]
+    groups = _groups(scenarios, declared)
     current = declared
     while groups:
         options = [(group, adapted(current, group.needs, group.avoid)) for group in groups]

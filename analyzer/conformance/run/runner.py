@@ -33,6 +33,7 @@ class Runner:
     allow_stored: bool = False
     allow_slow: bool = False
     recording: RecordingWriter | None = None
+    quick: bool = False
     #: Called once a bench's ports are open.
     begun: Callable[[], None] = lambda: None
     _ended: str = ""
@@ -97,7 +98,7 @@ class Runner:
             self.record.problem, self._ended = str(error), "the bench is broken"
 
     def _run_session(self, session: Session, scenarios: list[Scenario]) -> None:
-        plan = session.plan(scenarios)
+        plan = session.plan(scenarios, self.quick)
         with self._lock:
             self.begun()
             self.record.benches.append(session.description)

@@ -56,6 +56,7 @@ class Session:
         self._doubts: dict[Settings, str] = {}
         self._ignored: dict[Settings, Unsupported] = {}
         self._stuck = ""
+        self._left_out: set[str] = set()
         self._amended = amended
         self._recent: list[tuple[Result, Trial]] = []
 
@@ -83,20 +84,33 @@ class Session:
             "variants": self.bench.variants,
         }
 
-    def plan(self, scenarios: Sequence[Scenario]) -> plan.Plan:
-        """The order in which to run `scenarios`, with the settings of each."""
-        rig = self._rig
-        hindered = [s for s in scenarios if self._obstacle(s, adapted(rig.declared, s.needs, s.avoid))]
+    def plan(self, scenarios: Sequence[Scenario], quick: bool = False) -> plan.Plan:
+        """The order in which to run `scenarios`, with the settings of each.
+
+        With `quick` the settings change at most 12 times, and `run` skips the scenarios that would need more.
+        """
+        rig, self._left_out = self._rig, set()
+        alone = {s.id: adapted(rig.declared, s.needs, s.avoid) for s in scenarios}
+        hindered = [s for s in scenarios if self._obstacle(s, alone[s.id])]
+        if quick:
+            hindered += [
+                s for s in scenarios if s not in hindered and not rig.configurator.can_reach(alone[s.id])
+            ]
         rest = [scenario for scenario in scenarios if scenario not in hindered]
         by_hand = isinstance(rig.configurator, Prompt) or getattr(rig.configurator, "operator", None)
-        planner = plan.frugal_plan if by_hand else plan.reproducible_plan
-        return planner(rest, rig.declared) + plan.reproducible_plan(hindered, rig.declared)
+        planner = plan.quick_plan if quick else plan.frugal_plan if by_hand else plan.reproducible_plan
+        planned = planner(rest, rig.declared)
+        self._left_out = {s.id for s in rest} - {s.id for s, _ in planned}
+        left_out = [(s, rig.declared) for s in rest if s.id in self._left_out]
+        return planned + left_out + plan.reproducible_plan(hindered, rig.declared)
 
     def _obstacle(self, scenario: Scenario, settings: Settings) -> str:
         """Why this bench cannot run the scenario; empty if it can."""
         rig = self._rig
         if scenario.device != self.bench.device:
             return f"is for the {scenario.device}, and this bench has the {self.bench.device}"
+        if scenario.id in self._left_out:
+            return f"--quick leaves it out, to keep to {plan.QUICK_CHANGES} changes of settings"
         if isinstance(rig.configurator, Fixed) and (misfit := scenario.misfit(rig.declared)):
             return f"{misfit}, and the unit's settings are fixed"
         if scenario.stored and not self._allow_stored:

@@ -1,10 +1,12 @@
 """A sound unit never fails, and a broken one never passes."""
 
+import json
+
 import pytest
 
 from analyzer.conformance import Verdict, load_scenarios
 from analyzer.emulator.quirks import FAULTS, VARIANTS
-from tests.bench import SCENARIOS, bad, chosen, results
+from tests.bench import SCENARIOS, bad, check, chosen, results
 
 
 def each(table):
@@ -118,3 +120,17 @@ def test_a_sound_unit_with_a_long_id_of_its_own_passes(mode):
     found = results(bench | {"configure": "fixed"}, chosen("can316", f"can316/{mode}/*", "direction"))
     assert bad(found) == {}
     assert any(result.verdict is Verdict.PASS for result in found)
+
+
+def test_a_long_packing_time_does_not_fail_the_cache():
+    assert bad(results({"device": "can315", "settings": {"pack_time": 254}}, chosen("can315", "cache"))) == {}
+
+
+def test_a_quick_run_makes_twelve_changes_and_says_what_it_left_out(tmp_path):
+    done, report = check(tmp_path, "can316", "--quick", "--only", "direction", "--only", "filter")
+    ran = [result for result in report["results"] if result["verdict"] != "skipped"]
+    left_out = [result for result in report["results"] if result["detail"].startswith("--quick")]
+    assert done.returncode == 0, done.stdout
+    assert len({json.dumps(result["settings"]) for result in ran}) in (12, 1 + 12)
+    assert {result["id"].split("/")[1] for result in ran} == {"direction", "filter"}
+    assert left_out and f"{len(left_out)}  --quick leaves it out" in done.stdout
