@@ -12,6 +12,17 @@ from analyzer.core.text import choices
 from analyzer.errors import InputError, reason
 
 MAX_SIZE = 4 << 20
+#: The most parts of a dotted key. tomllib needs memory by the square of their number.
+MAX_KEY_DEPTH = 32
+_KEY_PART = r"""(?:[\w-]++|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+')"""
+#: Strings and comments, which are passed over, and dotted keys.
+_TOKEN = re.compile(
+    r'''"""(?:\\.|[^\\])*?(?:"{3,5}|\Z)|'''
+    r"'''.*?(?:'{3,5}|\Z)|#[^\n]*|"
+    rf"{_KEY_PART}(?:[ \t]*+\.[ \t]*+{_KEY_PART}){{0,{MAX_KEY_DEPTH - 1}}}+"
+    rf"(?P<deeper>[ \t]*+\.[ \t]*+{_KEY_PART})?|[\"'][^\n]*",
+    re.DOTALL,
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -71,9 +82,14 @@ def parse_toml(path: Path, text: str, newest_format: int) -> dict[str, Any]:
 
 def parse_versioned_toml(path: Path, text: str, newest_format: int) -> tuple[int, dict[str, Any]]:
     """The file's `format`, which is 1 if left out, and the rest of its table."""
+    if deep := next((token for token in _TOKEN.finditer(text) if token["deeper"]), None):
+        line = text.count("\n", 0, deep.start()) + 1
+        raise InputError(f"{path}:{line}: a key has more than the limit of {MAX_KEY_DEPTH} dotted parts")
     try:
         table = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except RecursionError:
+        raise InputError(f"{path} nests its arrays or tables too deeply") from None
+    except ValueError as error:  # also an integer of thousands of digits
         raise InputError(f"{path} is not valid TOML: {error}") from None
     version = table.pop("format", 1)
     version = int(version) if isinstance(version, str) and version.isdecimal() else version
