@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from analyzer.core.document import read_text
+from analyzer.core.text import choices
 from analyzer.devices.points import MAX_MESSAGES, MAX_VARIABLES, SIZES, Message
 from analyzer.errors import InputError
 from dissectors.frame import FD_LENGTHS, max_id
@@ -92,12 +93,32 @@ VARIABLE_COLUMNS: dict[str, tuple[str, Parser]] = {
     "register_type": ("register type,寄存器类型", _words((3, "03,3,holding"), (4, "04,4,input"))),
     "register_address": ("register address,register,寄存器地址", _number(0, 65534)),
     "byte_order": (
-        "byte order,字节序",
+        "byte order,endianness,endian,字节序",
         _words(("big", "B,big,big endian,大端"), ("little", "S,little,little endian,小端")),
     ),
 }
 _COLUMNS = MESSAGE_COLUMNS | VARIABLE_COLUMNS
 _KEYS = {_plain(name): key for key, (names, _) in _COLUMNS.items() for name in names.split(",")}
+
+
+#: Columns that are for people, and say nothing to the unit.
+_REMARKS = (
+    "no",
+    "number",
+    "index",
+    "comment",
+    "comments",
+    "note",
+    "notes",
+    "remark",
+    "remarks",
+    "description",
+    "unit",
+    "序号",
+    "备注",
+    "说明",
+    "单位",
+)
 
 
 def _cell(text: str) -> str:
@@ -119,6 +140,7 @@ class _Table:
     def __init__(self, source: str) -> None:
         self.source, self.row = source, 0
         self.columns: dict[str, int] = {}
+        self.unknown: dict[int, str] = {}
         self.messages: list[dict[str, Any]] = []
 
     def error(self, key: str, problem: str) -> InputError:
@@ -131,7 +153,29 @@ class _Table:
         )
         return InputError(f"{self.source}: row {self.row}, column {letter}({name}): {problem}")
 
+    def head(self, cells: list[str], columns: dict[str, int]) -> None:
+        self.columns = columns
+        self.unknown = {
+            number: _cell(cell)
+            for number, cell in enumerate(cells)
+            if _plain(cell) and _plain(cell) not in (*_KEYS, *_REMARKS) and not _cell(cell).startswith("#")
+        }
+
+    def is_comment(self, cells: list[str]) -> bool:
+        """A name may start with # too, but then no space follows the sign, and the row has other cells."""
+        filled = {number: text for number, cell in enumerate(cells) if (text := _cell(cell))}
+        number, first = next(iter(filled.items()))
+        is_name = number in (self.columns.get("name"), self.columns.get("variable_name"))
+        return first.startswith("#") and not (is_name and len(filled) > 2 and not first.startswith("# "))
+
     def read(self, cells: list[str]) -> None:
+        for number, name in self.unknown.items():
+            if number < len(cells) and _cell(cells[number]):
+                known_names = [names.partition(",")[0] for names, _ in _COLUMNS.values()]
+                raise InputError(
+                    f"{self.source}: row {self.row}: unknown column {name!r}; {choices(name, known_names)}; "
+                    "start its name with # to leave it out"
+                )
         values = {}
         for key, number in self.columns.items():
             if number < len(cells) and (text := _cell(cells[number])):
@@ -201,8 +245,8 @@ def parse_points(text: str, source: str) -> list[dict[str, Any]]:
         filled = [cell for cell in map(_cell, cells) if cell]
         title = len(filled) == 1 and any(map(_header, rows[table.row : table.row + 2]))
         if columns := _header(cells):
-            table.columns = columns
-        elif table.columns and filled and not title and not filled[0].startswith("#"):
+            table.head(cells, columns)
+        elif table.columns and filled and not title and not table.is_comment(cells):
             table.read(cells)
     if not table.messages:
         raise InputError(f"{source} has a header row and no message")

@@ -60,7 +60,7 @@ def test_as_spreadsheets_save_it(tmp_path, text, encoding):
         ("DWORD,4", "DWORD,5", r"row 3, column H \(offset\): a DWORD here ends past"),
         ("B,12345678", "A,12345678", r"row 4, column C \(frame ID\): 12345678 is above 7FF"),
         ("1A0", "1.00E+03", r"row 2, column C .* 0x in front"),
-        (",S", ",X", r"row 3, column K \(byte order\): 'X': should be B or S"),
+        (",S\n", ",X\n", r"row 3, column K \(byte order\): 'X': should be B or S"),
         ("8,1,1000", "8,4,1000", r"row 2, column \(trigger frame ID\): a send message needs this"),
         ("Frame ID", "Number", "no header row"),
         ("command,", "speed,,,,,,BYTE,0,03,0,B\n" * 31 + "command,", "row 34.*holds 32 variables"),
@@ -76,3 +76,19 @@ def test_a_slave_has_2400_registers(tmp_path):
     assert settings_of("can316", {"gateway": "master", "gateway_table": table})
     with pytest.raises(InputError, match="message speed: registers end at 2399"):
         settings_of("can316", {"gateway": "slave", "gateway_table": table})
+
+
+def test_a_name_may_start_with_the_sign_of_a_comment(tmp_path):
+    table = read(tmp_path, CLEAN.replace("command", "# a remark, with, commas\n#2 pump"))
+    assert [(message["name"], len(message["variables"])) for message in table] == [
+        ("speed", 2),
+        ("#2 pump", 1),
+    ]
+
+
+def test_an_unknown_column_is_named_unless_it_is_a_remark(tmp_path):
+    assert read(tmp_path, CLEAN.replace("Byte order", "Endianness")) == read(tmp_path, CLEAN)
+    with pytest.raises(InputError, match="row 2: unknown column 'Swap'"):
+        read(tmp_path, CLEAN.replace("Byte order", "Swap"))
+    for name in ("Comment", "#Swap"):
+        assert len(read(tmp_path, CLEAN.replace("Byte order", name))) == 2
