@@ -19,6 +19,7 @@ from analyzer.decode.framing import SEGMENTS, UNKNOWN, noted_framing
 from analyzer.decode.records import Block
 from analyzer.devices.framings import noted_settings
 from analyzer.errors import InputError
+from analyzer.formats.recognition import NO_FIT, TRANSPARENT_HINT
 from dissectors.framings import Framing
 from dissectors.scanner import Edge
 
@@ -33,10 +34,6 @@ _AT_TALK = (
     rb"|\+\+\+|[Aa]|\+ok|\+OK|www\.usr\.cn"
 )
 _AT = Framing("at")
-NO_FIT = "no framing fits these bytes"
-TRANSPARENT_HINT = (
-    "transparent data has none to find, so name it with --framing transparent or transparent-id"
-)
 
 
 class _Lookahead:
@@ -88,7 +85,7 @@ def _size(entry: Entry | FrameBatch) -> int:
 
 
 class Decoding(Driver):
-    """`refusal` starts the error for bytes that no framing fits; without one they are shown as they are."""
+    """`refusal` is the error for bytes that no framing fits; without one they are shown as they are."""
 
     def __init__(
         self,
@@ -202,7 +199,7 @@ class Decoding(Driver):
         fits = detect(sample)
         if not fits:
             if self._refusal:
-                raise self._entries.error or InputError(f"{self._refusal}, and {NO_FIT}; {TRANSPARENT_HINT}")
+                raise self._entries.error or InputError(self._refusal)
             self._announce(channel, f"{NO_FIT}, so they are shown as they came; {TRANSPARENT_HINT}")
             return UNKNOWN
         if len(fits) > 1:

@@ -21,12 +21,11 @@ from analyzer.decode.records import Block, Record
 from analyzer.decode.segments import Segments
 from analyzer.devices.framings import framing_name
 from analyzer.errors import InputError
-from analyzer.formats.recognition import RAW, TEXT, recognise
+from analyzer.formats.recognition import recognise
 from analyzer.formats.source import Source
 from dissectors.streams import AtKind, AtLine, Fault
 
 File = str | os.PathLike[str] | BinaryIO
-_REFUSALS = {RAW: "is in no known format", TEXT: "is text in no known log format"}
 
 
 class Log:
@@ -114,13 +113,12 @@ class Log:
 
     def blocks(self, *, bulk: bool = True, every_byte: bool = False) -> Iterator[Block]:
         """For canproof's own commands. With `every_byte`, the raw bytes of the records add up to the streams."""
-        refusal = f"{self.name} {_REFUSALS[self.format]}" if self.format in _REFUSALS else None
         decoding = Decoding(
             self._entries(),
             self._framing,
             self.settings,
             self._notify,
-            refusal=refusal,
+            refusal=self._reader.refusal,
             bulk=bulk and not every_byte,
             whole_faults=every_byte,
         )

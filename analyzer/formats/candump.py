@@ -38,6 +38,9 @@ _SCREEN = (
 _CHATTER = (
     r"interface = (\S+), family|(?:[a-z]+-){1,5}[a-z]+\{.*\}$|(?:tx-timeout|no-ack|bus-|restarted-)\S*$"
 )
+_SHORT_TIME = re.compile(r"\((0\d\d\.\d{6,9})\)")
+#: Some programs write the direction, and perhaps the number of a buffer, where candump has the channel.
+_SIDE_AS_CHANNEL = re.compile(r"([RT])X\d*", re.IGNORECASE)
 _DROPPED = r"DROPCOUNT: (dropped \d+ CAN frames? on '.*' socket)"
 
 
@@ -77,7 +80,7 @@ class Candump(LineFormat):
 
     def __init__(self, text: Text, notify: Notify) -> None:
         super().__init__(text, notify)
-        self._clock = Clock(notify)
+        self._clock = Clock(notify, text)
         self._channel = BUS
         self._elapsed = 0.0 if _has_deltas(text.head) else None
         if self._elapsed is not None:
@@ -93,12 +96,14 @@ class Candump(LineFormat):
 
     def _block(self, block: bytes) -> Entries:
         first = self.text.number
-        if len(block) < 20 * MIN_BATCH or self.text.unterminated or b"#" not in block[-200:]:
+        plain = self._elapsed is None and not self.text.unterminated and b"#" in block[-200:]
+        parsed = parse_log(block) if plain and len(block) >= 20 * MIN_BATCH else None
+        if parsed is None or any(map(_SIDE_AS_CHANNEL.fullmatch, parsed[0].channels)):
             for line in block.split(b"\n")[:-1]:
                 self.text.number += 1
                 yield from self._line(line)
             return
-        batch, others, starts = parse_log(block)
+        batch, others, starts = parsed
 
         def other(row: int) -> Entries:
             self.text.number = first + row + 1
@@ -127,8 +132,10 @@ class Candump(LineFormat):
             return ()
         else:
             raise ValueError("not a candump line")
-        sent = found["side"] in "Tt" if found["side"] else None
-        return [BusFrame(self._time(found["time"]), frame, sent, found["channel"] or self._channel)]
+        side, channel = found["side"], found["channel"] or self._channel
+        if named := _SIDE_AS_CHANNEL.fullmatch(channel):
+            side, channel = named[1], self._channel
+        return [BusFrame(self._time(found["time"]), frame, side in "Tt" if side else None, channel)]
 
     def _logged(self, found: re.Match[str]) -> Frame:
         try:
@@ -137,8 +144,8 @@ class Candump(LineFormat):
             raise ValueError("the data is not whole bytes") from None
         remote_length = int(found["length"] or 0) if found["remote"] else None
         frame = _frame(found["id"], data, remote_length, int(found["flags"], 16) if found["flags"] else None)
-        if self.text.unterminated and found["data"] is not None and len(data) < 8 and not found["side"]:
-            self.notify(f"line {self.text.number}, the last, has no line end: its data may be cut short")
+        if found["data"] is not None and not found["side"]:
+            self.warn_if_cut(data)
         return frame
 
     def _shown(self, found: re.Match[str]) -> Frame:
@@ -171,7 +178,11 @@ class Candump(LineFormat):
 
 
 def _has_deltas(lines: list[str]) -> bool:
-    """Times from the start and times since the last frame look alike, but only the second go back."""
-    times = [float(line[1:11]) for line in lines if re.match(r"\(\d{3}\.\d{6}\) [^#]*\[", line)]
-    back = sum(later < earlier for earlier, later in pairwise(times))
-    return bool(times) and times[0] == 0 and back * 10 > len(times)
+    """Times from the start and times since the last frame look alike, but only the first keep rising."""
+    times = [float(found[1]) for found in map(_SHORT_TIME.match, lines) if found]
+    from_zero = times[:1] == [0]
+    steps = [later - earlier for earlier, later in pairwise(times[1:] if from_zero else times)]
+    rise, fall = sum(step for step in steps if step > 0), -sum(step for step in steps if step < 0)
+    if not rise and not fall:
+        return from_zero and len(steps) > 1 and times[1] > 0
+    return sum(step < 0 for step in steps) * 10 > len(times) and fall * 3 > rise

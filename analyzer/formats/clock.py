@@ -1,63 +1,120 @@
-"""Dates and times as logs write them. They are read in this computer's time zone, and shown in it again."""
+"""Dates and times as logs write them. One that names no zone is read in this computer's, and shown in it again."""
+
+from __future__ import annotations
 
 import re
-from datetime import datetime
+from datetime import UTC, date, datetime
 from functools import lru_cache
+from itertools import pairwise
+from typing import TYPE_CHECKING
 
 from analyzer.core.entries import Notify
 
+if TYPE_CHECKING:
+    from analyzer.formats.lines import Text
+
 DAY = 86400
 _DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
+_TIME = r"\d{1,2}:\d\d:\d\d(?:[.,:]\d{1,9})?(?: ?[AaPp][Mm]\b)?"
+_ZONE = r"(?:Z| UTC| ?[+-][01]\d:?(?:00|30|45))\b"
 #: A time with or without a date, to be put into other patterns.
-STAMP = rf"(?:{_DATE}[ ,T_]+)?\d{{1,2}}:\d\d:\d\d(?:[.,:]\d{{1,9}})?(?: ?[AaPp][Mm]\b)?"
+STAMP = rf"(?:{_DATE}[ ,T_]+{_TIME}(?:{_ZONE})?|{_TIME})"
 _PARTS = re.compile(
     r"(?:(\d+)([-/.])(\d+)[-/.](\d+)[ ,T_]+)?(\d+):(\d\d):(\d\d)(?:[.,:](\d+))?(?: ?([AaPp])[Mm])?"
+    rf"({_ZONE})?"
 )
+_YEAR_LAST = re.compile(r"(?<!\d)(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)[ ,T_]+\d\d?:\d\d:")
+#: The three numbers of a date that ends in its year.
+_Numbers = tuple[int, int, int]
 
 
 @lru_cache(maxsize=64)
-def _minute(year: int, month: int, day: int, hour: int, minute: int) -> float:
+def wall_clock(year: int, month: int, day: int, hour: int, minute: int, zone: str | None = None) -> float:
+    """The start of a minute in seconds since 1970. `zone` is Z, UTC or an offset such as +01:00."""
     try:
-        return datetime(year, month, day, hour, minute).timestamp()
+        start = datetime(year, month, day, hour, minute, tzinfo=UTC if zone else None).timestamp()
     except (ValueError, OverflowError, OSError):
         raise ValueError("no such date or time") from None
+    if zone and (digits := re.sub(r"\D", "", zone)):
+        offset = int(digits[:2]) * 3600 + int(digits[2:]) * 60
+        return start + offset if "-" in zone else start - offset
+    return start
+
+
+def _ordered(numbers: _Numbers, day_first: bool) -> _Numbers:
+    """The year, the month and the day."""
+    lead, middle, last = numbers
+    year = last + 2000 if last < 100 else last
+    return (year, middle, lead) if day_first else (year, lead, middle)
+
+
+def _day_first(dates: list[_Numbers]) -> bool | None:
+    """The order in which more of these dates exist, or else in which they lie closer together; None if neither."""
+
+    def doubt(day_first: bool) -> tuple[int, int]:
+        days = []
+        for numbers in dates:
+            try:
+                days.append(date(*_ordered(numbers, day_first)).toordinal())
+            except ValueError:
+                continue
+        return -len(days), sum(abs(later - earlier) for earlier, later in pairwise(days))
+
+    return None if doubt(True) == doubt(False) else doubt(True) < doubt(False)
 
 
 class Clock:
-    """Reads the stamps of one file. With no date, it counts from the first midnight and on past the next."""
+    """Reads the stamps of one file. With no date, it counts from the first midnight and on past the next.
 
-    def __init__(self, notify: Notify) -> None:
-        self._notify = notify
+    The order of day and month is settled once, from the dates at the start and the end of `text`. If those leave it
+    open, the first date that tells settles it.
+    """
+
+    def __init__(self, notify: Notify, text: Text | None = None) -> None:
+        self._notify, self._text = notify, text
         self._days = 0
         self._last = 0.0
+        self._first_date: _Numbers | None = None
         self._day_first: bool | None = None
+        self._assumed: bool | None = None
 
     def seconds(self, stamp: str) -> float:
         found = _PARTS.fullmatch(stamp)
         if found is None:
             raise ValueError("not a time")
-        first, separator, middle, last, hours, minutes, seconds, fraction, half = found.groups()
+        first, separator, middle, last, hours, minutes, seconds, fraction, half, zone = found.groups()
         hour = int(hours) % 12 + 12 * (half in "Pp") if half else int(hours)
         within = float(f"{seconds}.{fraction or 0}")
         if first:
-            return _minute(*self._date(first, separator, int(middle), int(last)), hour, int(minutes)) + within
+            numbers = int(first), int(middle), int(last)
+            day = numbers if len(first) > 2 else _ordered(numbers, self._order(numbers, separator))
+            return wall_clock(*day, hour, int(minutes), zone) + within
         time = hour * 3600 + int(minutes) * 60 + within
         self._days += time < self._last - DAY / 2
         self._last = time
         return time + self._days * DAY
 
-    def _date(self, first: str, separator: str, middle: int, last: int) -> tuple[int, int, int]:
-        lead = int(first)
-        if len(first) > 2:
-            return lead, middle, last
-        if lead > 12 or middle > 12:
-            self._day_first = lead > 12
-        elif self._day_first is None:
-            self._day_first = separator != "/"
-            if separator == "/" and lead != middle:
-                self._notify(f"the date {first}/{middle}/{last} is read as month/day/year")
-        year = last + 2000 * (last < 100)
-        return (year, middle, lead) if self._day_first else (year, lead, middle)
+    def _order(self, numbers: _Numbers, separator: str) -> bool:
+        """Whether the day comes first."""
+        shown = separator.join(map(str, numbers))
+        if self._first_date is None:
+            self._first_date = numbers
+            seen = dict.fromkeys(_YEAR_LAST.findall(self._text.ends() if self._text else ""))
+            self._day_first = _day_first([numbers, *((int(a), int(b), int(c)) for a, b, c in seen)])
+            if self._day_first is None and numbers[0] != numbers[1]:
+                self._assumed = separator != "/"
+                if separator != ".":
+                    self._notify(f"the date {shown} is read as {_order_name(self._assumed)}")
+        elif self._day_first is None and numbers != self._first_date:
+            self._day_first = _day_first([self._first_date, numbers])
+            if self._day_first is not None and self._assumed not in (None, self._day_first):
+                order = _order_name(self._day_first)
+                self._notify(f"the date {shown} shows the order {order}: the dates before it were misread")
+        return bool(self._assumed if self._day_first is None else self._day_first)
+
+
+def _order_name(day_first: bool) -> str:
+    return "day/month/year" if day_first else "month/day/year"
 
 
 def undated(lines: list[str]) -> bool:

@@ -1,8 +1,8 @@
-"""Hex dumps with offsets: xxd, hexdump with or without -C, od -Ax -tx1, and Wireshark's "copy as hex dump"."""
+"""Hex dumps with offsets: xxd, hexdump with or without -C, od -tx1, and Wireshark's "copy as hex dump"."""
 
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, pairwise
 
 from analyzer.core.entries import GAP, Chunk, Entries, Entry, Notify, Problem
 from analyzer.errors import InputError
@@ -19,7 +19,29 @@ _BYTES = re.compile(
 )
 _WORDS = re.compile(r"([0-9a-f]{7})((?: [0-9a-f]{4}){1,8})$", re.IGNORECASE)
 _END = re.compile(r"[0-9a-f]{4,16}$", re.IGNORECASE)
+_OFFSET = re.compile(r"[0-9a-f]{4,16}\b", re.IGNORECASE)
 _LEAD = re.compile(r"[0-9a-f]{4,16}:?((?: {1,2}(?:[0-9a-f]{2})+)*)", re.IGNORECASE)
+
+
+def _follow(pattern: re.Pattern[str], lines: list[str], base: int) -> int:
+    """How many rows end where the next line says, with offsets in this base; -1 if they cannot be in it."""
+    count = 0
+    for line, following in pairwise(lines):
+        if (row := pattern.match(line)) and (offset := _OFFSET.match(following)):
+            try:
+                count += int(offset[0], base) - int(row[1], base) == len(bytes.fromhex(row[2]))
+            except ValueError:
+                return -1
+    return count
+
+
+def _offset_base(pattern: re.Pattern[str], lines: list[str]) -> int:
+    """od counts in octal unless it is told otherwise, and some programs count in decimal."""
+    offsets = "".join(found[1] for found in map(pattern.match, lines) if found)
+    bases = [base for base in (16, 8, 10) if all(int(digit, 16) < base for digit in offsets)]
+    if 8 in bases and not any(len(found[1]) == 7 for found in map(pattern.match, lines) if found):
+        bases.remove(8)  # od's octal offsets have seven digits
+    return max(bases, key=lambda base: _follow(pattern, lines, base))
 
 
 class HexDump(LineFormat):
@@ -30,6 +52,7 @@ class HexDump(LineFormat):
     def __init__(self, text: Text, notify: Notify) -> None:
         super().__init__(text, notify)
         self._pattern = max((_XXD, _BYTES, _WORDS), key=lambda pattern: matching(pattern, text.head))
+        self._base = _offset_base(self._pattern, text.head)
         self._row = b""  # held until the next offset says how much of it is data
         self._offset: int | None = None
         self._repeats = False
@@ -37,8 +60,13 @@ class HexDump(LineFormat):
     @classmethod
     def claims(cls, lines: list[str]) -> int:
         for pattern in (_XXD, _BYTES, _WORDS):
-            offsets = [int(found[1], 16) for found in map(pattern.match, lines) if found]
-            if offsets and (pattern is _XXD or not any(offset % 8 for offset in offsets[:2])):
+            base = _offset_base(pattern, lines)
+            offsets = [int(found[1], base) for found in map(pattern.match, lines) if found]
+            # One row is a dump only from its start; any other number before bytes may be an ID or a counter.
+            in_rows = not any(offset % 8 for offset in offsets[:2]) and _follow(pattern, lines, base) + (
+                0 in offsets
+            )
+            if offsets and (pattern is _XXD or in_rows):
                 return len(offsets)
         return 0
 
@@ -65,9 +93,9 @@ class HexDump(LineFormat):
             row = bytes.fromhex(found[2])
             if self._pattern is _WORDS:  # little-endian words
                 row = bytes(row[n ^ 1] for n in range(len(row)))
-            return self._advance(int(found[1], 16), row)
-        if self._offset is not None and _END.match(line) and int(line, 16) > self._offset:
-            return self._advance(int(line, 16), b"")
+            return self._advance(int(found[1], self._base), row)
+        if self._offset is not None and _END.match(line) and int(line, self._base) > self._offset:
+            return self._advance(int(line, self._base), b"")
         raise ValueError("not a row of a hex dump")
 
     def _advance(self, offset: int, following: bytes) -> Iterable[Entry]:

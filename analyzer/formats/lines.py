@@ -32,11 +32,19 @@ _DATA = re.compile(
     r"(?<!\w)[0-9a-f]{3,8}#|(?<![\w:.-])(?:(?:0x)?[0-9a-f]{2}[ ,]+){3}|^[0-9a-f]{10}|^\(\d+\.\d",
     re.IGNORECASE,
 )
+_FIELD = re.compile(r"\W*(?:[\d.:/-]*\d|(?:0x)?[0-9a-f]{2,8}x?|[tr]x)\W*", re.IGNORECASE)
 
 
 def looks_like_data(line: str) -> bool:
     """Whether a line that cannot be read is damaged data rather than prose."""
     return _DATA.search(line[:_HEAD_WIDTH] + " ") is not None
+
+
+def is_prose(line: str) -> bool:
+    """Whether a line may be a title: it has no run of bytes, and is not mostly numbers and directions."""
+    words = re.split(r"[\s,;|]+", line[:_HEAD_WIDTH])
+    fields = sum(_FIELD.fullmatch(word) is not None for word in words)
+    return not looks_like_data(line) and (fields < 3 or fields * 2 <= len(words))
 
 
 def _wide_encoding(head: bytes) -> str | None:
@@ -102,6 +110,11 @@ class Text:
         #: Set while the last line is being read, if it has no line end.
         self.unterminated = False
 
+    def ends(self) -> str:
+        """The ASCII characters of the file's start and, if it can be reached, of the whole lines at its end."""
+        tail = re.split(rb"[\r\n]", self.source.tail(), maxsplit=1)[-1]
+        return (self.source.head + b"\n" + tail).replace(b"\0", b"").decode("ascii", "replace")
+
     def transcoded(self) -> Iterator[bytes]:
         """The bytes of the file, turned into UTF-8 if they are UTF-16 or UTF-32."""
         if self.encoding is None:
@@ -140,6 +153,8 @@ class LineFormat(ABC):
     name: ClassVar[str]
     #: Whether times are those of a clock with no date.
     time_of_day = False
+    #: Whether its lines are too weak as evidence, so that a framing must fit its bytes too.
+    needs_framing = False
 
     def __init__(self, text: Text, notify: Notify) -> None:
         self.text = text
@@ -155,6 +170,20 @@ class LineFormat(ABC):
 
     @abstractmethod
     def read(self, line: str) -> Iterable[Entry]: ...
+
+    def doubt(self) -> str:
+        """Why the file has two readings, if it has. It is then read only in a format that the user names."""
+        return ""
+
+    def warn_if_cut(self, data: bytes) -> None:
+        """For the data of a frame whose length the line does not give."""
+        if self.text.unterminated and len(data) < 8:
+            self.notify(f"line {self.text.number}, the last, has no line end: its data may be cut short")
+
+    def require_whole_byte(self, line: str) -> None:
+        """For hex without leading zeros, where a file that ends in one digit may have lost the other."""
+        if self.text.unterminated and re.search(r"(?:^|\W|0x)[0-9A-Fa-f]$", line[-3:]):
+            raise ValueError("the last byte may not be whole")
 
     def pause(self, line: str | None) -> Iterable[Entry]:
         """What must come out before an unreadable `line` is reported, or at the end of the file."""
@@ -178,7 +207,7 @@ class LineFormat(ABC):
         if _COMMENT.match(line):
             return []
         number, shown = self.text.number, line if len(line) <= 80 else line[:77] + "..."
-        if not self.begun and self._titles < MAX_TITLE and not looks_like_data(line):
+        if not self.begun and self._titles < MAX_TITLE and is_prose(line):
             self._titles += 1
             self.notify(f"line {number} is taken as a title: {shown}")
             return []

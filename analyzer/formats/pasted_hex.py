@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterable
+from itertools import pairwise
 
 from analyzer.core.entries import Chunk, Entry, Notify
 from analyzer.formats.lines import MAX_TITLE, LineFormat, Text, looks_like_data
@@ -17,11 +18,72 @@ _MARK = re.compile(r"0x(?=[0-9a-f])|\\x|\$|(?<=[0-9a-f]{2})h\b", re.IGNORECASE)
 _DATE_OR_TIME = re.compile(r"\d{4}-\d\d-\d\d\b|\d\d?:\d\d:\d\d(?![:\w])")
 _LONE_DIGIT = re.compile(r"\b(?=\w\b)")
 _SHORT_TOKENS = re.compile(r"(?=.*[a-f])(?:[0-9a-f]{1,2}[ ,]+){4}", re.IGNORECASE)
+_COLUMN_GAP, _WIDEST_DUMP = re.compile(r"\s{2,}|\t"), 200
+_NOT_ALPHANUMERIC = re.compile(rb"[^0-9A-Za-z]")
 _PADDED = re.compile(r"\b0[0-9A-Fa-f]\b|\w{3}")
+
+
+def _without_text_column(line: str) -> str:
+    """A dump shows its bytes again as text, which can look like more hex. The column is told by its content."""
+    for gap in _COLUMN_GAP.finditer(line, 0, _WIDEST_DUMP):
+        if len(line) - gap.end() > gap.start() // 2 + 2:
+            continue  # too long to be the text of what precedes it
+        try:
+            data = bytes.fromhex(line[: gap.start()].replace("-", " "))
+        except ValueError:
+            break
+        column = line[gap.end() :].rstrip()
+        if len(gap[0]) < 3 and gap[0] != "\t" and len(column) == 2 and column.isalnum():
+            continue  # one more byte
+        if data and any(_shows(text, data) for text in (column, column[1:-1])):
+            return line[: gap.start()]
+    return line
+
+
+def _shows(column: str, data: bytes) -> bool:
+    """Whether `column` has the letters and digits among these bytes, and no others."""
+    fits = len(data.strip()) // 2 <= len(column) <= len(data)
+    return (
+        fits
+        and _NOT_ALPHANUMERIC.sub(b"", column.encode()) == _NOT_ALPHANUMERIC.sub(b"", data)
+        and bool(column)
+    )
+
+
+class Counters:
+    """Takes off the line counter or offset that some programs put before the bytes, as in ``000040-07 03``.
+
+    A file has one if its first lines all start with a number that is written unlike the bytes and that rises.
+    """
+
+    _LEAD = re.compile(r"([0-9a-f]{1,10})(\s*[-:)|]\s*|\s+)(?=(?:0x)?[0-9a-f]{2}(?:[ ,]|$))", re.IGNORECASE)
+
+    def __init__(self, lines: list[str], notify: Notify) -> None:
+        lines = [line for line in lines if looks_like_data(line) or self._LEAD.match(line)]
+        leads = [found for found in map(self._LEAD.match, lines) if found]
+        marked = all(found[2].strip() for found in leads) and any(" " in f.string[f.end() :] for f in leads)
+        wide = all(len(found[1]) > 2 for found in leads)
+        numbers = [int(found[1], 16) for found in leads]
+        rises = sum(later > earlier for earlier, later in pairwise(numbers))
+        rising = rises * 10 >= (len(leads) - 1) * 9 and (marked or rises > 0)
+        apart = (marked or wide) and len(leads) * 10 >= len(lines) * 9 > 0
+        self._present = apart and rising
+        if self._present:
+            notify(f"the number that starts each line, such as {leads[0][1]}, is a counter and is left out")
+        elif apart and wide:
+            notify(
+                f"the group that starts each line, such as {leads[0][1]}, is read as bytes and not as a CAN ID"
+            )
+
+    def without(self, line: str) -> str:
+        found = self._LEAD.match(line) if self._present else None
+        return line[found.end() :] if found else line
 
 
 def hex_bytes(text: str, unpadded: bool = False) -> bytes:
     """Raises ValueError. With `unpadded`, a single digit is a byte."""
+    if "  " in text or "\t" in text:
+        text = _without_text_column(text)
     try:
         return bytes.fromhex(text)
     except ValueError:
@@ -61,9 +123,11 @@ class PastedHex(LineFormat):
     def __init__(self, text: Text, notify: Notify) -> None:
         super().__init__(text, notify)
         self._unpadded = _unpadded(text.head)
+        self._counters = Counters(text.head, notify)
 
     @classmethod
     def claims(cls, lines: list[str]) -> int:
+        lines = list(map(Counters(lines, lambda text: None).without, lines))
         unpadded, verdicts = _unpadded(lines), []
         for line in lines:
             try:
@@ -75,7 +139,7 @@ class PastedHex(LineFormat):
         return sum(verdicts) if sum(verdicts) * 2 >= len(verdicts) - titles else 0
 
     def read(self, line: str) -> Iterable[Entry]:
-        data = hex_bytes(line, self._unpadded)
+        data = hex_bytes(self._counters.without(line), self._unpadded)
         return [Chunk(None, data)] if data else []
 
     def pause(self, line: str | None) -> Iterable[Entry]:

@@ -1,18 +1,27 @@
 """Tells a file's format from its content, and gives its reader."""
 
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from analyzer.core.entries import Chunk, Entries, Notify
+from analyzer.core.entries import Chunk, Entries, Notify, Problem
 from analyzer.core.text import choices
 from analyzer.errors import InputError
-from analyzer.formats.lines import LineFormat, Text
+from analyzer.formats.lines import MAX_TITLE, LineFormat, Text, is_prose
+from analyzer.formats.scrutiny import require_content, watch_time
 from analyzer.formats.source import Source
+from analyzer.formats.stamped_binary import FIRST_STAMP, read_stamped
 from dissectors.scanner import Edge
 
 RAW, TEXT, RECORDING = "raw", "text", "recording"
+NO_FIT = "no framing fits these bytes"
+TRANSPARENT_HINT = (
+    "transparent data has none to find, so name it with --framing transparent or transparent-id"
+)
 _PCAP = (b"\xd4\xc3\xb2\xa1", b"\x4d\x3c\xb2\xa1", b"\x34\xcd\xb2\xa1")
 _PCAPNG_MARK = b"\x4d\x3c\x2b\x1a"
+#: Lines that pass for pasted hex, but say more: a list of decimal numbers, or libmodbus's directions.
+_PRINTED = re.compile(r"\[\d{1,3}(?:, \d{1,3})*\]$|[\[<]\w\w[\]>][\[<]")
 _FOREIGN = {
     b"PK\x03\x04": "a zip archive (unpack it, or export a Saleae session or a spreadsheet as CSV)",
     b"7z\xbc\xaf\x27\x1c": "a 7z archive (unpack it first)",
@@ -21,6 +30,7 @@ _FOREIGN = {
     b"\x04\x22\x4d\x18": "compressed with lz4 (pipe it through lz4cat)",
     b"\xd0\xcf\x11\xe0": "an Office document (save it as CSV)",
     b"<SALEAE>": "a Saleae binary export (export the serial analyser's table as CSV)",
+    b"UnFinMF ": "an unfinalised MDF file (python-can's can_logconvert turns it into BLF)",
     b"MDF     ": "an MDF file (python-can's can_logconvert turns it into BLF)",
     b"PAR1": "a Parquet file",
     b"%PDF-": "a PDF document",
@@ -38,21 +48,46 @@ class Reader:
     entries: Callable[[], Entries]
     #: Whether times are those of a clock with no date.
     time_of_day: bool = False
+    #: For a file that only a framing can vouch for: the error if none fits its bytes.
+    refusal: str | None = None
 
 
 def _text_formats() -> list[type[LineFormat]]:
-    """The formats that have marks of their own, and then the two loose ones."""
+    """The formats that have marks of their own, and then the three loose ones."""
+    from analyzer.formats.asc import Asc
+    from analyzer.formats.byte_lines import ByteLines
     from analyzer.formats.candump import Candump
     from analyzer.formats.dumps import HexDump
-    from analyzer.formats.frame_tables import AdapterProgram, CanproofCsv, SavvyCan
+    from analyzer.formats.frame_lines import DIALECTS
+    from analyzer.formats.frame_tables import (
+        AdapterProgram,
+        CanproofCsv,
+        DecimalFrameTable,
+        FrameTable,
+        SavvyCan,
+    )
     from analyzer.formats.json_lines import CanproofJsonLines
     from analyzer.formats.pasted_hex import PastedHex
-    from analyzer.formats.python_can import Asc, PythonCanCsv, Trc
-    from analyzer.formats.saleae import Saleae
+    from analyzer.formats.python_can import PythonCanCsv
+    from analyzer.formats.saleae import Saleae, SaleaeCan
     from analyzer.formats.terminals import TERMINALS, TaggedHex
+    from analyzer.formats.trc import Trc
 
-    tables = CanproofCsv, CanproofJsonLines, SavvyCan, PythonCanCsv, Saleae, AdapterProgram
-    return [*tables, Asc, Trc, Candump, *TERMINALS, HexDump, TaggedHex, PastedHex]
+    tables = CanproofCsv, CanproofJsonLines, SavvyCan, PythonCanCsv, SaleaeCan, Saleae, AdapterProgram
+    return [
+        *tables,
+        Asc,
+        Trc,
+        Candump,
+        FrameTable,
+        DecimalFrameTable,
+        *TERMINALS,
+        *DIALECTS,
+        HexDump,
+        TaggedHex,
+        PastedHex,
+        ByteLines,
+    ]
 
 
 def _text_format(lines: list[str]) -> type[LineFormat] | None:
@@ -60,23 +95,68 @@ def _text_format(lines: list[str]) -> type[LineFormat] | None:
 
     if Candump.claims(lines[:40]) > 30:  # the commonest large file need not wait for the other readers
         return Candump
-    *marked, tagged, pasted = _text_formats()
+    *marked, tagged, pasted, printed = _text_formats()
     claims = {kind: kind.claims(lines) for kind in marked}
     best = max(marked, key=claims.__getitem__)
     loose = tagged.claims(lines)
-    if claims[best] and claims[best] * 4 >= loose:
+    # A stray line that fits, deep in prose or source code, is no evidence.
+    evident = claims[best] >= min(10, len(lines) / 10) or best.claims(lines[: MAX_TITLE + 1])
+    if claims[best] and evident and claims[best] * 4 >= loose:
         return best
     plain = pasted.claims(lines)
+    general = printed.claims(lines)
+    if general * 4 >= len(lines) and general > loose and (general > plain or _PRINTED.match(lines[-1])):
+        return printed
     return tagged if loose and (plain or loose * 4 >= len(lines)) else pasted if plain else None
+
+
+def _is_mangled(head: bytes) -> bool:
+    """Whether it is UTF-8 throughout and has replacement characters, which wire bytes next to never are."""
+    replaced = head.count("\ufffd".encode())
+    return replaced > 0 and head.decode(errors="replace").count("\ufffd") <= replaced + 1
 
 
 def _raw(text: Text, name: str) -> Reader:
     blocks = text.transcoded() if name == TEXT else text.source.blocks()
-    return Reader(name, lambda: (Chunk(None, block, edge=Edge.OPEN) for block in blocks))
+    refusal = f"{text.source.name} is in no known format, and {NO_FIT}; {TRANSPARENT_HINT}"
+    if name == TEXT:
+        refusal = f"{text.source.name} is text in no known log format, and {NO_FIT}; {_advice(text)}"
+    return Reader(name, lambda: (Chunk(None, block, edge=Edge.OPEN) for block in blocks), refusal=refusal)
+
+
+def _advice(text: Text) -> str:
+    """Shows the first line that looks like a record, since the lines before it may be a title."""
+    line = next((line for line in text.head if not is_prose(line)), "".join(text.head[:1]))
+    return (
+        f"this line is not understood: {line[:100]!r}. If it is a log, export it as candump, ASC or lines of hex, "
+        "or name its format with --input-format; if these characters were themselves on the wire, "
+        "give --input-format raw"
+    )
 
 
 def recognise(source: Source, notify: Notify, name: str | None = None, unit: str | None = None) -> Reader:
     """`name` overrules the content. What is in no known format is read as raw bytes."""
+    notices: list[str] = []
+
+    def remember(text: str) -> None:
+        notices[:] = [text]
+        notify(text)
+
+    def refusal(damage: Problem | None) -> str:
+        line = f"line {damage.line}: " if damage and damage.line else ""
+        why = line + damage.detail if damage else source.damage or "".join(notices)
+        return f"{source.name}: no frame and no byte could be read from it as {reader.format}; {why or 'it holds none'}"
+
+    def entries() -> Entries:
+        found = require_content(reader.entries(), refusal)
+        # A recording's streams are stamped by separate threads, and TCP's are put in the order of their bytes.
+        return found if reader.format in (RECORDING, "pcap", "pcapng") else watch_time(found, notify)
+
+    reader = _reader(source, remember, name, unit)
+    return replace(reader, entries=entries)
+
+
+def _reader(source: Source, notify: Notify, name: str | None, unit: str | None) -> Reader:
     head = source.head
     pcapng = head.startswith(b"\n\r\r\n") and _PCAPNG_MARK in (head[8:12], head[8:12][::-1])
     if name is None and (pcapng or head[:4] in _PCAP or head[:4][::-1] in _PCAP):
@@ -85,9 +165,9 @@ def recognise(source: Source, notify: Notify, name: str | None = None, unit: str
         container = "pcap" if not pcapng else RECORDING if b'{"canproof":' in head[:64] else "pcapng"
         return Reader(container, PacketReader(source, notify, unit).entries)
     if name is None and head.startswith(b"LOGG"):
-        from analyzer.formats.blf import read_blf
+        from analyzer.formats.blf import BlfReader
 
-        return Reader("blf", lambda: read_blf(source))
+        return Reader("blf", BlfReader(source, notify).entries)
     text = Text(source)
     if name == RAW:
         return _raw(text, RAW)
@@ -102,8 +182,25 @@ def recognise(source: Source, notify: Notify, name: str | None = None, unit: str
                 raise InputError(f"{source.name} is not a capture or log: it is {what}")
         kind = _text_format(text.head) if text.head else None
     if kind is None:
+        if FIRST_STAMP.match(head) and not text.certain:
+            return Reader("stamped-binary", lambda: read_stamped(source, notify))
+        if _is_mangled(head):
+            raise InputError(
+                f"{source.name} was saved as UTF-8 text by a terminal or editor, which replaced bytes above 7F with "
+                "EF BF BD; they are lost, so log again in binary or hex (--input-format raw reads it as it is)"
+            )
         if text.certain and not text.head and len(head) < 1 << 16:
             raise InputError(f"{source.name} is empty but for blank lines and comments")
+        if text.certain:
+            notify("it is text in no known log format, so its characters are taken as the bytes on the wire")
         return _raw(text, TEXT if text.certain else RAW)
     reader = kind(text, notify)
-    return Reader(kind.name, reader.entries, reader.time_of_day)
+    if name is None and (doubt := reader.doubt()):
+        raise InputError(f"{source.name}: {doubt}")
+    refusal = None
+    if kind.needs_framing and name is None:
+        refusal = (
+            f"{source.name} seems to have bytes in lines such as {text.head[len(text.head) // 2][:100]!r}, but "
+            f"{NO_FIT}; if they are what was on the wire, give --input-format {kind.name}"
+        )
+    return Reader(kind.name, reader.entries, reader.time_of_day, refusal)

@@ -1,12 +1,13 @@
-"""Exports of a logic analyser's serial decoder, one byte a row."""
+"""Exports of a logic analyser's decoders: the serial one with a byte a row, and the CAN one with a field a row."""
 
 import re
 from collections.abc import Iterable
 from datetime import datetime
 
-from analyzer.core.entries import LINE_ERROR, Chunk, Entry, Notify, Problem
+from analyzer.core.entries import FILE_CUT, LINE_ERROR, UNREADABLE, BusFrame, Chunk, Entry, Notify, Problem
+from analyzer.formats.frame_log import BUS_ERROR, logged_frame
 from analyzer.formats.lines import Text
-from analyzer.formats.tables import CsvFormat, Row, number
+from analyzer.formats.tables import CsvFormat, Row, integer, number, truth
 from analyzer.formats.terminals import Ports
 from dissectors.scanner import Edge
 
@@ -109,3 +110,52 @@ def _seconds(cell: str) -> float:
     if "T" in cell:  # Logic 2 can export ISO 8601 times
         return datetime.fromisoformat(cell).timestamp()
     return number(cell)
+
+
+class SaleaeCan(CsvFormat):
+    """``"CAN","identifier_field",0.01,0.000024,0x2A4,,,,``: Logic 2's table of its CAN analyser, one field a row."""
+
+    name = "saleae-can"
+    HEADERS = ({"name", "type", "starttime", "identifier"},)
+
+    def __init__(self, text: Text, notify: Notify) -> None:
+        super().__init__(text, notify)
+        #: For each analyser, the rows of the frame that has not reached its CRC yet.
+        self._open: dict[str, list[Row]] = {}
+
+    def row(self, row: Row) -> Iterable[Entry]:
+        kind, channel, time = row["type"], row["name"], _seconds(row["starttime"])
+        if kind == "ack_field":
+            return ()
+        if kind == "can_error":
+            self._open.pop(channel, None)
+            return [BusFrame(time, BUS_ERROR, None, channel)]
+        if kind == "identifier_field":
+            unfinished = self._unfinished(channel, UNREADABLE)
+            self._open[channel] = [row]
+            return unfinished
+        if channel not in self._open or kind not in ("control_field", "data_field", "crc_field"):
+            raise ValueError("it is not a field of a frame that has begun")
+        if kind != "crc_field":
+            self._open[channel].append(row)
+            return ()
+        first, *fields = self._open.pop(channel)
+        if not fields:
+            raise ValueError("the frame has no control field")
+        frame = logged_frame(
+            integer(first["identifier"], 0),
+            min(integer(fields[0]["numdatabytes"], 0), 8),
+            bytes(integer(field["data"], 0) for field in fields[1:]),
+            extended=truth(first.get("extended", "")),
+            remote=truth(first.get("remoteframe", "")),
+        )
+        return [BusFrame(_seconds(first["starttime"]), frame, None, channel)]
+
+    def _unfinished(self, channel: str, cause: str) -> list[Entry]:
+        if self._open.pop(channel, None) is None:
+            return []
+        return [Problem(cause, "a frame ends before its CRC", channel=channel, line=self.text.number)]
+
+    def pause(self, line: str | None) -> Iterable[Entry]:
+        ended = list(self._open) if line is None else []
+        return [problem for channel in ended for problem in self._unfinished(channel, FILE_CUT)]

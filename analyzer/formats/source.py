@@ -96,6 +96,19 @@ class Source:
             missing -= len(piece)
         return b"".join(pieces)
 
+    def tail(self) -> bytes:
+        """The last bytes of a plain file on disk that is longer than its head; nothing for any other."""
+        if not self.size or self.size <= HEAD or self.compression:
+            return b""
+        try:
+            position = self._file.tell()
+            self._file.seek(self.size - HEAD)
+            data = self._file.read(HEAD)
+            self._file.seek(position)
+        except OSError as error:
+            raise InputError(f"cannot read {self.name}: {reason(error)}") from error
+        return data
+
     def blocks(self) -> Iterator[bytes]:
         while block := self.read(BLOCK):
             yield block

@@ -27,7 +27,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _names(line: str, delimiter: str) -> list[str]:
-    return [re.sub(r"[^a-z0-9]", "", cell.lower()) for cell in _cells(line, delimiter)]
+    return [re.sub(r"[\W_]", "", cell.lower()) for cell in _cells(line, delimiter)]
 
 
 def number(cell: str, limit: float = 1e12) -> float:
@@ -97,7 +97,8 @@ class CsvFormat(LineFormat):
     def _find_header(cls, lines: list[str]) -> tuple[str, str] | None:
         for line in lines[:_HEADER_WITHIN]:
             for delimiter in filter(line.__contains__, _DELIMITERS):
-                if any(wanted <= set(_names(line, delimiter)) for wanted in cls.HEADERS):
+                names = set(_names(line, delimiter))
+                if any(wanted <= names for wanted in cls.HEADERS):
                     return line, delimiter
         return None
 

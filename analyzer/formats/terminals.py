@@ -8,7 +8,7 @@ from typing import ClassVar
 from analyzer.core.entries import FILE_CUT, GAP, SERIAL, Chunk, Entry, Notify, Problem
 from analyzer.formats.clock import STAMP, Clock, undated
 from analyzer.formats.lines import LineFormat, Text, looks_like_data, matching
-from analyzer.formats.pasted_hex import NOT_HEX, hex_bytes, whole_bytes
+from analyzer.formats.pasted_hex import NOT_HEX, Counters, hex_bytes, whole_bytes
 from analyzer.formats.source import BLOCK
 from dissectors.scanner import Edge
 
@@ -50,7 +50,7 @@ class Terminal(LineFormat):
 
     def __init__(self, text: Text, notify: Notify) -> None:
         super().__init__(text, notify)
-        self.clock, self.ports = Clock(notify), Ports(notify)
+        self.clock, self.ports = Clock(notify, text), Ports(notify)
         self.time_of_day = undated([line for line in text.head if self.HEADING.match(line)])
         self.chunk: Chunk | None = None
         self.data = bytearray()
@@ -270,6 +270,12 @@ class Docklight(Terminal):
     _REMARK = re.compile(r"((?:[0-9A-Fa-f]{2} )++) \s*(?![0-9A-Fa-f]{2}\b)\S.*")
     _DECIMAL = re.compile(r"(?:[0-2]\d\d(?: |$)){2,}+$")
 
+    @classmethod
+    def claims(cls, lines: list[str]) -> int:
+        """A word in brackets and a dash start many lines of prose, so a time or a direction is needed too."""
+        headings = filter(None, map(cls.HEADING.match, lines))
+        return sum(bool(found["stamp"]) or direction_of(found["side"]) is not None for found in headings)
+
     def heading(self, found: re.Match[str]) -> list[Entry]:
         time = self.clock.seconds(found["stamp"]) if found["stamp"] else None
         self.textual = None
@@ -309,6 +315,20 @@ class UsrProgram(Terminal):
         return self.shown(line, self.textual)
 
 
+class PortMonitor(Terminal):
+    """``[10/03/2026 09:41:00] Read data (COM4)``, then hex with a text column, from Serial Port Monitor."""
+
+    name = "serial-port-monitor"
+    HEADING = re.compile(
+        rf"\[(?P<stamp>{STAMP})\]\s+(?:(?P<side>Read|Written) data|-? ?(?:Open|Close) port)\b"
+    )
+
+    def heading(self, found: re.Match[str]) -> list[Entry]:
+        if found["side"] is None:
+            return self.close()
+        return self.open(self.clock.seconds(found["stamp"]), found["side"] == "Written")
+
+
 class TaggedHex(Terminal):
     """``09:15:02.100 TX: AA C0 FF 07 55``: hex after a time, a direction or both, as scripts print it."""
 
@@ -316,14 +336,22 @@ class TaggedHex(Terminal):
     HEADING = re.compile(
         rf"(?:[\[(]?(?:(?P<stamp>{STAMP})|(?P<time>\d{{1,12}}\.\d+))(?:[\])]:?\s*|:?\s+)(?:->\s*)?)?"
         rf"(?:\[?(?P<side>{_SENT}|{_RECEIVED})\]?(?:\s*[:\uff1a]\s*|\s+))?(?<=.)"
-        r"(?P<data>(?:0x)?[0-9a-f]{2}(?:[0-9a-f]{2}|[\s,-]|$).*)",
+        r"(?P<data>(?:\d{1,10}[-:)] ?)?(?:0x)?[0-9a-f]{2}(?:[0-9a-f]{2}|[\s,-]|$).*)",
         re.IGNORECASE,
     )
+
+    def __init__(self, text: Text, notify: Notify) -> None:
+        super().__init__(text, notify)
+        self._counters = Counters(
+            [found["data"] for found in map(self.HEADING.match, text.head) if found], notify
+        )
 
     def heading(self, found: re.Match[str]) -> list[Entry]:
         time = self.clock.seconds(found["stamp"]) if found["stamp"] else None
         time = float(found["time"]) if found["time"] else time
-        return self.open(time, direction_of(found["side"] or ""), hex_bytes(found["data"]))
+        return self.open(
+            time, direction_of(found["side"] or ""), hex_bytes(self._counters.without(found["data"]))
+        )
 
 
-TERMINALS = (Socat, Jpnevulator, PyserialSpy, NetAssist, Sscom, Docklight, UsrProgram)
+TERMINALS = (Socat, Jpnevulator, PyserialSpy, NetAssist, Sscom, Docklight, UsrProgram, PortMonitor)

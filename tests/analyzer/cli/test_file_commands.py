@@ -139,7 +139,7 @@ def test_convert_and_read_back(log, name):
     before, after = Result(log), Result(out)
     assert (after.column("value"), after.column("channel")) == (VARIED, before.column("channel"))
     assert after.records[-1].time - after.records[0].time == pytest.approx(299 * 0.00125, abs=2e-6)
-    assert after.records[0].time == (0 if name == "out.asc" else 1_700_000_000)
+    assert after.records[0].time == 1_700_000_000
 
 
 @pytest.mark.parametrize(

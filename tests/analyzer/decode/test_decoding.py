@@ -71,7 +71,9 @@ def test_it_is_detected_after_a_long_stretch_of_something_else():
     ids=["noise", "zeros", "AA", "prose"],
 )
 def test_what_no_framing_fits_is_refused_with_the_option_to_give(content):
-    with pytest.raises(InputError, match="--framing transparent"):
+    with pytest.raises(
+        InputError, match="--input-format raw" if content.startswith(b"# ") else "--framing transparent"
+    ):
         Result(content)
     assert b"".join(Result(content, framing="transparent").column("raw")) == content
 

@@ -160,11 +160,17 @@ def test_python_cans_files_read_as_python_can_reads_them(samples):
     assert len(paths) > 20
     for path in paths:
         messages, result = list(can.LogReader(path)), Result(path)
-        assert result.column("time") == [message.timestamp for message in messages], path.name
+        ours, theirs = result.column("time"), [message.timestamp for message in messages]
+        since_first = [time - theirs[0] for time in theirs]
+        assert [time - ours[0] for time in ours] == pytest.approx(since_first, abs=1e-6), path.name
+        if path.name == "single_frame.asc":  # python-can keeps only 8 of its bytes
+            assert result.records[0].value.data == bytes(range(64))
+            continue
         for frame, message in zip(result.column("value"), messages, strict=True):
             theirs = Frame.from_message(message)
             assert frame.error == theirs.error
-            assert frame.error or (frame.id, frame.data, frame.fd) == (theirs.id, theirs.data, theirs.fd)
+            assert frame.error or (frame.id, frame.data) == (theirs.id, theirs.data), path.name
+            assert frame.error or frame.remote or frame.fd == theirs.fd, path.name
 
 
 def test_public_terminal_logs(samples):

@@ -1,0 +1,110 @@
+"""What the logs of CAN frames share: how a frame is put together, how events are counted, and batching."""
+
+from collections.abc import Iterable
+
+from analyzer.core.entries import MIN_BATCH, BusFrame, Entries, Entry, FrameBatch, Notify
+from analyzer.errors import InputError
+from analyzer.formats.clock import Clock
+from analyzer.formats.lines import LineFormat, Text
+from dissectors import Frame
+from dissectors.frame import MAX_STANDARD_ID
+
+#: These formats do not keep SocketCAN's error classes, so each error frame becomes a bus error.
+BUS_ERROR = Frame(0x80, bytes(8), error=True)
+_BATCH = 8192
+
+
+def logged_frame(
+    identifier: int,
+    length: int,
+    data: bytes,
+    *,
+    extended: bool = False,
+    remote: bool = False,
+    fd: bool = False,
+    brs: bool = False,
+    esi: bool = False,
+) -> Frame:
+    """The frame that a log's fields stand for. Raises ValueError if no controller could have sent it.
+
+    Some writers leave out the flag of an extended ID or of CAN FD, so a large ID or length implies it.
+    """
+    extended |= identifier > MAX_STANDARD_ID
+    if length < 0:
+        raise ValueError("the length is negative")
+    if remote:
+        frame = Frame(identifier, extended=extended, remote=True, remote_length=min(length, 8))
+    elif len(data) != length:
+        raise ValueError(f"the length is {length} but there are {len(data)} data bytes")
+    else:
+        frame = Frame(identifier, data, extended=extended, fd=fd or brs or length > 8, brs=brs, esi=esi)
+    frame.validate()
+    return frame
+
+
+def spaced_bytes(text: str) -> bytes:
+    try:
+        return bytes.fromhex(text)
+    except ValueError:
+        raise ValueError("the data is not whole bytes") from None
+
+
+def doubt_of_base(ids: list[str], name: str) -> str:
+    """Says so if these IDs may as well be decimal as hex: none has a letter or a leading zero."""
+    plain = all(word.isdecimal() and (word == "0" or word[0] != "0") for word in ids)
+    if not plain or all(len(word) < 2 for word in ids):
+        return ""
+    return f"its IDs, such as {ids[0]}, may be hex or decimal; give --input-format {name} or {name}-decimal"
+
+
+def batched(entries: Entries) -> Entries:
+    """The same entries with runs of frames as batches, so that all later steps work in bulk."""
+    run: list[BusFrame] = []
+
+    def ended() -> Iterable[BusFrame | FrameBatch]:
+        frames = run.copy()
+        run.clear()
+        return [FrameBatch.collect(frames)] if len(frames) >= MIN_BATCH else frames
+
+    try:
+        for entry in entries:
+            if isinstance(entry, BusFrame):
+                run.append(entry)
+                if len(run) == _BATCH:
+                    yield from ended()
+            else:
+                yield from ended()
+                yield entry
+    except InputError:
+        yield from ended()
+        raise
+    yield from ended()
+
+
+class FrameLog(LineFormat):
+    """A text log with a frame on each line, and perhaps events that are no frames."""
+
+    def __init__(self, text: Text, notify: Notify) -> None:
+        super().__init__(text, notify)
+        self.clock = Clock(notify, text)
+        self._events = 0
+
+    def event(self) -> Iterable[Entry]:
+        self._events += 1
+        return ()
+
+    def header(self, line: str) -> bool:
+        """Take `line` if it is part of the format's own header or footer."""
+        return False
+
+    def take(self, line: str) -> Iterable[Entry]:
+        try:
+            return () if self.header(line) else super().take(line)
+        except ValueError as error:
+            self.notify(f"line {self.text.number} of the header is left out, as {error}: {line[:80]}")
+            return ()
+
+    def entries(self) -> Entries:
+        yield from batched(super().entries())
+        if self._events:
+            self.notify(f"lines left out as status or other events, not CAN frames: {self._events}")

@@ -1,0 +1,107 @@
+"""PEAK TRC. Versions 1.0 to 1.3 have fixed columns; later versions name theirs in the header."""
+
+import re
+from collections.abc import Iterable
+from datetime import datetime, timedelta
+
+from analyzer.core.entries import BusFrame, Entry
+from analyzer.errors import InputError
+from analyzer.formats.clock import STAMP, wall_clock
+from analyzer.formats.frame_log import BUS_ERROR, FrameLog, logged_frame, spaced_bytes
+from analyzer.formats.lines import matching
+from analyzer.formats.tables import Row, direction, integer, number
+from dissectors.frame import FD_LENGTHS
+
+#: The columns have the letters of ``$COLUMNS``: O offset, B bus, T type, I ID, d direction, l length, L DLC, D data.
+_VERSION_1 = re.compile(
+    r"\d+\)\s+(?P<O>-?[\d.,]+)\s+(?:(?:(?P<B>\d+)\s+)?(?P<d>[TR]x|Warng|Error)\s+)?"
+    r"(?P<I>[0-9a-f]{3,8})\s+(?:-\s+)?(?P<L>\d\d?)\b\s*(?P<D>.*)",
+    re.IGNORECASE,
+)
+_VERSIONS = {"1.0": "", "1.1": "", "1.2": "", "1.3": "", "2.0": "NOTIdlD", "2.1": "NOTBIdRLD"}
+#: Type -> whether the frame is CAN FD, has BRS and has ESI.
+_FRAME_TYPES = {
+    "DT": (False, False, False),
+    "RR": (False, False, False),
+    "FD": (True, False, False),
+    "FB": (True, True, False),
+    "FE": (True, False, True),
+    "BI": (True, True, True),
+}
+_EVENT_TYPES = ("ST", "EC", "EV")
+_KEYWORD = re.compile(r";\s*\$(\w+)\s*=\s*(.*)")
+_START_REMARK = re.compile(rf";\s*Start time:\s*({STAMP})")
+_DAY_ZERO = datetime(1899, 12, 30)
+
+
+class Trc(FrameLog):
+    """``3)  17700.3  Tx  00000100  2  11 22`` or ``3  17700.300 DT 1  00000100 Tx -  2  11 22``"""
+
+    name = "trc"
+    _columns = ""
+    _start: float | None = None
+
+    @classmethod
+    def claims(cls, lines: list[str]) -> int:
+        marked = any(line.startswith(";$FILEVERSION") for line in lines[:10])
+        return len(lines) if marked else matching(_VERSION_1, lines)
+
+    def header(self, line: str) -> bool:
+        if not line.startswith(";"):
+            return False
+        if found := _KEYWORD.match(line):
+            self._keyword(found[1].upper(), found[2])
+        elif (found := _START_REMARK.match(line)) and (self._start is None or found[1].endswith("+00:00")):
+            # Version 1.0 has only this remark. python-can counts $STARTTIME in UTC, and says so here.
+            self._start = self.clock.seconds(found[1])
+        return True
+
+    def _keyword(self, key: str, value: str) -> None:
+        if key == "FILEVERSION":
+            version = value.replace(",", ".")
+            if version not in _VERSIONS:
+                raise InputError(f"{self.text.source.name}: TRC version {value[:10]} cannot be read")
+            self._columns, self._start = _VERSIONS[version], None
+        elif key == "COLUMNS":
+            self._columns = "".join(filter(str.isalpha, value))
+        elif key == "STARTTIME" and (days := number(value, 1e6)) > 0:
+            start = _DAY_ZERO + timedelta(days=days)
+            within = round(start.second + start.microsecond / 1e6, 5)  # the days have ten decimals
+            self._start = wall_clock(start.year, start.month, start.day, start.hour, start.minute) + within
+
+    def _cells(self, line: str) -> Row:
+        if self._columns:
+            return Row(zip(self._columns, line.split(None, len(self._columns) - 1), strict=False))
+        found = _VERSION_1.match(line)
+        if found is None:
+            raise ValueError("not a frame or event of TRC")
+        row = Row({column: cell for column, cell in found.groupdict().items() if cell})
+        side, data = row.get("d", "").lower(), row.get("D", "").upper()
+        if side == "error" or "ERROR" in data.split()[:1]:
+            row["T"] = "ER"
+        elif side == "warng" or row["I"].upper() == "FFFFFFFF":
+            row["T"] = "ST"
+        elif data == "RTR":
+            row["T"] = "RR"
+        return row
+
+    def read(self, line: str) -> Iterable[Entry]:
+        row = self._cells(line)
+        time, kind = (self._start or 0.0) + number(row["O"]) / 1000, row.get("T", "DT").upper()
+        if kind in _EVENT_TYPES:
+            return self.event()
+        channel = f"can{integer(row.get('B', '1'))}"
+        if kind == "ER":
+            return [BusFrame(time, BUS_ERROR, None, channel)]
+        if kind not in _FRAME_TYPES:
+            raise ValueError("not a frame or event of TRC")
+        fd, brs, esi = _FRAME_TYPES[kind]
+        data = b"" if kind == "RR" else spaced_bytes(row.get("D", ""))
+        length = integer(row["l"] if "l" in row else row["L"])
+        if "l" not in row and 8 < length < len(FD_LENGTHS):
+            length = FD_LENGTHS[length] if fd or len(data) > 8 else 8
+        extended, remote = len(row["I"]) > 4, kind == "RR"
+        frame = logged_frame(
+            integer(row["I"], 16), length, data, extended=extended, remote=remote, fd=fd, brs=brs, esi=esi
+        )
+        return [BusFrame(time, frame, direction(row.get("d", "")), channel)]
