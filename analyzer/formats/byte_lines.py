@@ -21,9 +21,13 @@ from dissectors.scanner import Edge
 _LONGEST_PREFIX = 200
 _BYTE = r"(?:0x[0-9a-f]{1,2}|[0-9a-f]{2})"
 _HEX = re.compile(
-    rf"(.{{0,{_LONGEST_PREFIX}}}?(?:[:=>\]]|\b[a-z]*[g-z]\w*+\s))\s*"
+    rf"(.{{0,{_LONGEST_PREFIX}}}?(?:[:=>\]]|\b[a-z]*[g-z]\w*+\s))(?!\s*\d+:\s)\s*"
     rf"({_BYTE}(?:[ ,:-]{{1,2}}{_BYTE})*+|(?:[0-9a-f]{{2}}){{2,}}+)$",
     re.IGNORECASE,
+)
+#: A length or a counter in the prefix, which may have two digits as a byte does.
+_LABELLED_NUMBER = re.compile(
+    r"\b(?:len|length|size|count|seq|n|no|fd|port)\s*[:=]?\s*\d+(?=\s)", re.IGNORECASE
 )
 _DECIMAL = re.compile(r"([^\[]*+(?:\[[^\[]*+)*?)\[(\d{1,3}(?:, ?\d{1,3})*+)\]$")
 _PYTHON = re.compile(rf"""(.{{0,{_LONGEST_PREFIX}}}?)\b(?:bytearray\()?(b(['"]).*\3)\)?$""")
@@ -51,6 +55,7 @@ class _Line(NamedTuple):
 
 
 def _hex(line: str) -> _Line | None:
+    line = _LABELLED_NUMBER.sub(r"\g<0>:", line[:_LONGEST_PREFIX]) + line[_LONGEST_PREFIX:]
     found = _HEX.match(line)
     if found is None or any(
         stamp.end() > found.start(2) for stamp in _STAMP.finditer(line, 0, found.end(1) + 12)
@@ -164,8 +169,10 @@ class ByteLines(LineFormat):
         return [chunk, Problem(GAP, detail, chunk.time, chunk.sent, chunk.channel, self.text.number)]
 
     def _is_remark(self, line: str) -> bool:
-        if self.text.unterminated:
+        if self.text.unterminated and not line.endswith(("+++", "}")):
             return False
+        if self._spelling is _json and line.startswith("{") and line.endswith("}"):
+            return not any(f'"{key}"' in line for key in _DATA_KEYS)
         if self._spelling is _call:
             return not re.search(r'\b(?:read|write|recv|send)\w*(?:\(| resumed>).*"', line)
         return is_prose(_STAMP.sub("", line)) and not re.search(

@@ -181,9 +181,11 @@ class LineFormat(ABC):
             self.notify(f"line {self.text.number}, the last, has no line end: its data may be cut short")
 
     def require_whole_byte(self, line: str) -> None:
-        """For hex without leading zeros, where a file that ends in one digit may have lost the other."""
+        """A file that ends in one hex digit has lost the other, unless its writer leaves out leading zeros."""
         if self.text.unterminated and re.search(r"(?:^|\W|0x)[0-9A-Fa-f]$", line[-3:]):
-            raise ValueError("the last byte may not be whole")
+            if not re.search(r"(?:^|\s|0x)[0-9A-Fa-f][\s,]", line[-_HEAD_WIDTH:]):
+                raise ValueError("the last byte is not whole")
+            self.warn_if_cut(b"")
 
     def pause(self, line: str | None) -> Iterable[Entry]:
         """What must come out before an unreadable `line` is reported, or at the end of the file."""

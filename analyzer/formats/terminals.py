@@ -320,13 +320,13 @@ class PortMonitor(Terminal):
 
     name = "serial-port-monitor"
     HEADING = re.compile(
-        rf"\[(?P<stamp>{STAMP})\]\s+(?:(?P<side>Read|Written) data|-? ?(?:Open|Close) port)\b"
+        rf"\[(?P<stamp>{STAMP})\]\s+(?:(?P<side>Read|Written) data|-? ?(?:Open|Close) port)\b", re.IGNORECASE
     )
 
     def heading(self, found: re.Match[str]) -> list[Entry]:
         if found["side"] is None:
             return self.close()
-        return self.open(self.clock.seconds(found["stamp"]), found["side"] == "Written")
+        return self.open(self.clock.seconds(found["stamp"]), found["side"].lower() == "written")
 
 
 class TaggedHex(Terminal):

@@ -57,6 +57,13 @@ def test_each_file_gives_its_frames(name):
     assert "goes back" not in result.said
 
 
+@pytest.mark.parametrize("name", [name for name in FORMATS if not name.startswith(("blf", "teraterm"))])
+def test_encodings_and_line_ends_change_nothing(name):
+    text = "\n".join((CASES / name).read_bytes().decode("gbk").splitlines())
+    for variant in (text.encode("utf-8-sig"), text.replace("\n", "\r\n\r\n").encode("utf-16") + b"\n\0"):
+        assert Result(variant).records == Result(CASES / name).records
+
+
 @pytest.mark.parametrize("name", FORMATS)
 def test_a_cut_file_gives_no_wrong_frame_unannounced(name):
     content, frames = (CASES / name).read_bytes(), expected(name)
@@ -119,6 +126,8 @@ def test_blf_counts_requests_and_other_objects_and_reports_damage():
     [
         f"Tx:000040-{WIRE}\nRx:000041-{WIRE}\n",
         f"0040 {WIRE}\n0041 {WIRE}\n",
+        f"got len=07 {WIRE}\ngot seq 41 {WIRE}\n",
+        f'{{"raw": "{WIRE}"}}\n{{"event": "open"}}\n{{"raw": "{WIRE}"}}\n',
         f"10: {WIRE}\n11: {WIRE}\n",
         f"10:20:30.100 RX 000998 {WIRE}\n10:20:30.200 RX 000999 {WIRE}\n",
         f'{WIRE}    ....."U\n{WIRE}\t|....."U|\n',
