@@ -30,8 +30,6 @@ _FOREIGN = {
     b"\x04\x22\x4d\x18": "compressed with lz4 (pipe it through lz4cat)",
     b"\xd0\xcf\x11\xe0": "an Office document (save it as CSV)",
     b"<SALEAE>": "a Saleae binary export (export the serial analyser's table as CSV)",
-    b"UnFinMF ": "an unfinalised MDF file (python-can's can_logconvert turns it into BLF)",
-    b"MDF     ": "an MDF file (python-can's can_logconvert turns it into BLF)",
     b"PAR1": "a Parquet file",
     b"%PDF-": "a PDF document",
     b"\x89PNG\r\n": "a PNG image",
@@ -168,6 +166,10 @@ def _reader(source: Source, notify: Notify, name: str | None, unit: str | None) 
         from analyzer.formats.blf import BlfReader
 
         return Reader("blf", BlfReader(source, notify).entries)
+    if name is None and head.startswith((b"MDF     ", b"UnFinMF ")):
+        from analyzer.formats.mf4 import read_mf4
+
+        return Reader("mf4", lambda: read_mf4(source, notify))
     text = Text(source)
     if name == RAW:
         return _raw(text, RAW)

@@ -1,0 +1,76 @@
+"""ASAM MDF 4 with CAN bus logging, finalised or not, read by asammdf through python-can.
+
+The format is a web of links, so it is read from a temporary copy, which also serves pipes and compressed files.
+"""
+
+import logging
+from collections.abc import Iterator
+from contextlib import redirect_stdout
+from importlib.util import find_spec
+from io import StringIO
+from mmap import ACCESS_READ, mmap
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from can import Message, MF4Reader
+
+from analyzer.core.entries import BUS, UNREADABLE, BusFrame, Entries, Notify, Problem
+from analyzer.errors import InputError, reason
+from analyzer.formats.frame_log import BUS_ERROR, batched, logged_frame
+from analyzer.formats.source import Source
+
+
+def read_mf4(source: Source, notify: Notify) -> Entries:
+    if find_spec("asammdf") is None:
+        raise InputError(f"{source.name} is an MDF file, which needs asammdf: pip install 'python-can[mf4]'")
+    logging.getLogger("asammdf").disabled = True  # it logs tracebacks of what is reported here
+    return batched(_entries(source, notify))
+
+
+def _entries(source: Source, notify: Notify) -> Entries:
+    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        path = Path(folder, "copy.mf4")
+        try:
+            with path.open("w+b") as copy:
+                copy.writelines(source.blocks())
+                copy.flush()
+                # python-can makes every frame extended and received if the file lacks these channels.
+                with mmap(copy.fileno(), 0, access=ACCESS_READ) as content:
+                    typed, directed = (content.find(name) >= 0 for name in (b"Frame.IDE", b"Frame.Dir"))
+        except OSError as error:
+            raise InputError(f"cannot make a temporary copy of {source.name}: {reason(error)}") from error
+        if not typed:
+            notify("the file does not mark extended IDs, so only those above 7FF are taken as extended")
+        try:
+            for message in _messages(path):
+                yield _entry(message, typed, directed)
+        except Exception as error:  # asammdf raises whatever a damaged link leads to
+            why = " ".join(str(error).replace(str(path), source.name).split())[:200]
+            yield Problem(UNREADABLE, f"the file is damaged or cut short, and the rest is not read: {why}")
+
+
+def _messages(path: Path) -> Iterator[Message]:
+    with redirect_stdout(StringIO()):
+        reader = MF4Reader(path)
+    with reader:
+        yield from reader
+
+
+def _entry(message: Message, typed: bool, directed: bool) -> BusFrame | Problem:
+    time, channel = message.timestamp, BUS if message.channel is None else f"can{message.channel}"
+    if message.is_error_frame:
+        return BusFrame(time, BUS_ERROR, None, channel)
+    try:
+        frame = logged_frame(
+            message.arbitration_id,
+            message.dlc,
+            bytes(message.data),
+            extended=typed and message.is_extended_id,
+            remote=message.is_remote_frame,
+            fd=message.is_fd,
+            brs=message.bitrate_switch,
+            esi=message.error_state_indicator,
+        )
+    except ValueError as error:
+        return Problem(UNREADABLE, f"impossible frame: {error}", time)
+    return BusFrame(time, frame, not message.is_rx if directed else None, channel)
