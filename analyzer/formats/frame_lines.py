@@ -1,321 +1,148 @@
-"""Logs in which one pattern reads a line: a small class for each program, and one for people's own scripts."""
+"""CAN frames as somebody's own script prints them. The shape of a line is learnt from the first lines of the file.
+
+A line is cut into words, without its labels. The data is a run of words, with a fixed number of others before and
+after it. A cut is right if one of those others always gives the data's length, one is an ID, and the rest are a time,
+a direction, a counter or a constant. The file is claimed only if exactly one cut is right.
+"""
 
 import re
-from abc import abstractmethod
 from collections.abc import Iterable
-from contextlib import suppress
-from typing import ClassVar
+from itertools import pairwise, product
+from typing import NamedTuple
 
 from analyzer.core.entries import BUS, BusFrame, Entry, Notify
-from analyzer.formats.clock import DAY, STAMP, undated, wall_clock
-from analyzer.formats.frame_log import BUS_ERROR, FrameLog, doubt_of_base, logged_frame, spaced_bytes
-from analyzer.formats.lines import Text, matching
-from analyzer.formats.pasted_hex import hex_bytes
-from analyzer.formats.tables import integer, number
+from analyzer.formats.clock import STAMP, undated
+from analyzer.formats.frame_log import FrameLog, doubt_of_base, logged_frame, spaced_bytes
+from analyzer.formats.lines import Text
+from analyzer.formats.tables import direction, integer, number
 from analyzer.formats.terminals import direction_of
-from dissectors import Frame
-from dissectors.frame import FD_LENGTHS
 
-_PAIRS = r"(?P<data>(?:\s+[0-9a-f]{2}\b)*+)"
-
-
-def _pattern(text: str) -> re.Pattern[str]:
-    return re.compile(text, re.IGNORECASE)
-
-
-class Dialect(FrameLog):
-    #: A line with a frame; a line of the header or footer; and a line with an event that is no frame.
-    LINE: ClassVar[re.Pattern[str]]
-    HEADER: ClassVar[re.Pattern[str] | None] = None
-    EVENT: ClassVar[re.Pattern[str] | None] = None
-
-    @classmethod
-    def claims(cls, lines: list[str]) -> int:
-        frames = matching(cls.LINE, lines)
-        return frames and frames + sum(matching(other, lines) for other in (cls.HEADER, cls.EVENT) if other)
-
-    def header(self, line: str) -> bool:
-        return bool(self.HEADER and self.HEADER.match(line))
-
-    def read(self, line: str) -> Iterable[Entry]:
-        if found := self.LINE.match(line):
-            return [self.frame(found)]
-        if self.EVENT and self.EVENT.match(line):
-            return self.event()
-        raise ValueError(f"not a line of a {self.name} log")
-
-    @abstractmethod
-    def frame(self, found: re.Match[str]) -> BusFrame: ...
+#: How many lines are learnt from, how many words may stand on each side of the data, and how long a line may be.
+_SAMPLE, _BESIDE, _LONGEST = 40, 6, 1000
+_STAMP = re.compile(STAMP)
+_LABEL = re.compile(
+    r"\b(?![tr]x\b)(?:can )?(?:[a-z_]*[g-z_][a-z_]*\s*[:=]|(?:id|dlc|len|data)\b)|->", re.IGNORECASE
+)
+_REMOTE = re.compile(r"\b(?:remote(?: request)?(?: frame)?|rtr)$", re.IGNORECASE)
+_WORD = re.compile(r"""[^\s,;|:=\[\](){}"']+""")
+_ID = re.compile(r"0x[0-9a-f]{1,8}|[0-9a-f]{1,8}")
+_SECONDS = re.compile(r"\d{1,12}\.\d+")
+_TYPES = {"standard": False, "std": False, "s": False, "extended": True, "ext": True, "x": True}
 
 
-class CanHacker(Dialect):
-    """``07,250 2A4 2 7F 02``; later versions have tabs, and a channel and flags before the ID."""
+class _Shape(NamedTuple):
+    #: How many words come before the data, and what each word beside the data is.
+    before: int
+    roles: tuple[str, ...]
+    #: The words of the columns that never change, and the IDs that were seen.
+    constants: dict[int, str]
+    ids: list[str]
 
-    name = "canhacker"
-    LINE = _pattern(
-        r"(?P<time>\d{1,5}[.,]\d{3,6})(?:\t(?P<channel>\d\d?)\t(?P<flags>[0-9a-f]{4,8})\t| +)"
-        r"(?P<id>[0-9a-f]{3}|[0-9a-f]{8})\s+(?P<length>\d\d?)\b(?P<rest>.*)"
-    )
-    HEADER = _pattern(r"@ TEXT @|Time\s+ID\s+DLC\s+Data")
-    EVENT = _pattern(r"-{5,}\t")
-    _EXTENDED, _REMOTE, _FD, _BRS = 0x01, 0x02, 0x10, 0x20
-    _last = _minutes = 0.0
 
-    @classmethod
-    def claims(cls, lines: list[str]) -> int:
-        """Without its header, only the columns of the later versions tell it from a script's log."""
-        marked = any(cls.HEADER.match(line) for line in lines[:5])
-        return super().claims(lines) if marked or all(line.count("\t") > 4 for line in lines[:5]) else 0
+def _words(line: str) -> list[str]:
+    return _WORD.findall(_LABEL.sub(" ", _STAMP.sub(" ", line[:_LONGEST], 1)).lower())
 
-    def frame(self, found: re.Match[str]) -> BusFrame:
-        flags, length, rest = int(found["flags"] or "0", 16), int(found["length"]), found["rest"]
-        remote = bool(flags & self._REMOTE) or rest.split()[:1] == ["RTR"]
-        words = rest[1:].partition("\t")[0].split() if found["flags"] else rest.split()[:length]
-        frame = logged_frame(
-            int(found["id"], 16),
-            length,
-            b"" if remote else spaced_bytes(" ".join(words)),
-            extended=bool(flags & self._EXTENDED) or len(found["id"]) > 3,
-            remote=remote,
-            fd=bool(flags & self._FD),
-            brs=bool(flags & self._BRS),
+
+def _cut(words: list[str], before: int, after: int) -> tuple[list[str], bytes]:
+    """The words beside the data, and the data."""
+    end = len(words) - after
+    if end < before:
+        raise ValueError("it has too few columns")
+    data = [word.removeprefix("0x").zfill(2) for word in words[before:end]]
+    if len(data) > 1 and any(len(word) != 2 for word in data):
+        raise ValueError("the data is not whole bytes")
+    return words[:before] + words[end:], spaced_bytes(" ".join(data))
+
+
+def _role(column: tuple[str, ...], lengths: list[int], labelled: bool) -> str:
+    decimal = all(word.isdecimal() and len(word) < 19 for word in column)
+    if decimal and sum(int(w) == n for w, n in zip(column, lengths, strict=True)) * 4 > len(column) * 3:
+        return "length"
+    if all(map(_SECONDS.fullmatch, column)):
+        return "seconds"
+    if all(direction_of(word) is not None for word in column):
+        return "direction"
+    if all(word in _TYPES for word in column):
+        return "type"
+    if decimal and len(column) > 2 and all(int(a) < int(b) for a, b in pairwise(column)):
+        return "counter"
+    # A column of two digits is as likely a byte, unless the lines say that they have an ID.
+    if all(map(_ID.fullmatch, column)) and (any(len(w.removeprefix("0x")) > 2 for w in column) or labelled):
+        return "ID"
+    return "constant" if len(set(column)) == 1 and not re.fullmatch(r"(?:0x)?[0-9a-f]{2}", column[0]) else ""
+
+
+def _learn(lines: list[str]) -> tuple[_Shape, float] | None:
+    """The one shape that fits, and the share of the lines that have it."""
+    sample = [words for words in map(_words, lines[:_SAMPLE]) if any(map(str.isdigit, "".join(words)))]
+    labelled = any(re.search(r"\bid\b", line, re.IGNORECASE) for line in lines[:_SAMPLE])
+    shapes = []
+    for before, after in product(range(_BESIDE + 1), repeat=2):
+        rows = []
+        for words in sample:
+            try:
+                rows.append(_cut(words, before, after))
+            except ValueError:
+                continue
+        if len(rows) * 2 <= len(sample) or not any(data for _, data in rows):
+            continue
+        columns, lengths = (
+            list(zip(*(words for words, _ in rows), strict=True)),
+            [len(data) for _, data in rows],
         )
-        seconds = number(found["time"])
-        if seconds < self._last - 1 and self._last < 60:  # the clock starts again each minute
-            self._minutes += 1
-        self._last = seconds
-        channel = f"can{int(found['channel'])}" if found["channel"] else BUS
-        return BusFrame(self._minutes * 60 + seconds, frame, None, channel)
+        roles = tuple(_role(column, lengths, labelled) for column in columns)
+        single = all(roles.count(role) < 2 for role in ("seconds", "direction", "type"))
+        if all(roles) and single and roles.count("length") == roles.count("ID") == 1:
+            constants = {at: columns[at][0] for at, role in enumerate(roles) if role == "constant"}
+            shape = _Shape(before, roles, constants, list(columns[roles.index("ID")]))
+            shapes.append((shape, len(rows) / len(lines[:_SAMPLE])))
+    return shapes[0] if len(shapes) == 1 else None
 
 
-class BusMaster(Dialect):
-    """``09:41:07:2500 Rx 1 0x2A4 s 2 7F 02``. The header says whether numbers are hex and what times count from."""
-
-    name = "busmaster"
-    LINE = _pattern(
-        r"(?P<time>\d{1,5}:\d\d?:\d\d?:\d{1,4})\s+(?P<side>[TR]x)\s+(?P<channel>\d\d?)\s+(?P<id>\w{1,10})\s+"
-        r"(?P<kind>[sx])(?P<remote>r)?(?P<fd>-?fd)?\s+(?P<length>\d\d?)\b(?P<data>.*)"
-    )
-    HEADER = _pattern(r"\*\*\*.*\*\*\*$")
-    _START = re.compile(r"START DATE AND TIME (\d\d?):(\d\d?):(\d{4}) (\d\d?):(\d\d?):(\d\d?)(?::(\d{1,3}))?")
-    _decimal = False
-    _mode = "SYSTEM"
-    #: The year, the month and the day; and the time of the last line since that day's midnight.
-    _date: tuple[int, int, int] | None = None
-    _last = 0.0
-
-    def header(self, line: str) -> bool:
-        if not super().header(line):
-            return False
-        words = line.strip("* ")
-        if words in ("HEX", "DEC"):
-            self._decimal = words == "DEC"
-        elif words in ("SYSTEM MODE", "ABSOLUTE MODE", "RELATIVE MODE"):
-            self._mode = words.split()[0]
-        elif found := self._START.match(words):
-            day, month, year, hour, minute, second, milliseconds = map(int, found.groups("0"))
-            wall_clock(year, month, day, hour, minute)
-            self._date = year, month, day
-            self._last = hour * 3600 + minute * 60 + second + milliseconds / 1000
-        return True
-
-    def _time(self, stamp: str) -> float:
-        hours, minutes, seconds, ticks = map(int, stamp.split(":"))
-        time = hours * 3600 + minutes * 60 + seconds + ticks / 10_000
-        if self._mode == "ABSOLUTE":  # since the tool connected, which the header does not date
-            return time
-        if self._mode == "RELATIVE":
-            self._last += time
-        else:
-            self._last = time + DAY * round((self._last - time) / DAY) if self._date else time
-        return self._last + (wall_clock(*self._date, 0, 0) if self._date else 0)
-
-    def frame(self, found: re.Match[str]) -> BusFrame:
-        remote, words = bool(found["remote"]), found["data"]
-        data = bytes(map(integer, words.split())) if self._decimal else spaced_bytes(words)
-        frame = logged_frame(
-            integer(found["id"], 10 if self._decimal else 16),
-            int(found["length"]),
-            data,
-            extended=found["kind"] in "xX",
-            remote=remote,
-            fd=bool(found["fd"]),
-        )
-        channel = f"can{int(found['channel'])}"
-        return BusFrame(self._time(found["time"]), frame, direction_of(found["side"]), channel)
-
-
-class Crtd(Dialect):
-    """``1773135667.260000 1R11 0B3 7f 02``, from the Open Vehicle Monitoring System."""
-
-    name = "crtd"
-    LINE = _pattern(
-        r"(?P<time>\d{1,12}\.\d+)\s+(?P<channel>\d?)(?P<side>[RT])(?P<bits>11|29)\s+(?P<id>[0-9a-f]{1,8})"
-        r"(?P<data>(?:\s+[0-9a-f]{1,2})*)$"
-    )
-    EVENT = _pattern(r"\d+\.\d+\s+\d?C[A-Z]{2}\b")
-
-    def frame(self, found: re.Match[str]) -> BusFrame:
-        self.require_whole_byte(found["data"])
-        data = bytes(int(word, 16) for word in found["data"].split())
-        self.warn_if_cut(data)
-        frame = logged_frame(int(found["id"], 16), len(data), data, extended=found["bits"] == "29")
-        return BusFrame(float(found["time"]), frame, found["side"] in "Tt", f"can{found['channel'] or 1}")
-
-
-class Kvaser(Dialect):
-    """``0  18FE4A21 X  2  7F  02  12.270000 R``, from CanKing, in hex or decimal."""
-
-    name = "kvaser"
-    LINE = _pattern(
-        r"(?P<channel>\d\d?)\s+(?:ErrorFrame|(?P<id>[0-9a-f]{1,10})\s+(?:(?P<flags>[XRFBE]{1,5})\s+)?(?P<length>\d\d?)"
-        r"(?P<data>(?:\s+[0-9a-f]{1,3}(?=\s))*+))\s+(?P<time>\d{1,12}\.\d+)\s+(?P<side>[RT])$"
-    )
-    HEADER = _pattern(r"Chn\s+Identifier\s|Logging (?:stopped|started)")
-
-    def __init__(self, text: Text, notify: Notify) -> None:
-        super().__init__(text, notify)
-        rows = [found for found in map(self.LINE.match, text.head) if found and found["id"]]
-        words = [word for found in rows for word in (found["id"], *found["data"].split())]
-        # Hex has letters or leading zeros.
-        self._base = 10 if all(word.isdecimal() and word == str(int(word)) for word in words) else 16
-        if self._base == 10:
-            notify("IDs and data have no letter and no leading zero, so they are read as decimal")
-
-    def frame(self, found: re.Match[str]) -> BusFrame:
-        frame, flags = BUS_ERROR, (found["flags"] or "").upper()
-        if found["id"]:
-            frame = logged_frame(
-                integer(found["id"], self._base),
-                int(found["length"]),
-                bytes(integer(word, self._base) for word in found["data"].split()),
-                extended="X" in flags,
-                remote="R" in flags,
-                fd="F" in flags,
-                brs="B" in flags,
-                esi="E" in flags,
-            )
-        return BusFrame(float(found["time"]), frame, found["side"] in "Tt", f"can{int(found['channel'])}")
-
-
-class PythonCanPrinted(Dialect):
-    """``Timestamp: 1773135667.260000  ID: 0b3  S Rx  DL: 2  7f 02  Channel: can0``"""
-
-    name = "python-can-printed"
-    LINE = _pattern(
-        r"Timestamp:\s*(?P<time>\d{1,12}\.\d+)\s+ID:\s*(?P<id>[0-9a-f]{1,8})\s+"
-        r"(?P<flags>[SX](?:\s+(?:Rx|Tx|E|R|F|BS|EI))*)\s+DLC?:\s*(?P<length>\d\d?)"
-        rf"{_PAIRS}(?:\s+'.*')?(?:\s+Channel:\s*(?P<channel>.+))?$"
-    )
-    HEADER = _pattern(r"Connected to \w+:|Can Logger \(Started on")
-
-    def frame(self, found: re.Match[str]) -> BusFrame:
-        flags, channel = found["flags"].upper().split(), found["channel"] or BUS
-        frame = BUS_ERROR
-        if "E" not in flags:
-            frame = logged_frame(
-                int(found["id"], 16),
-                int(found["length"]),
-                spaced_bytes(found["data"]),
-                extended="X" in flags,
-                remote="R" in flags,
-                fd="F" in flags,
-                brs="BS" in flags,
-                esi="EI" in flags,
-            )
-        sent = True if "TX" in flags else False if "RX" in flags else None
-        return BusFrame(
-            float(found["time"]), frame, sent, f"can{channel}" if channel.isdecimal() else channel
-        )
-
-
-class Slcan(Dialect):
-    """``t0B327F02``, perhaps with four digits of milliseconds after it: the Lawicel protocol, saved by a terminal."""
-
-    name = "slcan"
-    LINE = re.compile(
-        r"[zZ\a]*(?:(?P<short>[trdb][0-7][0-9A-Fa-f]{2})|(?P<long>[TRDB][01][0-9A-Fa-f]{7}))"
-        r"(?P<dlc>[0-9A-Fa-f])(?P<data>(?:[0-9A-Fa-f]{2})*)$"
-    )
-    EVENT = re.compile(r"(?:[OCLVNFzZ\a]|[SYZ]\d|[VvNFsMm][0-9A-Za-z]{2,8})$")
-    _last = _minutes = 0
-
-    @classmethod
-    def claims(cls, lines: list[str]) -> int:
-        """Lines of plain hex can start with B or D too."""
-        return (
-            super().claims(lines) if any(line[0] in "tTrR" for line in lines if cls.LINE.match(line)) else 0
-        )
-
-    def frame(self, found: re.Match[str]) -> BusFrame:
-        head, dlc, data = found["short"] or found["long"], int(found["dlc"], 16), bytes.fromhex(found["data"])
-        remote, fd = head[0] in "rR", head[0] in "dDbB"
-        length, time = FD_LENGTHS[dlc] if fd else min(dlc, 8), None
-        if len(data) == (0 if remote else length) + 2:
-            data, milliseconds = data[:-2], int.from_bytes(data[-2:])
-            self._minutes += milliseconds < self._last
-            self._last, time = milliseconds, self._minutes * 60 + milliseconds / 1000
-        frame = logged_frame(
-            int(head[1:], 16),
-            length,
-            data,
-            extended=bool(found["long"]),
-            remote=remote,
-            fd=fd,
-            brs=head[0] in "bB",
-        )
-        return BusFrame(time, frame)
-
-
-class FrameLines(Dialect):
-    """``09:41:07.250 RX ID: 0x2A4 DLC: 2 Data: 7F 02``: an ID, a length and data, as a script prints them.
-
-    The time, the direction and the labels may be left out. A length that agrees with the data is the evidence.
-    """
+class FrameLines(FrameLog):
+    """``09:41:07.250 RX ID: 0x2A4 DLC: 2 Data: 7F 02``, or the same in another order or without the labels."""
 
     name = "frame-lines"
     ID_BASE = 16
-    _GAP = r"[\s,;|]"
-    LINE = _pattern(
-        rf"(?:[\[(]?(?:(?P<stamp>{STAMP})|(?P<time>\d{{1,12}}\.\d+))[\])]?:?{_GAP}+(?:->\s*)?)?"
-        rf"(?:\[?(?P<side>[TR]x|sent|send|recv|received)\]?:?{_GAP}+)?(?:(?P<kind>Standard|Extended)\s+)?"
-        r"(?:(?:CAN[ _]?)?ID\s*[:=]?\s*(?P<labelled>(?:0x)?[0-9a-f]{1,8})|(?P<id>(?:0x)?[0-9a-f]{3,8}))"
-        rf"{_GAP}+(?:(?:DLC|DL|Len|Length)\s*[:=]?\s*)?\[?(?P<length>\d\d?)\]?(?:{_GAP}+|$)"
-        r"(?:Data\s*[:=]?\s*)?(?P<data>.*)"
-    )
 
     def __init__(self, text: Text, notify: Notify) -> None:
         super().__init__(text, notify)
-        self.time_of_day = undated([line for line in text.head if self.LINE.match(line)])
-        notify(f"each line is read as an ID in base {self.ID_BASE}, a length, and data in hex")
-
-    def doubt(self) -> str:
-        rows = filter(None, map(self.LINE.match, self.text.head))
-        return doubt_of_base([found["labelled"] or found["id"] for found in rows], self.name)
+        self.time_of_day = undated(text.head[-1:])
+        learnt = _learn(text.head)
+        self._shape = shape = learnt[0] if learnt else _Shape(2, ("ID", "length"), {}, [])
+        # Eight digits mark an extended ID only where other IDs have fewer.
+        self._by_width = self.ID_BASE == 16 and any(len(word.removeprefix("0x")) < 8 for word in shape.ids)
+        order = ", ".join([*shape.roles[: shape.before], "data", *shape.roles[shape.before :]])
+        notify(f"each line is read as {order}, with the ID in base {self.ID_BASE} and the data in hex")
 
     @classmethod
     def claims(cls, lines: list[str]) -> int:
-        rows, agreeing = list(filter(None, map(cls.LINE.match, lines))), 0
-        for found in rows:
-            with suppress(ValueError):
-                agreeing += bool(cls._frame(found).length)
-        return len(rows) if agreeing * 2 > len(rows) else 0
+        learnt = _learn(lines) if cls.ID_BASE == 16 else None
+        return round(learnt[1] * len(lines)) if learnt else 0
 
-    @classmethod
-    def _frame(cls, found: re.Match[str]) -> Frame:
-        digits = (found["labelled"] or found["id"]).lower().removeprefix("0x")
-        kind, remote = (found["kind"] or "").lower(), found["data"].lower().startswith(("remote", "rtr"))
-        data = b"" if remote else hex_bytes(found["data"], unpadded=True)
-        extended = kind == "extended" if kind else len(digits) == 8 and cls.ID_BASE == 16
-        return logged_frame(
-            integer(digits, cls.ID_BASE), int(found["length"]), data, extended=extended, remote=remote
-        )
+    def doubt(self) -> str:
+        return doubt_of_base(self._shape.ids, self.name)
 
-    def frame(self, found: re.Match[str]) -> BusFrame:
-        self.require_whole_byte(found["data"])
-        time = self.clock.seconds(found["stamp"]) if found["stamp"] else None
-        time = float(found["time"]) if found["time"] else time
-        return BusFrame(time, self._frame(found), direction_of(found["side"] or ""))
+    def read(self, line: str) -> Iterable[Entry]:
+        if len(line) > _LONGEST:
+            raise ValueError("too long for a frame")
+        shape, (plain, remote) = self._shape, _REMOTE.subn("", line)
+        words = _words(plain)
+        beside, data = _cut(words, shape.before, len(shape.roles) - shape.before)
+        if any(beside[at] != word for at, word in shape.constants.items()):
+            raise ValueError("it differs in a column that is the same in the first lines")
+        if shape.before == len(shape.roles):
+            self.require_whole_byte(" ".join(words[shape.before :]))
+        cells = dict(zip(shape.roles, beside, strict=True))
+        digits = cells["ID"].removeprefix("0x")
+        extended = _TYPES.get(cells.get("type", ""), self._by_width and len(digits) == 8)
+        identifier, length = integer(digits, self.ID_BASE), integer(cells["length"])
+        frame = logged_frame(identifier, length, data, extended=extended, remote=bool(remote))
+        time = number(cells["seconds"]) if "seconds" in cells else None
+        if stamp := _STAMP.search(line):
+            time = self.clock.seconds(stamp[0])
+        channel = next((word for word in shape.constants.values() if re.fullmatch(r"v?can\d+", word)), BUS)
+        return [BusFrame(time, frame, direction(cells.get("direction", "")), channel)]
 
 
 class DecimalFrameLines(FrameLines):
@@ -323,10 +150,3 @@ class DecimalFrameLines(FrameLines):
 
     name = "frame-lines-decimal"
     ID_BASE = 10
-
-    @classmethod
-    def claims(cls, lines: list[str]) -> int:
-        return 0
-
-
-DIALECTS = (CanHacker, BusMaster, Crtd, Kvaser, PythonCanPrinted, Slcan, FrameLines, DecimalFrameLines)

@@ -51,12 +51,13 @@ class Reader:
 
 
 def _text_formats() -> list[type[LineFormat]]:
-    """The formats that have marks of their own, and then the three loose ones."""
+    """The formats that have marks of their own, and then the four loose ones."""
     from analyzer.formats.asc import Asc
     from analyzer.formats.byte_lines import ByteLines
     from analyzer.formats.candump import Candump
+    from analyzer.formats.dialects import DIALECTS
     from analyzer.formats.dumps import HexDump
-    from analyzer.formats.frame_lines import DIALECTS
+    from analyzer.formats.frame_lines import DecimalFrameLines, FrameLines
     from analyzer.formats.frame_tables import (
         AdapterProgram,
         CanproofCsv,
@@ -82,6 +83,8 @@ def _text_formats() -> list[type[LineFormat]]:
         *TERMINALS,
         *DIALECTS,
         HexDump,
+        DecimalFrameLines,
+        FrameLines,
         TaggedHex,
         PastedHex,
         ByteLines,
@@ -93,7 +96,7 @@ def _text_format(lines: list[str]) -> type[LineFormat] | None:
 
     if Candump.claims(lines[:40]) > 30:  # the commonest large file need not wait for the other readers
         return Candump
-    *marked, tagged, pasted, printed = _text_formats()
+    *marked, learnt, tagged, pasted, printed = _text_formats()
     claims = {kind: kind.claims(lines) for kind in marked}
     best = max(marked, key=claims.__getitem__)
     loose = tagged.claims(lines)
@@ -101,6 +104,8 @@ def _text_format(lines: list[str]) -> type[LineFormat] | None:
     evident = claims[best] >= min(10, len(lines) / 10) or best.claims(lines[: MAX_TITLE + 1])
     if claims[best] and evident and claims[best] * 4 >= loose:
         return best
+    if learnt.claims(lines) * 4 >= len(lines):
+        return learnt
     plain = pasted.claims(lines)
     general = printed.claims(lines)
     if general * 4 >= len(lines) and general > loose and (general > plain or _PRINTED.match(lines[-1])):
