@@ -10,6 +10,7 @@ from contextlib import suppress
 
 from analyzer.emulator.reactor import ACCEPT, Reactor
 from analyzer.errors import BenchError, InputError, reason
+from analyzer.links.serial_port import PTY_BAUD
 
 LOOPBACK = "127.0.0.1"
 #: Like a line that nobody listens to, a stream forgets output that has waited this long or grown this large.
@@ -149,7 +150,8 @@ class PtyStream(Stream):
 
         # Only struct termios2 has the speed as a number, in its last field, for speeds that have no constant too.
         with suppress(OSError):
-            return int.from_bytes(fcntl.ioctl(self._far, _TCGETS2, bytes(44))[-4:], sys.byteorder)
+            speed = int.from_bytes(fcntl.ioctl(self._far, _TCGETS2, bytes(44))[-4:], sys.byteorder)
+            return None if speed == PTY_BAUD else speed
         return None
 
 

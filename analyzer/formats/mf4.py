@@ -22,7 +22,7 @@ from analyzer.formats.source import Source
 
 def read_mf4(source: Source, notify: Notify) -> Entries:
     if find_spec("asammdf") is None:
-        raise InputError(f"{source.name} is an MDF file, which needs asammdf: pip install 'python-can[mf4]'")
+        raise InputError(f"{source.name} is an MDF file, which needs asammdf: pip install 'canproof[mf4]'")
     logging.getLogger("asammdf").disabled = True  # it logs tracebacks of what is reported here
     return batched(_entries(source, notify))
 

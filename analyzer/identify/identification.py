@@ -20,8 +20,6 @@ from analyzer.links.bus.opening import Options
 from analyzer.links.ports import Ports
 
 FORMAT_VERSION = 1
-#: A unit without AT mode costs three tries, so they are brisk.
-_AT_SCALE = 0.4
 #: The settings that are looked for, where the device has them.
 _SOUGHT = (*keys_for(Use.COMMON | Use.CONVERSION), "bitrate", "data_bitrate", "baud")
 
@@ -98,7 +96,7 @@ def _stored(
     channel: Channel, profile: Profile, keyword: str | None, scale: float
 ) -> dict[str, object] | None:
     """The settings that the unit gives over AT, or None if it does not answer. Only queries are sent."""
-    client = AtClient(channel, keyword, _AT_SCALE * scale)
+    client = AtClient(channel, keyword, scale)
     with suppress(NoAnswer), client.command_mode():
         store = Store(client, AtMap(profile))
         return store.values(store.snapshot())

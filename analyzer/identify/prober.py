@@ -15,6 +15,8 @@ from dissectors import Frame
 
 #: Seconds that a unit may take to answer. One on a network may hold frames for 254 ms, to pack them.
 SERIAL_LATENCY, NETWORK_LATENCY = 0.15, 0.4
+#: Seconds that a unit may take for each frame of a burst.
+FRAME_WORK = 0.0005
 #: How many times longer the second wait for an answer is.
 PATIENCE = 3.0
 #: Seconds of silence that end an answer. A USB serial port hands bytes over every 16 ms.
@@ -136,7 +138,7 @@ class Prober:
             try:
                 for frame in frames:
                     self._ports.put(frame)
-                self._collect(0.0)
+                self._collect((len(frames) - 1) * FRAME_WORK)
                 if not self._data and (complaint := self.can.unacknowledged()):
                     raise Unacknowledged(complaint)
             except Unacknowledged:

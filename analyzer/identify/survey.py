@@ -212,13 +212,17 @@ class Survey:
         if (self._bus.bitrate or SWEEP_FROM) < SWEEP_FROM:
             return False
         frames = [Frame(n, b"\x00\x03\x1c\x2d" + n.to_bytes(2, "big")) for n in range(0x800)]
+
+        def passes(some: Sequence[Frame]) -> bytes:
+            return self._prober.surely(partial(self._prober.send, some))
+
         with suppress(Unacknowledged):
-            while len(frames) > 1 and (len(frames) < 0x800 or self._prober.send(frames)):
+            while len(frames) > 1 and (len(frames) < 0x800 or passes(frames)):
                 half = frames[: len(frames) // 2]
-                frames = half if self._prober.send(half) else frames[len(half) :]
+                frames = half if passes(half) else frames[len(half) :]
             if len(frames) == 1:
                 probes = [replace(frame, id=frames[0].id) for frame in (SHORT[0], LONG[0])]
-                self._seen = {(frame,): self._prober.send([frame]) for frame in probes}
+                self._seen = {(frame,): passes([frame]) for frame in probes}
                 self.measured["filter"] = "list"
                 return bool(any(self._seen.values()) and explaining(self._seen))
         return False

@@ -101,7 +101,8 @@ def test_a_prompt_can_be_interrupted():
 
 
 def test_under_nohup_a_hang_up_is_ignored():
-    code = "from analyzer import stopping; import signal; signal.signal(1, signal.SIG_IGN); stopping.take_over()\n"
+    code = "from analyzer.core import stopping; import signal\n"
+    code += "signal.signal(1, signal.SIG_IGN); stopping.take_over()\n"
     code += "signal.raise_signal(1); print(stopping.requested()); signal.raise_signal(2); print(stopping.requested())"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["False", "True"]
 

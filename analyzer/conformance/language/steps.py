@@ -15,6 +15,8 @@ from analyzer.core.text import choices
 from dissectors import Frame
 
 MAX_STEPS = 200_000
+#: The most bytes that repeats may make a scenario write, which is over a minute at the fastest baud rate.
+MAX_WRITTEN = 16 << 20
 
 
 class Way(StrEnum):
@@ -211,6 +213,8 @@ class _Parser:
                 body = self.block(line, depth + 1)
                 if len(steps) + len(body) * int(rest) > MAX_STEPS:
                     raise line.error(f"this makes more than {MAX_STEPS} steps")
+                if _written(steps) + _written(body) * int(rest) > MAX_WRITTEN:
+                    raise line.error(f"this writes more than {MAX_WRITTEN >> 20} MB to the host port")
                 steps += body * int(rest)
             else:
                 steps.append(self._either(line, rest) if verb == "either" else self._step(line))
@@ -257,3 +261,7 @@ def frames_named(steps: Iterable[Step]) -> Iterator[Frame]:
         if isinstance(step, Either):
             patterns = [item.pattern for outcome in step.outcomes for item in outcome.items]
         yield from (pattern.frame for pattern in patterns if isinstance(pattern, FramePattern))
+
+
+def _written(steps: Iterable[Step]) -> int:
+    return sum(len(piece) for step in steps if isinstance(step, Write) for piece in step.pieces)

@@ -113,3 +113,12 @@ def test_a_bench_files_command_is_shown():
 def test_a_decimal_id_gets_a_notice(typed, noticed):
     done = canproof("check", "can316", "--set", f"can_id={typed}", "--list")
     assert ("can_id=123 is read as decimal, which is 0x7B" in done.stderr) == noticed == bool(done.stderr)
+
+
+def test_a_scenario_that_would_fill_the_memory_is_refused_at_once():
+    steps = ["repeat 199990", "send host FF*65535", "end", "expect nothing"]
+    Path("huge.toml").write_text(
+        f'device = "can316"\n[[scenario]]\nname = "a"\nsteps = {json.dumps(steps)}\n'
+    )
+    done = canproof("check", "can316", "--list", "--scenarios", "huge.toml")
+    assert (done.returncode, "more than 16 MB" in done.stderr) == (2, True)

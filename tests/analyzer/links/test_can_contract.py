@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import pytest
 
 from analyzer.core.entries import BusFrame, Note
+from analyzer.devices.timing import bus_time
 from analyzer.errors import BenchError, InputError
 from analyzer.links import CAN, BusSettings, open_can
 from analyzer.links.bus import Unacknowledged, Unsuited, link
@@ -29,6 +30,7 @@ SERIAL = [name for name in STAND_INS if name.startswith(("slcan", "seeed", "canp
 TELLING = [name for name in STAND_INS if name not in SERIAL]
 TUNABLE = [name for name in STAND_INS if name != "socketcan"]
 WITH_TIMING = ["pcan", "kvaser", "vector", "ixxat"]
+MANY = [Frame(0x100, number.to_bytes(8, "big")) for number in range(300)]
 AT_500 = BusSettings(500_000)
 
 
@@ -180,15 +182,25 @@ def test_fd_true_is_enough_and_a_bad_rate_is_named(interface):
         open_can(interface.name, {"bitrate": "fast"})
 
 
+@on(["socketcan", *WITH_TIMING])
 def test_a_full_queue_means_wait(interface, bus):
-    slow = BusSettings(20_000 if interface.kind in [*SERIAL, "gs_usb", "canalystii"] else 500_000)
-    peer, bus.frame_time = bus.node(slow.bitrate), 0.002
-    frames = [Frame(0x100, number.to_bytes(8, "big")) for number in range(300)]
-    with reading(interface, slow) as ports:
-        for frame in frames:
+    peer, bus.frame_time = bus.node(500_000), 0.002
+    with reading(interface) as ports:
+        for frame in MANY:
             ports.can.send(frame)
         ports.can.flush()
-        until(lambda: peer.frames == frames)
+        until(lambda: peer.frames == MANY)
+
+
+@on([*SERIAL, "gs_usb", "canalystii"])
+def test_a_queue_that_would_drop_frames_is_filled_no_faster_than_the_bus_empties_it(interface, bus):
+    peer, interface.capacity = bus.node(20_000), len(MANY)  # a stalled stand-in is no fault of the sender's
+    with reading(interface, BusSettings(20_000)) as ports:
+        start, held = time.monotonic(), DRIVERS[interface.name.partition(":")[0]].blind_queue or 1
+        for frame in MANY:
+            ports.can.send(frame)
+        assert time.monotonic() - start >= (len(MANY) - held - 1) * bus_time(MANY[0], 20_000, None)
+        until(lambda: peer.frames == MANY)
 
 
 @on(TELLING)
@@ -209,14 +221,15 @@ def test_a_frame_that_nobody_acknowledges_is_an_outcome(interface, bus):
 
 @on(TELLING)
 def test_no_frame_is_lost_while_the_other_node_restarts(interface, bus):
-    peer, frames = bus.node(500_000), [Frame(0x100, number.to_bytes(8, "big")) for number in range(300)]
+    rate = 20_000 if DRIVERS[interface.kind].blind_queue else 500_000
+    peer = bus.node(rate)
     peer.stop()
-    with reading(interface) as ports:
-        threading.Timer(0.5, peer.start).start()
-        for frame in frames:
+    with reading(interface, BusSettings(rate)) as ports:
+        threading.Timer(1.0, peer.start).start()
+        for frame in MANY:
             ports.can.send(frame)
         ports.can.flush()
-        until(lambda: peer.frames == frames)
+        until(lambda: peer.frames == MANY)
 
 
 @on(["socketcan", "kvaser", "ixxat"])
