@@ -6,7 +6,7 @@ from analyzer.conformance import Bench
 from analyzer.conformance.language import markers
 from analyzer.conformance.record import RunRecord, Verdict
 from analyzer.devices.settings import spell
-from analyzer.errors import BenchError
+from analyzer.errors import CanproofError
 from analyzer.identify.prober import Prober
 from analyzer.identify.survey import Survey
 from analyzer.links import BusSettings
@@ -43,7 +43,7 @@ def _differences(bench: Bench) -> dict[str, object]:
     rates: dict[str, object] = {key: values[key] for key in ("bitrate", "baud") if key in values}
     line = {"baud": declared.baud, **declared.serial_line()}
     with (
-        suppress(BenchError),
+        suppress(CanproofError),
         Ports().open(host, line, bench.can, bench.can_options, BusSettings(declared.bitrate)) as ports,
     ):
         ports.start()

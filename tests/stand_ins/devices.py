@@ -248,7 +248,7 @@ class Canalyst(UsbDevice):
 class Firmware(Controller):
     """A device on a pty. It drops what it has no room for, and says nothing of errors."""
 
-    has_fd = False
+    has_fd, _moving = False, True
 
     def install(self, patch):
         import tty
@@ -273,6 +273,20 @@ class Firmware(Controller):
     def close(self):
         self._closed = True
         self._thread.join()
+
+    def transmit(self, frame):
+        """This thread may have been kept from its port, as firmware never is. So a moving queue is waited for."""
+        while (
+            len(self.queue) >= self.capacity and self._moving and self.state != BUS_OFF and not self._closed
+        ):
+            time.sleep(0.0005)
+        return super().transmit(frame)
+
+    def on_sent(self, frame):
+        self._moving = True
+
+    def on_no_ack(self):
+        self._moving = False
 
     def say(self, data):
         if select.select([], [self._near], [], 0)[1]:
