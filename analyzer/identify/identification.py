@@ -27,8 +27,9 @@ _SOUGHT = (*keys_for(Use.COMMON | Use.CONVERSION), "bitrate", "data_bitrate", "b
 @dataclass(frozen=True)
 class Identification:
     device: str
-    #: What was measured or read, and for the rest of what matters, the likeliest value if there is one.
+    #: What was measured or read.
     settings: dict[str, Any]
+    #: The likeliest values of those `unknown` settings that have one.
     assumed: dict[str, Any]
     #: The settings that matter and could not be told.
     unknown: list[str]

@@ -34,7 +34,7 @@ class Prober:
     """`ports` are open and being read. With `shared`, other nodes may send on the bus. Waits are times `scale`."""
 
     def __init__(self, ports: Ports, line: dict[str, object], shared: bool, scale: float) -> None:
-        self._ports, self._line, self._shared, self._scale = ports, dict(line), shared, scale
+        self._ports, self._line, self.shared, self._scale = ports, dict(line), shared, scale
         self.can = ports.can
         self.serial = isinstance(ports.host, SerialLink)
         self._data, self._frames, self._errors = bytearray(), list[Frame](), 0
@@ -74,7 +74,7 @@ class Prober:
             self._take(0.01)
         if not self._written:  # or these may be the unit's, which it repeats until they are acknowledged
             self._strangers |= {frame.id_text for frame in self._frames}
-            if not self._shared and (self._strangers or (self._errors and not self._listened)):
+            if not self.shared and (self._strangers or (self._errors and not self._listened)):
                 which = (
                     f"ID {', '.join(sorted(self._strangers)[:8])}"
                     if self._strangers
@@ -133,7 +133,7 @@ class Prober:
     def send(self, frames: Iterable[Frame]) -> bytes:
         """What the host gets for these frames. Raises Unacknowledged if that is nothing, and nobody took them."""
         frames = list(frames)
-        for _ in range(TRIES_AMID_TRAFFIC if self._shared else 1):
+        for _ in range(TRIES_AMID_TRAFFIC if self.shared else 1):
             self._forget()
             try:
                 for frame in frames:

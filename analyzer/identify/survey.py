@@ -208,8 +208,8 @@ class Survey:
     # Settings
 
     def _sweep(self) -> bool:
-        """Look for a standard ID that a filter list lets through."""
-        if (self._bus.bitrate or SWEEP_FROM) < SWEEP_FROM:
+        """Look for a standard ID that a filter list lets through. Not if other nodes would get every ID too."""
+        if self._prober.shared or (self._bus.bitrate or SWEEP_FROM) < SWEEP_FROM:
             return False
         frames = [Frame(n, b"\x00\x03\x1c\x2d" + n.to_bytes(2, "big")) for n in range(0x800)]
 

@@ -71,6 +71,14 @@ def test_a_filter_list_is_found_by_trying_every_standard_id():
     assert "filter_ids" in found.unknown
 
 
+def test_other_nodes_are_not_sent_every_id():
+    with Emulator("can316", {"filter": "list", "filter_ids": ["321"]}) as unit, open_can(unit.can) as other:
+        found = identify(unit.host, unit.can, {}, {"bitrate": "1M", "baud": 115_200}, shared=True)
+        heard = {frame.id for frame in iter(lambda: other.receive(0.1), None)}
+    assert found.settings["filter"] == "list"  # from AT
+    assert 0 < len(heard) < 10
+
+
 def test_a_network_unit_is_a_can315_if_it_answers_at():
     with Emulator("can315", {"mode": "standard", "socket_a": "udp-server"}) as unit:
         found = identify(unit.host, unit.can, {}, {"at_port": unit.settings["at_port"]})
