@@ -15,9 +15,8 @@ from analyzer.errors import BenchError, CanproofError
 from analyzer.links import open_host
 from analyzer.live.writes import Framer, spacing
 from dissectors import Frame
-from dissectors.framings.standard import StandardDecoder
-from dissectors.framings.usbcan import ADAPTER_COUNTED_COMMANDS, UsbCanDecoder
-from dissectors.scanner import Decoder as Scanner
+from dissectors.framings import Framing
+from dissectors.framings.usbcan import ADAPTER_COUNTED_COMMANDS, UsbCan
 from dissectors.scanner import Edge, Verdict
 from dissectors.streams import Event, Item
 
@@ -32,13 +31,13 @@ _SILENCE = 0.03
 _LEAST_WRITE_TIME = 0.05
 
 
-class _AdapterOutput(UsbCanDecoder):
+class _AdapterOutput(UsbCan):
     """An adapter never sends the long commands, so noise that looks like one must not hold frames back."""
 
-    def judge(self, data: bytes, at: int, edge: Edge) -> Verdict:
+    def judge(self, data: bytes, at: int, edge: Edge, in_step: bool) -> Verdict:
         if at + 2 < len(data) and data[at + 1] == 0x55 and data[at + 2] in ADAPTER_COUNTED_COMMANDS:
             return None
-        return super().judge(data, at, edge)
+        return super().judge(data, at, edge, in_step)
 
 
 class CanproofBus(can.BusABC):
@@ -100,7 +99,7 @@ class CanproofBus(can.BusABC):
         self._hears_itself = receive_own_messages
         self._line_is_serial = not networked
         self._can_protocol = can.CanProtocol.CAN_FD if fd else can.CanProtocol.CAN_20
-        self._decoder: Scanner = _AdapterOutput() if adapter else StandardDecoder(fd=fd)
+        self._decoder = (_AdapterOutput() if adapter else Framing(self._unit.settings.framing)).decoder()
         self._framer = Framer(self._unit.settings)
         self._received: deque[can.Message] = deque()
         self._heard_at: float | None = None

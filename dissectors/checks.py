@@ -8,6 +8,6 @@ def sum8(data: bytes | bytearray) -> int:
     return sum(data) & 0xFF
 
 
-def modbus_crc(data: bytes | bytearray, running: int = 0xFFFF) -> int:
+def modbus_crc(data: bytes, running: int = 0xFFFF) -> int:
     """CRC-16/MODBUS. It is sent low byte first, which makes the CRC of a whole good frame zero."""
-    return crc16.modbus(bytes(data), running)
+    return crc16.modbus(data, running)

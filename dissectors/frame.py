@@ -33,7 +33,7 @@ def max_id(extended: bool) -> int:
 
 def dlc_code(length: int) -> int:
     """The smallest DLC code that holds `length` bytes."""
-    return min(bisect_left(FD_LENGTHS, length), 15)
+    return length if length <= 8 else min(bisect_left(FD_LENGTHS, length), 15)
 
 
 def fitting_length(length: int, fd: bool) -> int:

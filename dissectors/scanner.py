@@ -7,7 +7,7 @@ in that span belongs to its fault, and if a good frame starts there, the cause b
 
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from dissectors.events import EXPLANATIONS, FAULT_SAMPLE, Cause, Event, Fault, Item, Value
 
@@ -15,7 +15,8 @@ from dissectors.events import EXPLANATIONS, FAULT_SAMPLE, Cause, Event, Fault, I
 MAX_PACKET = 1024
 
 
-class Good(NamedTuple):
+@dataclass(slots=True)
+class Good:
     length: int
     value: Value
     note: str = ""
@@ -23,14 +24,16 @@ class Good(NamedTuple):
     layer: Any = None
 
 
-class Bad(NamedTuple):
+@dataclass(slots=True)
+class Bad:
     """A frame that claims `length` bytes starts here, but fails a check."""
 
     length: int
     cause: Cause
 
 
-class More(NamedTuple):
+@dataclass(slots=True)
+class More:
     """Not decidable yet. At the end of the stream it is a frame of `length` bytes, cut short."""
 
     length: int
@@ -82,10 +85,6 @@ class Decoder:
         #: Whether the position being judged is the start of the stream or follows a good frame.
         self.in_step = True
 
-    def judge(self, data: bytes, at: int, edge: Edge) -> Verdict:
-        """Decide on the position `at`."""
-        return self._judge(data, at, edge, self.in_step)
-
     @property
     def buffered(self) -> int:
         """How many bytes are held."""
@@ -93,6 +92,8 @@ class Decoder:
 
     def feed(self, data: bytes) -> list[Event]:
         self._buffer += data
+        if not self.self_delimiting and len(self._buffer) < MAX_PACKET:
+            return []
         return self._scan(Edge.OPEN)
 
     def at_edge(self, edge: Edge) -> list[Event]:
@@ -123,9 +124,10 @@ class Decoder:
             if self._leaping and (end := self._leap(at, events)) > at:
                 self.in_step, at = True, end
                 continue
-            verdict = self.judge(data, at, edge)
+            verdict = self._judge(data, at, edge, self.in_step)
             if isinstance(verdict, Good):
-                self._close(at, events)
+                if self._fault is not None:
+                    self._close(at, events)
                 end = at + verdict.length
                 events.append(Item(self._offset + at, data[at:end], verdict.value, verdict.note))
                 self.in_step, at = True, end

@@ -9,7 +9,7 @@ from typing import Protocol
 from analyzer.core import stopping
 from analyzer.core.clock import AwakeClock
 from analyzer.errors import BenchError, InputError
-from dissectors.framings.at import AT_ERRORS, AtDecoder
+from dissectors.framings.at import AT_ERRORS, AtDialogue
 from dissectors.streams import AtKind, AtLine, Item
 
 #: Seconds of silence before ``+++``, for each try in turn. No manual gives the figure.
@@ -140,7 +140,7 @@ class AtClient:
         raise NoAnswer(f"the unit does not answer {command}")
 
     def _lines(self) -> Iterator[AtLine]:
-        decoder, end = AtDecoder(), self._now() + REPLY_TIME * self._scale
+        decoder, end = AtDialogue().decoder(), self._now() + REPLY_TIME * self._scale
         last_chance = end + 10 * self._scale
         while True:
             data = self._channel.read(0.02)

@@ -19,7 +19,7 @@ from analyzer.devices.settings import Settings
 from analyzer.devices.timing import bus_time
 from dissectors.checks import sum8
 from dissectors.frame import Frame, max_id
-from dissectors.framings.usbcan import UsbCanDecoder, encode_command, encode_fixed, encode_variable
+from dissectors.framings.usbcan import UsbCan, encode_command, encode_fixed, encode_variable
 from dissectors.layers import UsbCanCommand
 from dissectors.scanner import Bad, Edge, Good, More
 from dissectors.streams import Cause, Command
@@ -52,7 +52,7 @@ class AdapterReader(FramedReader):
 
     def __init__(self, model: Adapter, written: HostWrites, bus: BusLookup, rules: Rules) -> None:
         super().__init__(written, bus, rules)
-        self._model, self._decoder = model, UsbCanDecoder()
+        self._model, self._framing = model, UsbCan()
         #: The model's state from each time on, and whether the unit is sure to have taken that command.
         self._states: list[tuple[float, Adapter, bool]] = [(-inf, copy(model), True)]
         #: The time of the first command with an unknown effect.
@@ -69,7 +69,7 @@ class AdapterReader(FramedReader):
         if data[at] != 0xAA:
             start = data.find(0xAA, at, write_end)
             return Parse(start if start >= 0 else write_end, [write_end])
-        verdict = self._decoder.judge(data, at, Edge.FINAL)
+        verdict = self._framing.judge(data, at, Edge.FINAL, True)
         if not isinstance(verdict, Good):
             return self._bad(at, verdict, write_end)
         end, frame = at + verdict.length, verdict.value

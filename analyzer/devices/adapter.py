@@ -10,7 +10,7 @@ from dissectors.framings.usbcan import (
     ADAPTER_BAUDS,
     ADAPTER_BITRATES,
     ADAPTER_MODES,
-    UsbCanDecoder,
+    UsbCan,
     encode_fixed,
     encode_variable,
 )
@@ -46,7 +46,7 @@ class Adapter(Model):
     """On the open points: the frame type blocks nothing, and the other data format is ignored."""
 
     def __init__(self, settings: Settings) -> None:
-        self.decoder = UsbCanDecoder()
+        self.decoder = UsbCan().decoder()
         self.listed: tuple[int, ...] = ()
         self.list_allows = True
         self.manual_bitrate: float | None = None

@@ -13,9 +13,7 @@ from dissectors.frame import max_id, split_data
 from dissectors.framings.base import DataFraming
 from dissectors.framings.modbus_rtu import MAX_FRAME, encode_rtu
 from dissectors.framings.modbus_segments import segment
-from dissectors.framings.standard import encode_record, record_fault, record_frame, record_size
-from dissectors.framings.transparent import encode_transparent
-from dissectors.framings.transparent_id import encode_transparent_id
+from dissectors.framings.standard import record_fault, record_frame, record_size
 from dissectors.streams import Event, Item, ModbusMessage, Payload, Reassembler
 
 
@@ -29,7 +27,9 @@ class Converter(Model):
 
     def configure(self, settings: Settings) -> None:
         super().configure(settings)
+        #: The framing of what the host writes, and the same with what the unit adds to its own output.
         self.framing = settings.host_framing()
+        self._output = self.framing.configured(settings.as_json())
         self.reassembler = Reassembler()
         self.at = AtInterpreter(self)
         roles = {"master": Master, "slave": Slave}
@@ -126,21 +126,11 @@ class Converter(Model):
     # CAN to host
 
     def bytes_of(self, frame: Frame) -> bytes:
-        s = self.settings
-        match s.mode:
-            case "transparent":
-                return encode_transparent(frame, with_info=s.with_info, with_id=s.with_id)
-            case "transparent-id":
-                return encode_transparent_id(frame, id_offset=s.id_offset, id_length=s.id_length)
-            case "standard":
-                return encode_record(frame, s.fd)
-            case "modbus":
-                messages = (e.value for e in self.reassemble(frame) if isinstance(e, Item))
-                return b"".join(
-                    encode_rtu(m.address, m.pdu) for m in messages if isinstance(m, ModbusMessage)
-                )
-        carried = isinstance(self.framing, DataFraming) or not self.framing.refusal(frame)
-        return self.framing.encode(frame) if carried else b""
+        if self.settings.mode == "modbus":
+            messages = (e.value for e in self.reassemble(frame) if isinstance(e, Item))
+            return b"".join(encode_rtu(m.address, m.pdu) for m in messages if isinstance(m, ModbusMessage))
+        carried = isinstance(self._output, DataFraming) or not self._output.refusal(frame)
+        return self._output.encode(frame) if carried else b""
 
     def reassemble(self, frame: Frame) -> list[Event]:
         return self.reassembler.feed(frame)

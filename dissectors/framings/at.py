@@ -131,6 +131,3 @@ class AtDialogue(Framing):
         """Something must be said, not only line ends and the handshake's letter."""
         kinds = {item.value.kind for item in fit.items if isinstance(item.value, AtLine)}
         return bool(kinds - {AtKind.BLANK, AtKind.ACKNOWLEDGE}) and fit.share >= 0.4
-
-
-AtDecoder = AtDialogue().decoder

@@ -147,16 +147,22 @@ class Framing:
         `edge` is what follows `data`. `in_step` says that `at` is the start of the stream or the end of a good message.
         """
         if not self.self_delimiting:
-            length = min(len(data) - at, MAX_PACKET)
-            if edge is Edge.OPEN and length < MAX_PACKET:
-                return More(length + 1)
-            verdict = self.layers[0].read(data, at, at + length, self)
-            return Bad(length, Cause.CUT_SHORT) if isinstance(verdict, More) else verdict
+            return self.judge_packet(self.layers[0], data, at, edge)
         for layer in self.layers:
             verdict = layer.read(data, at, len(data), self)
             if verdict is not None:
                 return verdict
         return None
+
+    def judge_packet(self, layer: type[Layer], data: bytes, at: int, edge: Edge) -> Verdict:
+        """Where only silence ends a message, it is all that has arrived, up to the longest packet."""
+        length = len(data) - at
+        if length >= MAX_PACKET:
+            length = MAX_PACKET
+        elif edge is Edge.OPEN:
+            return More(length + 1)
+        verdict = layer.read(data, at, at + length, self)
+        return Bad(length, Cause.CUT_SHORT) if isinstance(verdict, More) else verdict
 
     @property
     def self_delimiting(self) -> bool:
@@ -195,9 +201,7 @@ class Framing:
 
     def encode(self, frame: Frame) -> bytes:
         """The message with the ID and data of `frame`. Data that a unit splits may be longer than a frame."""
-        layer = self.layers[0]
-        assert issubclass(layer, FrameLayer)
-        return layer.write(layer.fields_of(frame, self), self)
+        return self.layers[0].encode(frame, self)  # type: ignore[attr-defined, no-any-return]
 
     def refusal(self, frame: Frame) -> str:
         """Why no message makes a unit send `frame`, if so."""

@@ -36,7 +36,7 @@ class ModbusRtu(Layer):
 
     @staticmethod
     def value(address: int, function: int, data: bytes) -> ModbusMessage:
-        return ModbusMessage(address, bytes([function]) + data)
+        return ModbusMessage(address, function.to_bytes() + data)
 
     def to_frames(self, like: Frame | None = None) -> list[Frame]:
         """The segments that a converter sends for this message, of the frame type of `like`."""
@@ -96,8 +96,8 @@ class ModbusMode(DataFraming):
         if held < _SHORTEST:
             return More(_SHORTEST)
         request, response = _length(REQUESTS, data, at), _length(RESPONSES, data, at)
-        longer = max(request, response)
-        shorter = min(request, response) or longer
+        longer = request if request > response else response
+        shorter = (response if request > response else request) or longer
         if not shorter or shorter > held:
             return More(shorter) if shorter else None
         verdict = ModbusRtu.read(data, at, at + shorter, self)
@@ -108,9 +108,8 @@ class ModbusMode(DataFraming):
             settled = edge is not Edge.OPEN if isinstance(verdict, Good) else edge is Edge.FINAL
             return verdict if settled else More(longer)
         other = ModbusRtu.read(data, at, at + longer, self)
-        return (
-            other if isinstance(other, Good) else verdict
-        )  # nothing says which was meant, so a fault is short
+        # Nothing says which was meant, so a fault claims the shorter.
+        return other if isinstance(other, Good) else verdict
 
     def _by_crc(self, data: bytes, at: int, edge: Edge) -> Verdict:
         """A message of no known shape, unless a message of a known one starts inside it."""
@@ -158,6 +157,6 @@ class ModbusMode(DataFraming):
 
 
 def encode_rtu(address: int, pdu: bytes) -> bytes:
-    if not pdu:  # what a unit makes of a segment that has only its control byte
-        return bytes([address]) + modbus_crc(bytes([address])).to_bytes(2, "little")
-    return ModbusRtu.write({"address": address, "function": pdu[0], "data": pdu[1:]}, None)
+    """The PDU may be empty, which is what a unit makes of a segment that has only its control byte."""
+    body = address.to_bytes() + pdu
+    return body + modbus_crc(body).to_bytes(2, "little")

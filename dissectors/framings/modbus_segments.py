@@ -5,7 +5,7 @@ say whether they are the first, a middle or the last, and count from 1. Several 
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 from dissectors.events import FAULT_SAMPLE, Cause, Event, Fault, Item, ModbusMessage, Payload
 from dissectors.frame import Frame, fitting_length
@@ -35,15 +35,16 @@ class ModbusSegment(FrameLayer):
         ),
         Bytes("data"),
     )
+    carries: ClassVar = {
+        "segmented": lambda frame: _control(frame, "segmented"),
+        "segment_type": lambda frame: _control(frame, "segment_type"),
+        "counter": lambda frame: _control(frame, "counter"),
+        "data": lambda frame: frame.data[1:],
+    }
 
     @staticmethod
     def value(raw: bytes) -> Payload:
         return Payload(raw)
-
-    @staticmethod
-    def fields_of(frame: Frame, unit: Any) -> dict[str, Any]:
-        control = {name: (frame.data[0] & place.mask) // place.step for name, place in _CONTROL.items()}
-        return {**control, "data": frame.data[1:]}
 
     @classmethod
     def refusal(cls, frame: Frame, unit: Any) -> str:
@@ -54,6 +55,10 @@ _CONTROL = {name: place for name, place in ModbusSegment.places().items() if pla
 SEGMENTED, COUNTER_MASK = _CONTROL["segmented"].mask, _CONTROL["counter"].mask
 TYPE_MASK = SEGMENTED | _CONTROL["segment_type"].mask
 FIRST, MIDDLE, LAST = (SEGMENTED | code * _CONTROL["segment_type"].step for code in SEGMENT_TYPES)
+
+
+def _control(frame: Frame, name: str) -> int:
+    return (frame.data[0] & _CONTROL[name].mask) // _CONTROL[name].step
 
 
 class Segmented(Framing):

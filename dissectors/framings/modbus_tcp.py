@@ -26,7 +26,7 @@ class ModbusTcp(Layer):
 
     @staticmethod
     def value(address: int, function: int, data: bytes) -> ModbusMessage:
-        return ModbusMessage(address, bytes([function]) + data)
+        return ModbusMessage(address, function.to_bytes() + data)
 
 
 _HEADER = ModbusTcp.places()["data"].offset
@@ -43,8 +43,9 @@ class ModbusTcpStream(Framing):
     def judge(self, data: bytes, at: int, edge: Edge, in_step: bool) -> Verdict:
         """The last few bytes of noise are too few to be called a message that was cut short."""
         verdict = ModbusTcp.read(data, at, len(data), self)
-        stray = edge is Edge.FINAL and not in_step and len(data) - at < _HEADER
-        return None if stray and isinstance(verdict, More) else verdict
+        if isinstance(verdict, More) and edge is Edge.FINAL and not in_step and len(data) - at < _HEADER:
+            return None
+        return verdict
 
     def is_evidence(self, item: Item) -> bool:
         return isinstance(item.value, ModbusMessage) and is_well_formed(item.value.pdu)

@@ -18,7 +18,7 @@ from dissectors.frame import FD_LENGTHS, Frame, dlc_code, max_id
 from dissectors.framings.base import Framing
 from dissectors.layout.fields import Entry, Length, Number, Packed, Padded, Remark, Require, Rule
 from dissectors.layout.layer import FrameLayer, Layer
-from dissectors.scanner import Bad, Decoder, Edge, Good, More, Verdict
+from dissectors.scanner import Bad, Edge, Good, More, Verdict
 
 DIRTY_PADDING = "padding is not zero"
 
@@ -57,17 +57,6 @@ def informed_frame(
     )
 
 
-def informed_fields(frame: Frame, unit: Any) -> dict[str, Any]:
-    fields = {
-        "identifier": frame.id,
-        "data": frame.data,
-        "extended": int(frame.extended),
-        "edl": int(frame.fd),
-        "brs": int(frame.brs),
-    }
-    return {**fields, "remote": 1, "dlc": frame.dlc} if frame.remote else fields
-
-
 def _record(fd: bool) -> tuple[Entry, ...]:
     return (
         information(fd),
@@ -86,7 +75,6 @@ class StandardFd(FrameLayer):
     title = "Standard FD record"
     layout = _record(fd=True)
     value = staticmethod(informed_frame)
-    fields_of = staticmethod(informed_fields)
 
     @classmethod
     def refusal(cls, frame: Frame, unit: Any) -> str:
@@ -191,7 +179,3 @@ def record_frame(record: bytes) -> Frame:
 
 def encode_record(frame: Frame, fd: bool) -> bytes:
     return _RECORDS[fd].encode(frame)
-
-
-def StandardDecoder(*, fd: bool = False) -> Decoder:
-    return _RECORDS[fd].decoder()

@@ -5,23 +5,21 @@ information byte each message tells its own length. Without it, only silence on 
 """
 
 from collections.abc import Iterable
-from functools import cache
 from math import inf
 from typing import Any, Self
 
 from dissectors.events import Cause, Payload
 from dissectors.fit import Evidence, Fit
 from dissectors.frame import Frame, max_id
-from dissectors.framings.base import DataFraming, Framing
+from dissectors.framings.base import DataFraming
 from dissectors.framings.standard import (
     VALID_INFORMATION,
     data_length,
     information,
-    informed_fields,
     informed_frame,
 )
 from dissectors.layout.fields import Bytes, Number, Option, Remark, Require
-from dissectors.layout.layer import FrameLayer
+from dissectors.layout.layer import FrameLayer, Layer
 from dissectors.scanner import Bad, Edge, Verdict
 
 NO_ID = "the ID is not in the stream"
@@ -43,14 +41,15 @@ class Transparent(FrameLayer):
     layout = (
         information(when=lambda unit: unit.with_info),
         *VALID_INFORMATION,
-        Number("identifier", 0, _id_size, hex=True, wraps=True, when=lambda unit: unit.with_id),
+        Number(
+            "identifier", 0, _id_size, hex=True, widths=(4, 2), wraps=True, when=lambda unit: unit.with_id
+        ),
         Require(
             Cause.ID, lambda unit, identifier, extended: not unit.with_info or identifier <= max_id(extended)
         ),
         Bytes("data", _data_size),
         Remark(NO_ID, lambda unit: unit.with_info and not unit.with_id),
     )
-    fields_of = staticmethod(informed_fields)
 
     @classmethod
     def refusal(cls, frame: Frame, unit: Any) -> str:
@@ -65,6 +64,14 @@ class Transparent(FrameLayer):
             return Payload(data, identifier if unit.with_id else None)
         known = identifier if unit.with_id else unit.can_id % (max_id(extended) + 1)
         return informed_frame(known, data, extended, remote, edl, brs, dlc)
+
+
+class _DataAlone(Layer):
+    """`Transparent` at the factory settings, which leave only its data. It is much quicker to read."""
+
+    title = Transparent.title
+    layout = (Bytes("data"),)
+    value = staticmethod(lambda data: Payload(data))
 
 
 class TransparentMode(DataFraming):
@@ -92,13 +99,20 @@ class TransparentMode(DataFraming):
 
     def judge(self, data: bytes, at: int, edge: Edge, in_step: bool) -> Verdict:
         """Nothing confirms a length that a bad information byte claims, so its fault is that byte alone."""
-        verdict = Framing.judge(self, data, at, edge, in_step)
-        if self.with_info and isinstance(verdict, Bad):
+        if not self.with_info:
+            if self.with_id:
+                return self.judge_packet(Transparent, data, at, edge)
+            return self.judge_packet(_DataAlone, data, at, edge)
+        verdict = Transparent.read(data, at, len(data), self)
+        if isinstance(verdict, Bad):
             return Bad(1, verdict.cause) if in_step else None
         return verdict
 
     def encode(self, frame: Frame) -> bytes:
-        return encode_transparent(frame, with_info=self.with_info, with_id=self.with_id)
+        """The ID has the width of the frame's own type, whatever type the unit is set to send."""
+        if self.with_info:
+            return Transparent.encode(frame, self)
+        return Transparent.encode(frame, _ID_ALONE[frame.extended]) if self.with_id else frame.data
 
     def refusal(self, frame: Frame) -> str:
         return super().refusal(frame) or ("" if frame.data else "transparent mode has no empty frames")
@@ -126,12 +140,4 @@ class TransparentMode(DataFraming):
         return fit.share * (0.84 if self.with_id else 0.3) * 0.9**fit.faults
 
 
-_unit = cache(TransparentMode)
-
-
-def encode_transparent(frame: Frame, *, with_info: bool, with_id: bool) -> bytes:
-    """The ID has the width of the frame's own type, whatever type the unit is set to send."""
-    if not (with_info or with_id):
-        return frame.data
-    unit = _unit(with_info=bool(with_info), with_id=bool(with_id), extended=frame.extended)
-    return Transparent.write(informed_fields(frame, unit), unit)
+_ID_ALONE = {extended: TransparentMode(with_id=True, extended=extended) for extended in (False, True)}

@@ -3,8 +3,7 @@
 Only silence on the line ends a message, and any bytes are one, so this framing is never detected.
 """
 
-from functools import cache
-from typing import Any
+from typing import Any, ClassVar
 
 from dissectors.events import Payload
 from dissectors.frame import Frame
@@ -25,19 +24,15 @@ class TransparentId(FrameLayer):
         Number("identifier", 0, ID_LENGTH, hex=True, wraps=True),
         Bytes("after"),
     )
+    # Data shorter than the offset is simply followed by the ID.
+    carries: ClassVar = {
+        "before": lambda frame, unit: frame.data[: unit.id_offset],
+        "after": lambda frame, unit: frame.data[unit.id_offset :],
+    }
 
     @staticmethod
     def value(before: bytes, identifier: int, after: bytes) -> Payload:
         return Payload(before + after, identifier)
-
-    @staticmethod
-    def fields_of(frame: Frame, unit: Any) -> dict[str, Any]:
-        """Data shorter than the offset is simply followed by the ID."""
-        return {
-            "before": frame.data[: unit.id_offset],
-            "identifier": frame.id,
-            "after": frame.data[unit.id_offset :],
-        }
 
     @classmethod
     def refusal(cls, frame: Frame, unit: Any) -> str:
@@ -65,10 +60,3 @@ class TransparentIdMode(DataFraming):
         return (
             f"the ID needs more than id_length={self.id_length} bytes" if too_long else super().refusal(frame)
         )
-
-
-_unit = cache(TransparentIdMode)
-
-
-def encode_transparent_id(frame: Frame, *, id_offset: int, id_length: int) -> bytes:
-    return _unit(id_offset=id_offset, id_length=id_length).encode(frame)

@@ -30,7 +30,7 @@ from dissectors.layout.fields import (
     Start,
 )
 from dissectors.layout.layer import FrameLayer, Layer
-from dissectors.scanner import Bad, Decoder, Edge, Good, More, Verdict
+from dissectors.scanner import Bad, Edge, Good, More, Verdict
 
 ADAPTER_COMMANDS = {
     0x01: "data",
@@ -90,11 +90,6 @@ class UsbCanVariable(_DataFormat):
     def value(identifier: int, data: bytes, extended: bool, remote: bool, dlc: int) -> Frame:
         return Frame(identifier, data, extended=extended, remote=remote, remote_length=dlc if remote else 0)
 
-    @staticmethod
-    def fields_of(frame: Frame, unit: Any) -> dict[str, Any]:
-        fields = {"identifier": frame.id, "extended": int(frame.extended), "data": frame.data}
-        return {**fields, "remote": 1, "dlc": frame.dlc} if frame.remote else fields
-
 
 _KIND_AT, _REMOTE_BIT = attrgetter("offset", "mask")(UsbCanVariable.places()["remote"])
 
@@ -128,6 +123,10 @@ class UsbCanFixed(_DataFormat):
         _VALID_DLC,
         Require(Cause.ID, lambda identifier, frame_type: identifier <= max_id(frame_type == 2)),
     )
+    carries: ClassVar = {
+        "frame_type": lambda frame: 1 + frame.extended,
+        "frame_format": lambda frame: 1 + frame.remote,
+    }
 
     @staticmethod
     def value(identifier: int, data: bytes, frame_type: int, frame_format: int, dlc: int) -> Frame:
@@ -138,11 +137,6 @@ class UsbCanFixed(_DataFormat):
             remote=frame_format == 2,
             remote_length=dlc if frame_format == 2 else 0,
         )
-
-    @staticmethod
-    def fields_of(frame: Frame, unit: Any) -> dict[str, Any]:
-        fields = {"identifier": frame.id, "frame_type": 1 + frame.extended, "data": frame.data}
-        return {**fields, "frame_format": 2, "dlc": frame.dlc} if frame.remote else fields
 
 
 def _command(codes: tuple[int, ...], *body: Field) -> tuple[Entry, ...]:
@@ -313,11 +307,6 @@ class FixedFormat(UsbCan):
     name = "usbcan-fixed"
     layers = UsbCanFixed, *_COMMANDS
     evidence = None
-
-
-class UsbCanDecoder(Decoder):
-    def __init__(self) -> None:
-        super().__init__(UsbCan())
 
 
 encode_variable, encode_fixed = VariableFormat().encode, FixedFormat().encode

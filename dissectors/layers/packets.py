@@ -15,6 +15,7 @@ from dissectors.frame import MAX_STANDARD_ID, Frame
 from dissectors.framings.base import Framing
 from dissectors.layout import fields
 from dissectors.layout.layer import FrameLayer, Layer
+from dissectors.layout.source import FRAME_FIELDS
 
 if TYPE_CHECKING:
     from can import Message
@@ -72,7 +73,11 @@ class FramePacket(LayerPacket):
         frame.validate()
         if refusal := cls.definition.refusal(frame, cls.unit):
             raise ValueError(refusal)
-        values = cls.definition.fields_of(frame, cls.unit)
+        values = {name: getattr(frame, attribute) for name, attribute in FRAME_FIELDS.items()}
+        values |= {name: int(value) for name, value in values.items() if isinstance(value, bool)}
+        values |= {"dlc": frame.dlc} if frame.remote else {}
+        for name, rule in cls.definition.carries.items():
+            values[name] = fields.evaluate(rule, {"frame": frame, "unit": cls.unit}.get)
         return cls(**{field.name: values[field.name] for field in cls.fields_desc if field.name in values})
 
     def to_frame(self, like: Frame | None = None) -> Frame:

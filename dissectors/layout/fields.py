@@ -151,7 +151,7 @@ class Packed(Field):
         if left % 8 or not 0 < left <= 32:
             raise ValueError(f"{numbers[-1].name} must end on a byte, within 32 bits")
         super().__init__(f"{numbers[0].name}_bits", 0, left // 8, when)
-        self.parts = numbers
+        self.parts, self.widths = numbers, (left // 8,)
         #: Each number, with how many bits lie to the right of it.
         self.shifts = {number: (left := left - number.bits) for number in numbers}
 

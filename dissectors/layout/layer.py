@@ -101,16 +101,20 @@ class Layer:
 class FrameLayer(Layer):
     """A layer whose message stands for one CAN frame. Its packets have `from_frame`, `to_frame` and the like."""
 
-    @staticmethod
-    def fields_of(frame: Frame, unit: Any) -> dict[str, Any]:
-        """The values of the fields that carry `frame`. Names that the layout lacks are ignored."""
-        return {"identifier": frame.id, "extended": int(frame.extended), "data": frame.data}
+    #: For each field that is not among `FRAME_FIELDS` but comes from the frame, a rule that asks for `frame`.
+    carries: ClassVar[Mapping[str, Rule]] = {}
+    #: `encode(frame, unit)`: the message that carries a frame.
+    encode: ClassVar[Callable[[Frame, Any], bytes]]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.encode = Compiled("encode", lambda: Writer(cls.layout, cls.carries))  # type: ignore[assignment]
 
     @classmethod
     def refusal(cls, frame: Frame, unit: Any) -> str:
         """Why no message can hold `frame`, if so. By default a message is built, and must read back the same."""
         try:
-            message = cls.write(cls.fields_of(frame, unit), unit)
+            message = cls.encode(frame, unit)
         except OverflowError:
             return f"its ID or length does not fit the fields of {cls.title}"
         verdict = cls.read(message, 0, len(message), unit)

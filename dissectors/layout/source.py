@@ -8,7 +8,7 @@ garbage is refused at its first wrong byte. It works out each size as soon as it
 message is reported with the length that it claims.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -36,6 +36,10 @@ from dissectors.scanner import Bad, Good, More
 
 #: How many of a message's first bytes a reader for Lua takes in one call, since calls are what costs time there.
 _PREFETCH = 24
+#: A field with one of these names carries that attribute of a `Frame`.
+FRAME_FIELDS = {"identifier": "id", "edl": "fd"} | {
+    name: name for name in ("data", "extended", "remote", "brs")
+}
 
 
 class Source:
@@ -161,7 +165,8 @@ class Reader(Source):
             self._arrive()
             if "rest" in parameters(field.size):
                 later = sum(f.fixed_size or 0 for f in self._fields[self._fields.index(field) :])
-                self.lines.append(f"the_rest = max(0, end - ({_plus(base, offset + later)}))")
+                self.lines.append(f"the_rest = end - ({_plus(base, offset + later)})")
+                self.lines += ["if the_rest < 0: the_rest = 0"] if later else []
                 self._known.add("rest")
             self._work_out_sizes()
             if field not in self._sized:
@@ -220,7 +225,8 @@ class Reader(Source):
         end = f"{field.name}_end" if size is None else _plus(base, offset + size)
         if isinstance(field, Padded):
             return {
-                "data_end": lambda: f"{start} + min({self.amount(field.used)}, {size})",
+                "used": lambda: self.amount(field.used),
+                "data_end": lambda: f"{start} + ({self.variable('used')} if used < {size} else {size})",
                 "the_data": lambda: f"data[{start} : {self.variable('data_end')}]",
                 "the_filler": lambda: f"data[{self.variable('data_end')} : {end}]",
             }
@@ -230,10 +236,12 @@ class Reader(Source):
                 return f"data[{start} : {end}]"
             if size is not None:
                 return self._number(field, base, offset, size)
-            if isinstance(field, Number) and len(field.widths) > 1 and not field.when:
-                *others, last = ((width, self._number(field, base, offset, width)) for width in field.widths)
-                return "".join(f"{text} if {field.name}_size == {n} else " for n, text in others) + last[1]
-            return f"int.from_bytes(data[{start} : {end}], {field.order!r})"
+            widths = field.widths
+            if not isinstance(field.size, int) and len(widths) == 1:
+                return f"int.from_bytes(data[{start} : {end}], {field.order!r})"
+            choices = {width: self._number(field, base, offset, width) for width in widths}
+            *others, (_, last) = (choices | ({0: "0"} if field.when else {})).items()
+            return "".join(f"{text} if {field.name}_size == {n} else " for n, text in others) + last
 
         parts = field.shifts if isinstance(field, Packed) else ()
         return {f"the_{field.name}": value} | {f"the_{p.name}": partial(self.bits, field, p) for p in parts}
@@ -250,26 +258,39 @@ class Reader(Source):
 
 
 class Writer(Source):
-    """`write(values, unit)` gives the bytes of a message. Fields that `values` lacks are computed or default."""
+    """`write(values, unit)` gives the bytes of a message. Fields that `values` lacks are computed or default.
 
-    def __init__(self, layout: Sequence[Entry]) -> None:
-        super().__init__("write(values, unit)")
+    With `from_frame` it is `encode(frame, unit)`, and that says where the fields come from which are not among
+    `FRAME_FIELDS`.
+    """
+
+    def __init__(self, layout: Sequence[Entry], from_frame: Mapping[str, Rule] | None = None) -> None:
+        super().__init__("write(values, unit)" if from_frame is None else "encode(the_frame, unit)")
         fields = [entry for entry in layout if isinstance(entry, Field)]
         parts = [part for field in fields for part in field.parts if not isinstance(part, CheckCode | Filler)]
         for part in sorted(parts, key=lambda part: part.computed is not None):
-            value = self.amount(part.computed or part.default)
-            if not isinstance(part, Start | End):
-                value = f"values[{part.name!r}] if {part.name!r} in values else {value}"
-            self.lines.append(f"the_{part.name} = {value}")
+            self.lines.append(f"the_{part.name} = {self._value(part, from_frame)}")
         pieces: list[str] = []
         for field in fields:
             if isinstance(field, CheckCode):
-                self.lines.append(f"out = {' + '.join(pieces)}")
+                self.lines.append(f"out = b''.join(({', '.join(pieces)},))")
                 self.lines.append(f"the_{field.name} = {self.name(field.function)}(out[{field.first} :])")
                 pieces = ["out"]
             piece = self._piece(field, f"the_{field.name}")
             pieces.append(f"({piece} if {self.amount(field.when)} else b'')" if field.when else piece)
-        self.lines.append(f"return {' + '.join(pieces)}")
+        self.lines.append(f"return b''.join(({', '.join(pieces)},))")
+
+    def _value(self, field: Field, from_frame: Mapping[str, Rule] | None) -> str:
+        name, default = field.name, self.amount(field.computed or field.default)
+        if isinstance(field, Start | End):
+            return default
+        if from_frame is None:
+            return f"values[{name!r}] if {name!r} in values else {default}"
+        if name in from_frame:
+            return self.amount(from_frame[name])
+        if name == "dlc":  # a remote frame has no data to work it out from
+            return f"the_frame.dlc if the_frame.remote else {default}"
+        return f"the_frame.{FRAME_FIELDS[name]}" if name in FRAME_FIELDS else default
 
     def _piece(self, field: Field, value: str) -> str:
         size = self.amount(field.size)
@@ -278,11 +299,15 @@ class Writer(Source):
         if isinstance(field, Packed):
             shifted = " | ".join(f"the_{part.name} << {shift}" for part, shift in field.shifts.items())
             return f"({shifted}).to_bytes({size})"
+        if isinstance(field, Start | End) and isinstance(field.default, int) and field.fixed_size:
+            return repr(field.default.to_bytes(field.fixed_size, field.order))
+        if isinstance(field, Number) and field.wraps:
+            low_bytes = f": {size}" if field.order == "little" else f"8 - {size} :"
+            return f"{value}.to_bytes(8, {field.order!r})[{low_bytes}]"
         if isinstance(field, Number):
-            value = f"({value} % 256 ** {size})" if field.wraps else value
             return f"{value}.to_bytes({size}, {field.order!r})"
         if isinstance(field, Filler):
-            return f"bytes({size})"
+            return f"b'\\0' * {size}"
         return value if field.fixed_size is None else f"{value}.ljust({size}, b'\\0')"
 
 

@@ -319,6 +319,8 @@ class _Function:
                 return Value(f"({entry.source} or {self.value(default).number})")
             case ast.Attribute(ast.Name("int"), "from_bytes"), [text, ast.Constant(str(order))]:
                 return Value(f"made.{order}_endian({self.value(text).source})")
+            case ast.Attribute(number, "to_bytes"), []:
+                return Value(f"char({self.value(number).number})", bytes)
             case ast.Name("bytes"), [ast.List(items)]:
                 return Value(f"char({', '.join(self.value(item).number for item in items)})", bytes)
             case ast.Name("isinstance"), [verdict, kind] if self.value(kind).known in _VERDICTS:

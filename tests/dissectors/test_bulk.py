@@ -98,7 +98,7 @@ def test_equal_on_long_streams_with_lost_changed_and_added_bytes(framing, seed):
 )
 def test_noise_is_leapt_over_with_the_same_faults(framing, stream, monkeypatch):
     expected = [plain(event) for event in decoder(framing).decode(stream)]
-    kind, judged = type(fastest_decoder(Framing(framing))), []
+    kind, judged = type(Framing(framing)), []
     judge = kind.judge
     monkeypatch.setattr(kind, "judge", lambda *arguments: judged.append(1) or judge(*arguments))
     assert in_bulk(framing, [stream])[0] == expected

@@ -10,7 +10,7 @@ from dissectors.framings.at import classify
 from dissectors.framings.modbus_rtu import encode_rtu
 from dissectors.framings.modbus_segments import segment
 from dissectors.framings.standard import encode_record
-from dissectors.framings.transparent import encode_transparent
+from dissectors.framings.transparent import TransparentMode
 from dissectors.framings.usbcan import encode_fixed, encode_variable
 from dissectors.streams import FRAMINGS, Cause, Fault, Item, ModbusMessage, Payload, Reassembler, decoder
 from tests.strategies import awkward_bytes, frames
@@ -33,7 +33,7 @@ CODECS = {
     "standard-fd": (frames(fd=True), lambda f: encode_record(f, True), layers.StandardFd.from_frame),
     "transparent": (
         frames(fd=True),
-        lambda f: encode_transparent(f, **OPTIONS),
+        TransparentMode(**OPTIONS).encode,
         layers.Transparent.from_frame,
     ),
     "header-tail": (

@@ -12,7 +12,7 @@ from dissectors.frame import FD_LENGTHS, max_id
 from dissectors.framings.modbus_rtu import encode_rtu
 from dissectors.framings.modbus_segments import segment
 from dissectors.framings.standard import encode_record
-from dissectors.framings.transparent import encode_transparent
+from dissectors.framings.transparent import TransparentMode
 from dissectors.framings.usbcan import (
     ADAPTER_COMMANDS,
     ADAPTER_COUNTED_COMMANDS,
@@ -109,7 +109,7 @@ def some_message(rng, framing, settings):
     if framing.startswith("standard"):
         return encode_record(some_frame(rng, framing == "standard-fd"), framing == "standard-fd")
     if settings.get("with_info"):
-        return encode_transparent(some_frame(rng, True), with_info=True, with_id=settings.get("with_id"))
+        return TransparentMode().configured(settings).encode(some_frame(rng, True))
     if framing == "header-tail":
         ends = {"header": settings.get("header", 0xAA), "tail": settings.get("tail", 0xFF)}
         return encode_header_tail(some_bytes(rng, rng.randrange(20)), **ends)

@@ -20,7 +20,7 @@ from analyzer.emulator.quirks.quirk import (
     written,
 )
 from dissectors.checks import sum8
-from dissectors.framings.usbcan import UsbCanDecoder
+from dissectors.framings.usbcan import UsbCan
 from dissectors.streams import Cause, Event, Fault
 
 VARIABLE, FIXED = {"format": "variable"}, {"format": "fixed"}
@@ -33,7 +33,7 @@ def resummed(data: bytes) -> bytes:
 def _overlooks(cause: Cause, mend: Callable[[bytes], bytes]) -> Callable[[Event], Any]:
     def change(event: Event) -> Any:
         mended = isinstance(event, Fault) and event.cause is cause
-        return UsbCanDecoder().decode(mend(event.raw)) if mended else event
+        return UsbCan().decoder().decode(mend(event.raw)) if mended else event
 
     return change
 
@@ -45,7 +45,7 @@ def _loses_frame_after_fault(unit: Any, handle: Callable[[Event], None], event: 
 
 
 def _forgets_between_reads(unit: Any, from_host: Callable[[bytes], None], data: bytes) -> None:
-    unit.decoder = UsbCanDecoder()
+    unit.decoder = UsbCan().decoder()
     from_host(data)
 
 

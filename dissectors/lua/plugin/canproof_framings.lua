@@ -48,7 +48,8 @@ rules.read_UsbCanFixed = function(data, at, end_, unit, item)
     if (not (the_dlc <= 8)) then return "bad", 20, "dlc" end
     local the_identifier = (((byte_5 + (byte_6 * 256)) + (byte_7 * 65536)) + (byte_8 * 16777216))
     if (not (the_identifier <= ((the_frame_type == 2) and 536870911 or 2047))) then return "bad", 20, "id" end
-    local data_end = ((at + 10) + (((the_frame_format == 2) and 0 or the_dlc) < 8 and ((the_frame_format == 2) and 0 or the_dlc) or 8))
+    local used = ((the_frame_format == 2) and 0 or the_dlc)
+    local data_end = ((at + 10) + ((used < 8) and used or 8))
     local the_data = sub(data, (at + 10) + 1, data_end)
     local message = frame(item, the_identifier, the_data, (the_frame_type == 2), (the_frame_format == 2) and ((the_frame_format == 2) and the_dlc or 0), false, false)
     message.remark = false
@@ -343,7 +344,8 @@ rules.read_Standard = function(data, at, end_, unit, item)
     local the_identifier = (((byte_4 + (byte_3 * 256)) + (byte_2 * 65536)) + (byte_1 * 16777216))
     local the_extended = ((the_extended_bits % 256) >= 128)
     if (not (the_identifier <= (the_extended and 536870911 or 2047))) then return "bad", 13, "id" end
-    local data_end = ((at + 5) + ((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) < 8 and (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) or 8))
+    local used = (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8)))
+    local data_end = ((at + 5) + ((used < 8) and used or 8))
     local the_filler = sub(data, data_end + 1, (at + 13))
     local note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
     local the_data = sub(data, (at + 5) + 1, data_end)
@@ -366,7 +368,8 @@ rules.flaw_Standard = function(data, at, end_, unit, item)
     local the_identifier = (((byte_4 + (byte_3 * 256)) + (byte_2 * 65536)) + (byte_1 * 16777216))
     local the_extended = ((the_extended_bits % 256) >= 128)
     if (not (the_identifier <= (the_extended and 536870911 or 2047))) then return "id" end
-    local data_end = ((at + 5) + ((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) < 8 and (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) or 8))
+    local used = (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8)))
+    local data_end = ((at + 5) + ((used < 8) and used or 8))
     local the_filler = sub(data, data_end + 1, (at + 13))
     local note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
     return note
@@ -412,7 +415,8 @@ rules.read_StandardFd = function(data, at, end_, unit, item)
     local the_identifier = (((byte_4 + (byte_3 * 256)) + (byte_2 * 65536)) + (byte_1 * 16777216))
     local the_extended = ((the_extended_bits % 256) >= 128)
     if (not (the_identifier <= (the_extended and 536870911 or 2047))) then return "bad", 69, "id" end
-    local data_end = ((at + 5) + ((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) < 64 and (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) or 64))
+    local used = (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8)))
+    local data_end = ((at + 5) + ((used < 64) and used or 64))
     local the_filler = sub(data, data_end + 1, (at + 69))
     local note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
     local the_data = sub(data, (at + 5) + 1, data_end)
@@ -434,7 +438,8 @@ rules.flaw_StandardFd = function(data, at, end_, unit, item)
     local the_identifier = (((byte_4 + (byte_3 * 256)) + (byte_2 * 65536)) + (byte_1 * 16777216))
     local the_extended = ((the_extended_bits % 256) >= 128)
     if (not (the_identifier <= (the_extended and 536870911 or 2047))) then return "id" end
-    local data_end = ((at + 5) + ((the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) < 64 and (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) or 64))
+    local used = (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8)))
+    local data_end = ((at + 5) + ((used < 64) and used or 64))
     local the_filler = sub(data, data_end + 1, (at + 69))
     local note = (((the_filler ~= "") and find(the_filler, "[^\0]") ~= nil) and "padding is not zero" or "")
     return note
@@ -473,10 +478,11 @@ rules.value = function(identifier, data, extended, remote, edl, brs, dlc, unit, 
     return frame(item, known, data, extended, remote and (remote and dlc or 0), edl, brs)
 end
 rules.read_Transparent = function(data, at, end_, unit, item)
+    local byte_0 = byte(data, at + 1, (at + 1))
     local extended_bits_size = (unit.with_info and 1 or 0)
     local extended_bits_end = (at + extended_bits_size)
     if (extended_bits_end > end_) then return "more", (0 + extended_bits_size) end
-    local the_extended_bits = made.big_endian(sub(data, at + 1, extended_bits_end))
+    local the_extended_bits = ((extended_bits_size == 1) and byte_0 or 0)
     local the_extended = ((the_extended_bits % 256) >= 128)
     local identifier_size = (unit.with_id and ((unit.with_info and the_extended or not unit.with_info and unit.extended) and 4 or 2) or 0)
     local the_remote = ((the_extended_bits % 128) >= 64)
@@ -487,9 +493,9 @@ rules.read_Transparent = function(data, at, end_, unit, item)
     if (not (the_edl or (the_dlc <= 8))) then return "bad", ((0 + extended_bits_size) + identifier_size), "dlc" end
     local identifier_end = (extended_bits_end + identifier_size)
     if (identifier_end > end_) then return "more", ((0 + extended_bits_size) + identifier_size) end
-    local the_identifier = made.big_endian(sub(data, extended_bits_end + 1, identifier_end))
+    local the_identifier = ((identifier_size == 4) and (((byte(data, (extended_bits_end + 3) + 1) + (byte(data, (extended_bits_end + 2) + 1) * 256)) + (byte(data, (extended_bits_end + 1) + 1) * 65536)) + (byte(data, extended_bits_end + 1) * 16777216)) or ((identifier_size == 2) and (byte(data, (extended_bits_end + 1) + 1) + (byte(data, extended_bits_end + 1) * 256)) or 0))
     if (not ((not unit.with_info) or (the_identifier <= (the_extended and 536870911 or 2047)))) then return "bad", ((0 + extended_bits_size) + identifier_size), "id" end
-    local the_rest = (0 > (end_ - identifier_end) and 0 or (end_ - identifier_end))
+    local the_rest = (end_ - identifier_end)
     local data_size = (unit.with_info and (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) or the_rest)
     local data_end = (identifier_end + data_size)
     if (data_end > end_) then return "more", (((0 + extended_bits_size) + identifier_size) + data_size) end
@@ -500,27 +506,52 @@ rules.read_Transparent = function(data, at, end_, unit, item)
     message.layer = "Transparent"
     return "good", (((0 + extended_bits_size) + identifier_size) + data_size), message
 end
-rules.judge_6 = function(data, at, edge, in_step, unit, item)
-    local length, verdict, verdict_length, verdict_detail
-    if (not unit.with_info) then
-        length = ((#data - at) < 1024 and (#data - at) or 1024)
-        if ((edge == "open") and (length < 1024)) then return "more", (length + 1) end
-        verdict, verdict_length, verdict_detail = rules.read_Transparent(data, at, (at + length), unit, item)
-        if (verdict == "more") then
-            return "bad", length, "cut-short"
-        else
-            return verdict, verdict_length, verdict_detail
-        end
+rules.judge_packet = function(data, at, edge, unit, item)
+    local length = (#data - at)
+    if (length >= 1024) then
+        length = 1024
+    else
+        if (edge == "open") then return "more", (length + 1) end
     end
-    repeat
-        verdict, verdict_length, verdict_detail = rules.read_Transparent(data, at, #data, unit, item)
-        if (verdict ~= nil) then return verdict, verdict_length, verdict_detail end
-    until true
-    return nil
+    local verdict, verdict_length, verdict_detail = rules.read_Transparent(data, at, (at + length), unit, item)
+    if (verdict == "more") then
+        return "bad", length, "cut-short"
+    else
+        return verdict, verdict_length, verdict_detail
+    end
 end
-rules.judge_7 = function(data, at, edge, in_step, unit, item)
-    local verdict, verdict_length, verdict_detail = rules.judge_6(data, at, edge, in_step, unit, item)
-    if (unit.with_info and (verdict == "bad")) then
+rules.read__DataAlone = function(data, at, end_, unit, item)
+    local the_rest = (end_ - at)
+    local data_size = the_rest
+    local data_end = (at + data_size)
+    if (data_end > end_) then return "more", (0 + data_size) end
+    local the_data = sub(data, at + 1, data_end)
+    local message = {payload = the_data, id = nil}
+    message.remark = false
+    message.layer = "Transparent"
+    return "good", (0 + data_size), message
+end
+rules.judge_packet_2 = function(data, at, edge, unit, item)
+    local length = (#data - at)
+    if (length >= 1024) then
+        length = 1024
+    else
+        if (edge == "open") then return "more", (length + 1) end
+    end
+    local verdict, verdict_length, verdict_detail = rules.read__DataAlone(data, at, (at + length), unit, item)
+    if (verdict == "more") then
+        return "bad", length, "cut-short"
+    else
+        return verdict, verdict_length, verdict_detail
+    end
+end
+rules.judge_6 = function(data, at, edge, in_step, unit, item)
+    if (not unit.with_info) then
+        if unit.with_id then return rules.judge_packet(data, at, edge, unit, item) end
+        return rules.judge_packet_2(data, at, edge, unit, item)
+    end
+    local verdict, verdict_length, verdict_detail = rules.read_Transparent(data, at, #data, unit, item)
+    if (verdict == "bad") then
         if in_step then
             return "bad", 1, verdict_detail
         else
@@ -535,7 +566,7 @@ rules.read_TransparentId = function(data, at, end_, unit, item)
     local before_end = (at + before_size)
     local identifier_end = (before_end + identifier_size)
     if (identifier_end > end_) then return "more", ((0 + before_size) + identifier_size) end
-    local the_rest = (0 > (end_ - identifier_end) and 0 or (end_ - identifier_end))
+    local the_rest = (end_ - identifier_end)
     local after_size = the_rest
     local after_end = (identifier_end + after_size)
     if (after_end > end_) then return "more", (((0 + before_size) + identifier_size) + after_size) end
@@ -547,18 +578,23 @@ rules.read_TransparentId = function(data, at, end_, unit, item)
     message.layer = "Transparent with ID"
     return "good", (((0 + before_size) + identifier_size) + after_size), message
 end
-rules.judge_8 = function(data, at, edge, in_step, unit, item)
-    local length, verdict, verdict_length, verdict_detail
-    if (not false) then
-        length = ((#data - at) < 1024 and (#data - at) or 1024)
-        if ((edge == "open") and (length < 1024)) then return "more", (length + 1) end
-        verdict, verdict_length, verdict_detail = rules.read_TransparentId(data, at, (at + length), unit, item)
-        if (verdict == "more") then
-            return "bad", length, "cut-short"
-        else
-            return verdict, verdict_length, verdict_detail
-        end
+rules.judge_packet_3 = function(data, at, edge, unit, item)
+    local length = (#data - at)
+    if (length >= 1024) then
+        length = 1024
+    else
+        if (edge == "open") then return "more", (length + 1) end
     end
+    local verdict, verdict_length, verdict_detail = rules.read_TransparentId(data, at, (at + length), unit, item)
+    if (verdict == "more") then
+        return "bad", length, "cut-short"
+    else
+        return verdict, verdict_length, verdict_detail
+    end
+end
+rules.judge_7 = function(data, at, edge, in_step, unit, item)
+    local verdict, verdict_length, verdict_detail
+    if (not false) then return rules.judge_packet_3(data, at, edge, unit, item) end
     repeat
         verdict, verdict_length, verdict_detail = rules.read_TransparentId(data, at, #data, unit, item)
         if (verdict ~= nil) then return verdict, verdict_length, verdict_detail end
@@ -582,18 +618,23 @@ rules.read_HeaderTail = function(data, at, end_, unit, item)
     message.layer = "Header/tail"
     return "good", (3 + data_size), message
 end
-rules.judge_9 = function(data, at, edge, in_step, unit, item)
-    local length, verdict, verdict_length, verdict_detail
-    if (not true) then
-        length = ((#data - at) < 1024 and (#data - at) or 1024)
-        if ((edge == "open") and (length < 1024)) then return "more", (length + 1) end
-        verdict, verdict_length, verdict_detail = rules.read_HeaderTail(data, at, (at + length), unit, item)
-        if (verdict == "more") then
-            return "bad", length, "cut-short"
-        else
-            return verdict, verdict_length, verdict_detail
-        end
+rules.judge_packet_4 = function(data, at, edge, unit, item)
+    local length = (#data - at)
+    if (length >= 1024) then
+        length = 1024
+    else
+        if (edge == "open") then return "more", (length + 1) end
     end
+    local verdict, verdict_length, verdict_detail = rules.read_HeaderTail(data, at, (at + length), unit, item)
+    if (verdict == "more") then
+        return "bad", length, "cut-short"
+    else
+        return verdict, verdict_length, verdict_detail
+    end
+end
+rules.judge_8 = function(data, at, edge, in_step, unit, item)
+    local verdict, verdict_length, verdict_detail
+    if (not true) then return rules.judge_packet_4(data, at, edge, unit, item) end
     repeat
         verdict, verdict_length, verdict_detail = rules.read_HeaderTail(data, at, #data, unit, item)
         if (verdict ~= nil) then return verdict, verdict_length, verdict_detail end
@@ -687,7 +728,8 @@ end
 rules.read_ModbusRtu = function(data, at, end_, unit, item)
     local byte_0, byte_1 = byte(data, at + 1, (at + 2))
     if ((at + 2) > end_) then return "more", 4 end
-    local the_rest = (0 > (end_ - (at + 4)) and 0 or (end_ - (at + 4)))
+    local the_rest = (end_ - (at + 4))
+    if (the_rest < 0) then the_rest = 0 end
     local data_size = the_rest
     local data_end = ((at + 2) + data_size)
     if ((data_end + 2) > end_) then return "more", (4 + data_size) end
@@ -706,8 +748,8 @@ rules.by_shape = function(data, at, edge, unit, item)
     local held = (#data - at)
     if (held < 4) then return "more", 4 end
     local request, response = rules.length(data, at, unit, item), rules.length_2(data, at, unit, item)
-    local longer = (request > response and request or response)
-    local shorter = (((request < response and request or response) ~= 0) and (request < response and request or response) or longer)
+    local longer = ((request > response) and request or response)
+    local shorter = ((((request > response) and response or request) ~= 0) and ((request > response) and response or request) or longer)
     if ((not (shorter ~= 0)) or (shorter > held)) then
         if (shorter ~= 0) then
             return "more", shorter
@@ -768,7 +810,7 @@ rules.by_crc = function(data, at, edge, unit, item)
         return nil
     end
 end
-rules.judge_10 = function(data, at, edge, in_step, unit, item)
+rules.judge_9 = function(data, at, edge, in_step, unit, item)
     local verdict, verdict_length, verdict_detail = rules.by_shape(data, at, edge, unit, item)
     if ((verdict == "good") or ((verdict == "more") and (edge == "open"))) then return verdict, verdict_length, verdict_detail end
     if (not in_step) then
@@ -790,7 +832,7 @@ rules.pattern = {
         "^[\009 !\034#%$%%&'%(%)%*%+,%-%./0123456789:;<=>%?@abcdefghijklmnopqrstuvwxyz%[\092%]%^_`abcdefghijklmnopqrstuvwxyz{|}~]*",
     },
 }
-rules.judge_11 = function(data, at, edge, in_step, unit, item)
+rules.judge_10 = function(data, at, edge, in_step, unit, item)
     local line, whole
     if (sub(data, at + 1, (at + 3)) == "+++") then
         local message = {kind = "escape", text = "+++"}
@@ -861,14 +903,10 @@ rules.read_ModbusTcp = function(data, at, end_, unit, item)
     message.layer = "Modbus TCP"
     return "good", (8 + data_size), message
 end
-rules.judge_12 = function(data, at, edge, in_step, unit, item)
+rules.judge_11 = function(data, at, edge, in_step, unit, item)
     local verdict, verdict_length, verdict_detail = rules.read_ModbusTcp(data, at, #data, unit, item)
-    local stray = (((edge == "final") and (not in_step)) and ((#data - at) < 8))
-    if (stray and (verdict == "more")) then
-        return nil
-    else
-        return verdict, verdict_length, verdict_detail
-    end
+    if ((((verdict == "more") and (edge == "final")) and (not in_step)) and ((#data - at) < 8)) then return nil end
+    return verdict, verdict_length, verdict_detail
 end
 
 local M = {named = {}}
@@ -898,32 +936,32 @@ M.named["standard-fd"] = {
     sends_extended = function(unit, item) return false end,
 }
 M.named["transparent"] = {
-    judge = rules.judge_7,
+    judge = rules.judge_6,
     self_delimiting = function(unit, item) return unit.with_info end,
     sends_extended = function(unit, item) return unit.extended end,
 }
 M.named["transparent-id"] = {
-    judge = rules.judge_8,
+    judge = rules.judge_7,
     self_delimiting = function(unit, item) return false end,
     sends_extended = function(unit, item) return (unit.extended or (unit.id_length > 2)) end,
 }
 M.named["header-tail"] = {
-    judge = rules.judge_9,
+    judge = rules.judge_8,
     self_delimiting = function(unit, item) return true end,
     sends_extended = function(unit, item) return unit.extended end,
 }
 M.named["modbus-rtu"] = {
-    judge = rules.judge_10,
+    judge = rules.judge_9,
     self_delimiting = function(unit, item) return true end,
     sends_extended = function(unit, item) return unit.extended end,
 }
 M.named["at"] = {
-    judge = rules.judge_11,
+    judge = rules.judge_10,
     self_delimiting = function(unit, item) return true end,
     sends_extended = function(unit, item) return false end,
 }
 M.named["modbus-tcp"] = {
-    judge = rules.judge_12,
+    judge = rules.judge_11,
     self_delimiting = function(unit, item) return true end,
     sends_extended = function(unit, item) return false end,
 }

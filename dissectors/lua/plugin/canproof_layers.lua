@@ -381,6 +381,7 @@ return function(declare)
             ["brs"] = declare("uint8", "canproof.transparent.brs", "BRS", base.DEC, nil, 0x10),
             ["dlc"] = declare("uint8", "canproof.transparent.dlc", "DLC", base.DEC, nil, 0x0F),
             ["identifier"] = declare("uint32", "canproof.transparent.identifier", "Identifier", base.HEX),
+            ["identifier'"] = declare("uint16", "canproof.transparent.identifier", "Identifier", base.HEX),
             ["data"] = declare("bytes", "canproof.transparent.data", "Data"),
         }
         local protocol = {proto = Proto("canproof.transparent", "CAN converter transparent data"), fields = f, framing = "transparent", decode_as = true}
@@ -405,7 +406,7 @@ return function(declare)
             end
             count = (unit.with_id and ((unit.with_info and the_extended or not unit.with_info and unit.extended) and 4 or 2) or 0)
             if count > 0 then
-                add(item, f["identifier"], range(tvb, origin + at, count))
+                add(item, count == 4 and f["identifier"] or f["identifier'"], range(tvb, origin + at, count))
                 at = at + count
             end
             count = (unit.with_info and (the_remote and 0 or ((the_dlc <= 8) and the_dlc or (the_edl and rawget(rules.FD_LENGTHS, the_dlc) or 8))) or (#raw - at - 0))

@@ -12,7 +12,7 @@ from dissectors import Frame
 from dissectors.framings.modbus_rtu import encode_rtu
 from dissectors.framings.modbus_segments import segment
 from dissectors.framings.standard import encode_record
-from dissectors.framings.transparent import encode_transparent
+from dissectors.framings.transparent import TransparentMode
 from dissectors.framings.usbcan import encode_fixed, encode_variable
 from tests.offline_support import FILES, FRAMES, Result, candump_log, encode_header_tail, random_frames
 
@@ -26,9 +26,7 @@ ENCODERS = {
     "header-tail (header 0xAA, tail 0xFF)": lambda f: encode_header_tail(f.data, header=0xAA, tail=0xFF),
     "header-tail (header 0x02, tail 0x03)": lambda f: encode_header_tail(f.data, header=2, tail=3),
     "header-tail (header 0x7E, tail 0x7E)": lambda f: encode_header_tail(f.data, header=0x7E, tail=0x7E),
-    "transparent (with_info=true, with_id=true)": lambda f: encode_transparent(
-        f, with_info=True, with_id=True
-    ),
+    "transparent (with_info=true, with_id=true)": TransparentMode(with_info=True, with_id=True).encode,
 }
 TRAFFIC = {
     "random": list(random_frames(300)),
