@@ -7,7 +7,8 @@ what the recording computer sent toward the unit, False for what it received, an
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice, pairwise
 from math import isnan
 from typing import Any
 
@@ -16,7 +17,7 @@ import numpy as np
 from dissectors import Frame
 from dissectors.scanner import Edge
 from dissectors.streams.bulk import FrameColumns
-from dissectors.streams.bulk.arrays import Array
+from dissectors.streams.bulk.arrays import Array, spans
 
 #: The channels of files that name none.
 SERIAL, BUS = "serial", "can0"
@@ -112,7 +113,8 @@ class FrameBatch(FrameColumns):
     #: Indices into `channels`.
     channel: Array
     channels: tuple[str, ...]
-    #: For frames decoded from host bytes: their framing, and where each starts in its stream.
+    #: For frames decoded from host bytes: their framing, and where each starts in its stream. Where a file has both
+    #: sides of a unit, the frames that it holds as such stand between them, with the offset -1.
     framing: str = ""
     offset: Array | None = None
 
@@ -155,25 +157,142 @@ class FrameBatch(FrameColumns):
             names,
         )
 
+    def compacted(self) -> FrameBatch:
+        """Without the names of channels that have no frame in it."""
+        used, channel = np.unique(self.channel, return_inverse=True)
+        return replace(self, channel=channel, channels=tuple(self.channels[n] for n in used.tolist()))
+
     def entries(self) -> Iterator[BusFrame]:
         places = zip(self.time.tolist(), self.sent.tolist(), self.channel.tolist(), strict=True)
         for frame, (time, sent, channel) in zip(self.frames(), places, strict=True):
             yield BusFrame(None if isnan(time) else time, frame, SENT[sent], self.channels[channel])
 
 
+@dataclass(frozen=True, eq=False)
+class ChunkBatch:
+    """Chunks, one array for each field. None is empty, and no break follows any."""
+
+    #: Chunk `n` is the `sizes[n]` bytes at `starts[n]` in this.
+    buffer: bytes
+    starts: Array
+    sizes: Array
+    #: As in a `FrameBatch`.
+    time: Array
+    sent: Array
+    channel: Array
+    channels: tuple[str, ...]
+    #: The numbers of the packets; 0 where the file has none.
+    packet: Array
+    #: bool: whether a read ends with the chunk (`Edge.BOUNDARY`), or may go on (`Edge.OPEN`).
+    whole: Array
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @classmethod
+    def collect(cls, chunks: Sequence[Chunk]) -> ChunkBatch:
+        channels: dict[str, int] = {}
+        sizes = np.array([len(chunk.data) for chunk in chunks], np.intp)
+        return cls(
+            b"".join([chunk.data for chunk in chunks]),
+            sizes.cumsum() - sizes,
+            sizes,
+            np.array([chunk.time for chunk in chunks], np.float64),
+            np.array([direction_code(chunk.sent) for chunk in chunks], np.int8),
+            np.array([channels.setdefault(chunk.channel, len(channels)) for chunk in chunks], np.intp),
+            tuple(channels),
+            np.array([chunk.packet or 0 for chunk in chunks], np.intp),
+            np.array([chunk.edge is Edge.BOUNDARY for chunk in chunks], bool),
+        )
+
+    def select(self, rows: slice | Array) -> ChunkBatch:
+        """The chunks that a slice, a mask or an array of indices picks."""
+        picked: dict[str, Any] = {
+            k: column[rows] for k, column in vars(self).items() if isinstance(column, np.ndarray)
+        }
+        return replace(self, **picked)
+
+    def streams(self) -> Iterator[tuple[slice | Array, ChunkBatch]]:
+        """The rows and the chunks of each direction of each channel."""
+        keys = self.channel * 3 + self.sent
+        if single_value(keys) is not None:
+            yield slice(None), self
+            return
+        order = keys.argsort(kind="stable")
+        for first, end in pairwise([0, *(np.diff(keys.take(order)).nonzero()[0] + 1).tolist(), len(order)]):
+            yield order[first:end], self.select(order[first:end])
+
+    def joined(self) -> bytes:
+        """The bytes of all of them, end to end."""
+        if (self.starts[1:] == self.starts[:-1] + self.sizes[:-1]).all():
+            return self.buffer[self.starts[0] : self.starts[-1] + self.sizes[-1]] if len(self) else b""
+        return spans(self.buffer, self.starts, self.sizes)
+
+    def entries(self) -> Iterator[Chunk]:
+        columns = self.starts, self.sizes, self.time, self.sent, self.channel, self.packet, self.whole
+        for at, size, time, sent, channel, packet, whole in zip(*(c.tolist() for c in columns), strict=True):
+            yield Chunk(
+                None if isnan(time) else time,
+                self.buffer[at : at + size],
+                SENT[sent],
+                self.channels[channel],
+                Edge.BOUNDARY if whole else Edge.OPEN,
+                packet or None,
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Traffic:
+    """A run of `Chunk` and `BusFrame` entries in columns. It has at least one chunk, and perhaps no frame."""
+
+    chunks: ChunkBatch
+    frames: FrameBatch
+    #: bool, for each entry in the file's order: whether it is the next chunk, or else the next frame.
+    is_chunk: Array
+
+    def __len__(self) -> int:
+        return len(self.is_chunk)
+
+    @classmethod
+    def of(cls, chunks: ChunkBatch) -> Traffic:
+        return cls(chunks, FrameBatch.collect([]), np.ones(len(chunks), bool))
+
+    def select(self, rows: slice) -> Traffic | FrameBatch:
+        first, end, _ = rows.indices(len(self))
+        before, count = (int(np.count_nonzero(self.is_chunk[part])) for part in (slice(first), rows))
+        frames = self.frames.select(slice(first - before, end - before - count))
+        chunks = self.chunks.select(slice(before, before + count))
+        return Traffic(chunks, frames, self.is_chunk[rows]) if count else frames
+
+    def entries(self) -> Iterator[Chunk | BusFrame]:
+        chunks, frames = self.chunks.entries(), self.frames.entries()
+        return (next(chunks) if is_chunk else next(frames) for is_chunk in self.is_chunk.tolist())
+
+
 Entry = Chunk | BusFrame | Note | Problem
-#: Readers may hand over a run of `BusFrame` entries as one batch.
-Entries = Iterator[Entry | FrameBatch]
+#: Readers may hand over a run of `BusFrame` entries as one batch, and a run with chunks in it as `Traffic`.
+AnyEntry = Entry | FrameBatch | Traffic
+Entries = Iterator[AnyEntry]
 
 
-def interleaved(batch: FrameBatch, rows: Sequence[int], other: Callable[[int], Entries]) -> Entries:
+def without_traffic(entries: Entries) -> Entries:
+    """The same entries, with each chunk by itself."""
+    for entry in entries:
+        if isinstance(entry, Traffic):
+            yield from entry.entries()
+        else:
+            yield entry
+
+
+def interleaved(batch: FrameBatch | Traffic, rows: Sequence[int], other: Callable[[int], Entries]) -> Entries:
     """Put a file's order back. `batch` has all but the numbered `rows`, and `other` reads one of those."""
-    singles = batch.entries() if len(batch) < MIN_BATCH * len(rows) else None
+    # A slice of the columns costs as much as about eight entries.
+    singles = batch.entries() if len(batch) < 8 * len(rows) else None
     done = 0
     for count, row in enumerate([*rows, len(batch) + len(rows)]):
         upto = row - count
-        if singles is not None:
-            yield from (next(singles) for _ in range(upto - done))
+        if upto > done and singles is not None:
+            yield from islice(singles, upto - done)
         elif upto > done:
             yield batch.select(slice(done, upto)) if rows else batch
         done = upto

@@ -10,10 +10,11 @@ import os
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
+from itertools import compress
 from types import TracebackType
 from typing import BinaryIO, Self
 
-from analyzer.core.entries import FILE_CUT, BusFrame, Chunk, Entries, FrameBatch, Note, Problem
+from analyzer.core.entries import FILE_CUT, BusFrame, Chunk, Entries, FrameBatch, Note, Problem, Traffic
 from analyzer.decode.decoding import Decoding
 from analyzer.decode.dialogue import Dialogue
 from analyzer.decode.framing import SEGMENTS, checked_settings
@@ -84,10 +85,15 @@ class Log:
 
     def entries(self) -> Iterator[Chunk | BusFrame | Note | Problem]:
         """The file's own content, with no framing applied. A chunk may be empty and only mark a break."""
+        for entry in self.columns():
+            yield from entry.entries() if isinstance(entry, FrameBatch | Traffic) else [entry]
+
+    def columns(self) -> Entries:
+        """For canproof's own commands: the same, with runs of entries left as `FrameBatch` or `Traffic`."""
         for entry in self._entries():
             if isinstance(entry, Problem):
                 self.faults[entry.cause] += 1
-            yield from entry.entries() if isinstance(entry, FrameBatch) else [entry]
+            yield entry
 
     def records(self) -> Iterator[Record]:
         """Everything that was on the wire, and every fault, in order."""
@@ -130,8 +136,12 @@ class Log:
                 dialogue.follow(record)
                 if isinstance(record.value, Fault | Problem):
                     self.faults[str(record.value.cause)] += 1
-            if block.batch is None and not every_byte:
-                block.records = [record for record in block.records if not is_filler(record)]
+            if not every_byte:
+                kept = [not is_filler(record) for record in block.records]
+                block.records, block.places = (
+                    list(compress(block.records, kept)),
+                    list(compress(block.places, kept)),
+                )
             return block
 
         for block in decoding.blocks():

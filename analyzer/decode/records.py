@@ -86,14 +86,15 @@ class Block:
             yield from self.records
             return
         framing = Framing(self.batch.framing) if self.batch.framing else None
-        offsets = [None] * len(self.batch) if self.batch.offset is None else self.batch.offset.tolist()
+        offsets = [-1] * len(self.batch) if self.batch.offset is None else self.batch.offset.tolist()
         others = list(zip(self.places, self.records, strict=True))[::-1]
         for row, entry in enumerate(self.batch.entries()):
             while others and others[-1][0] == row:
                 yield others.pop()[1]
-            yield Record(
-                entry.time, entry.channel, entry.sent, entry.frame, offset=offsets[row], layout=framing
-            )
+            record = Record(entry.time, entry.channel, entry.sent, entry.frame)
+            if offsets[row] >= 0:
+                record.offset, record.layout = offsets[row], framing
+            yield record
         yield from (record for _, record in reversed(others))
 
     def pieces(self, size: int) -> Iterator[Block]:

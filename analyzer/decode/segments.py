@@ -5,7 +5,8 @@ frames: they must have small IDs and join into PDUs of the right length for thei
 """
 
 from collections.abc import Iterator
-from itertools import islice
+
+import numpy as np
 
 from analyzer.core.entries import Note, Notify
 from analyzer.decode.framing import SEGMENTS
@@ -21,8 +22,6 @@ _FRAMING = Framing(SEGMENTS)
 
 def _looks_segmented(frames: list[Frame]) -> bool:
     """Whether most of these frames are Modbus messages of the right length for their function."""
-    if not frames or any(frame.id > 0xFF for frame in frames):
-        return False
     reassembler = Reassembler()
     items = [event for frame in frames for event in reassembler.feed(frame) if isinstance(event, Item)]
     sound = [item for item in items if isinstance(item.value, ModbusMessage) and _telling(item.value.pdu)]
@@ -36,12 +35,17 @@ def _telling(pdu: bytes) -> bool:
     return len(pdu) > 3 and is_well_formed(pdu)
 
 
+def _puts_segments_on_bus(note: Note) -> bool:
+    named = FRAMINGS.get(str(note.details.get("framing")))
+    return note.event == "settings" and named is not None and named.segments_on_bus
+
+
 class Segments:
     """Reassembles everywhere if `asked`, where a recording's settings say so, or else where it seems right."""
 
     def __init__(self, asked: bool, may_detect: bool, notify: Notify) -> None:
         self._asked, self._may_detect, self._notify = asked, may_detect, notify
-        self._on_bus = False
+        self._on_bus = self._found = False
         self._verdicts: dict[str, bool] = {}
         self._open: dict[tuple[str, bool | None], tuple[Reassembler, Record]] = {}
 
@@ -50,7 +54,7 @@ class Segments:
         self._may_detect &= not any(note.details.get("device") for note in notes)  # then the settings tell
         if self._may_detect:
             self._detect(block)
-        if not (self._asked or self._on_bus or notes or any(self._verdicts.values())):
+        if not (self._asked or self._on_bus or self._found or any(map(_puts_segments_on_bus, notes))):
             return block
         return Block([added for record in block for added in self._take(record)])
 
@@ -60,27 +64,31 @@ class Segments:
 
     def _detect(self, block: Block) -> None:
         channels = {record.channel for record in block.records if isinstance(record.value, Frame)}
-        for channel in sorted(
-            channels.union(block.batch.channels if block.batch else ()) - set(self._verdicts)
-        ):
-            batch = block.batch
-            if batch and batch.channels == (channel,) and batch.select(slice(_SAMPLE)).id.max() > 0xFF:
-                self._verdicts[channel] = False
+        if channels.union(block.batch.channels if block.batch else ()) <= self._verdicts.keys():
+            return
+        rows = [row for row, record in enumerate(block.records) if isinstance(record.value, Frame)]
+        places = [block.places[row] for row in rows] if block.batch else []
+        frames = Block([block.records[row] for row in rows], block.batch, places).frames()
+        assert frames is not None
+        order, identifiers = frames.channel.argsort(kind="stable"), frames.id
+        ends = np.bincount(frames.channel, minlength=len(frames.channels)).cumsum().tolist()
+        for channel, first, end in sorted(zip(frames.channels, [0, *ends], ends, strict=False)):
+            sample = order[first : min(end, first + _SAMPLE)]
+            if channel in self._verdicts or not len(sample):
                 continue
-            records = (record for record in islice(block, 4 * _SAMPLE) if record.channel == channel)
-            ordered = sorted(islice(records, _SAMPLE), key=lambda record: bool(record.sent))
-            self._verdicts[channel] = _looks_segmented(
-                [r.value for r in ordered if isinstance(r.value, Frame)]
-            )
-            if self._verdicts[channel]:
+            self._verdicts[channel] = False
+            if identifiers.take(sample).max() > 0xFF:
+                continue
+            ordered = sorted(frames.select(sample).entries(), key=lambda entry: bool(entry.sent))
+            if _looks_segmented([entry.frame for entry in ordered]):
+                self._verdicts[channel] = self._found = True
                 self._notify(f"{channel}: framing {SEGMENTS}, detected in the CAN frames")
 
     def _take(self, record: Record) -> Iterator[Record]:
         value = record.value
         if isinstance(value, Note) and value.event == "settings":
             yield from self.flush()
-            named = FRAMINGS.get(str(value.details.get("framing")))
-            self._on_bus = named is not None and named.segments_on_bus
+            self._on_bus = _puts_segments_on_bus(value)
         yield record
         wanted = self._asked or self._verdicts.get(record.channel) or (self._on_bus and not record.framing)
         if wanted and isinstance(value, Frame) and not (value.remote or value.error):

@@ -7,19 +7,21 @@ packets are taken out before the decoder sees them, but only where it stands bet
 
 import re
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
+from math import isnan
 from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.core.entries import Chunk, FrameBatch, Note, direction_code, repeated
-from analyzer.decode.records import Block, Record
+from analyzer.core.entries import Chunk, ChunkBatch, FrameBatch, Note, direction_code, repeated
+from analyzer.decode.records import Record
 from dissectors.events import EXPLANATIONS, FAULT_SAMPLE
 from dissectors.framings import Framing
 from dissectors.scanner import Edge
 from dissectors.streams import Cause, Event, Fault, Item
 from dissectors.streams.bulk import BulkDecoder, fastest_decoder
-from dissectors.streams.bulk.engine import MIN_BULK
+from dissectors.streams.bulk.arrays import Array
 
 #: Where every byte is kept, a long fault is handed on in pieces of this size.
 MAX_FAULT_PIECE = 60_000
@@ -27,6 +29,8 @@ _MAX_MARKS = 8192
 
 #: A record, and the number of the file's entry that it starts in.
 Numbered = tuple[int, Record]
+#: The same for each frame of a batch.
+NumberedBatch = tuple[Array, FrameBatch]
 
 
 class _Mark(NamedTuple):
@@ -34,6 +38,10 @@ class _Mark(NamedTuple):
     time: float | None
     packet: int | None
     number: int
+
+
+def _after(values: Sequence[float | None], column: Array) -> Array:
+    return np.concatenate([np.array(values, column.dtype), column])
 
 
 class Stream:
@@ -50,17 +58,14 @@ class Stream:
         """Go on in another framing. Call `flush` first."""
         self.chosen, self.framing = framing, framing.toward(self.sent)
         self.decoder = fastest_decoder(self.framing)
+        #: Whether `harvest` may be used.
+        self.takes_bulk = isinstance(self.decoder, BulkDecoder) and not self.framing.extras
         self._base = self._fed
 
     @property
     def waiting_since(self) -> int | None:
         """The number of the first entry that has bytes in no record yet."""
         return self._mark(self._accounted).number if self._accounted < self._fed else None
-
-    def takes_in_bulk(self, chunk: Chunk) -> bool:
-        return (
-            len(chunk.data) >= MIN_BULK and isinstance(self.decoder, BulkDecoder) and not self.framing.extras
-        )
 
     def feed(self, chunk: Chunk, number: int) -> list[Numbered]:
         if not self.framing.extras:
@@ -94,30 +99,46 @@ class Stream:
                 records.append(self._piece(Cause.NOISE, MAX_FAULT_PIECE))
         return records
 
-    def harvest(self, chunk: Chunk, number: int) -> Block:
+    def harvest(self, chunks: ChunkBatch, numbers: Array) -> tuple[NumberedBatch, list[Numbered]]:
+        """What `feed` would give for each of the chunks, with the plain frames among that as one batch."""
         assert isinstance(self.decoder, BulkDecoder)
-        self._note(chunk, number)
-        frames, offsets, events, places = self.decoder.harvest(chunk.data)
+        self._forget_marks()
+        data, ends = chunks.joined(), chunks.sizes.cumsum()
+        starts = ends - chunks.sizes + self._fed
+        self._fed += len(data)
+        frames, offsets, events = self.decoder.harvest(data, ends[:-1][chunks.whole[:-1]])
+        events += self.decoder.at_edge(Edge.BOUNDARY if chunks.whole[-1] else Edge.OPEN)
         offsets += self._base
-        count, marks = len(frames), list(self._marks)
-        times = np.array([mark.time for mark in marks], np.float64)
-        if np.isnan(times).all():
-            times = repeated(np.nan, count, np.float64)
-        else:
-            times = times.take(np.searchsorted([mark.offset for mark in marks], offsets, "right") - 1)
-        events += self.decoder.at_edge(chunk.edge)
-        records = [record for _, record in self._records(events)]
-        self._accounted = max(self._accounted, self._base + self.decoder.settled)
-        if not count:
-            return Block(records)
-        sent, channel = repeated(direction_code(self.sent), count, np.int8), repeated(0, count, np.intp)
-        batch = FrameBatch.placed(frames, times, sent, channel, [self.channel], self.framing.name, offsets)
-        return Block(records, batch, places + [count] * (len(records) - len(places)))
+        # The first frame may start under the marks of earlier chunks.
+        earlier, count = list(self._marks), len(frames)
+        counts = np.diff(offsets.searchsorted(_after([m.offset for m in earlier], starts)), append=count)
+        times = _after([mark.time for mark in earlier], chunks.time)
+        batch = FrameBatch.placed(
+            frames,
+            repeated(np.nan, count, np.float64) if np.isnan(times).all() else times.repeat(counts),
+            repeated(direction_code(self.sent), count, np.int8),
+            repeated(0, count, np.intp),
+            [self.channel],
+            self.framing.name,
+            offsets,
+        )
+        # Only the chunks that an event starts in, or that may yet have one, need a mark.
+        settled, held_from = self._base + self.decoder.settled, self._fed - self.decoder.buffered
+        wanted = [*(self._base + event.offset for event in events), settled, held_from]
+        *rows, last = (starts.searchsorted(wanted, "right") - 1).clip(0).tolist()
+        for row in sorted({*rows, *range(last, len(chunks))}):
+            time, packet = float(chunks.time[row]), int(chunks.packet[row]) or None
+            self._marks.append(
+                _Mark(int(starts[row]), None if isnan(time) else time, packet, int(numbers[row]))
+            )
+        records = self._records(events)
+        self._accounted = max(self._accounted, settled)
+        return (_after([mark.number for mark in earlier], numbers).repeat(counts), batch), records
 
     def flush(self) -> list[Numbered]:
         return self._records(self.decoder.flush())
 
-    def _note(self, chunk: Chunk, number: int) -> None:
+    def _forget_marks(self) -> None:
         marks = self._marks
         if self._accounted == self._fed:
             marks.clear()
@@ -127,8 +148,11 @@ class Stream:
                 marks.appendleft(first)
         else:
             self._mark(self._accounted)
+
+    def _note(self, chunk: Chunk, number: int) -> None:
+        self._forget_marks()
         if chunk.data:
-            marks.append(_Mark(self._fed, chunk.time, chunk.packet, number))
+            self._marks.append(_Mark(self._fed, chunk.time, chunk.packet, number))
             self._fed += len(chunk.data)
             if self._unaccounted is not None:
                 self._unaccounted += chunk.data

@@ -7,16 +7,20 @@ from collections.abc import Iterable
 from ipaddress import ip_address
 from math import isnan
 
+import numpy as np
+
 from analyzer.core.entries import (
     SENT,
     SERIAL,
     UNREADABLE,
     Chunk,
+    ChunkBatch,
     Entries,
     Entry,
     Note,
     Notify,
     Problem,
+    Traffic,
     interleaved,
 )
 from analyzer.errors import InputError
@@ -27,6 +31,7 @@ from analyzer.formats.recording import (
     LINKTYPE_EXPORTED_PDU,
     LINKTYPE_SOCKETCAN,
     NOTE_DISSECTOR,
+    tags,
 )
 from analyzer.formats.socketcan import (
     CAN_FD_PROTOCOL,
@@ -37,6 +42,7 @@ from analyzer.formats.socketcan import (
 )
 from analyzer.formats.source import Source
 from analyzer.formats.usb import LINKTYPE_USBMON, LINKTYPE_USBMON_MAPPED, LINKTYPE_USBPCAP, Usb
+from dissectors.streams.bulk.arrays import Array, rows_at
 
 _ETHERNET = 1
 #: Link type -> where its header has the protocol, and the header's size.
@@ -90,23 +96,27 @@ class PacketReader:
             )
 
     def _window(self, packets: Packets) -> Entries:
-        batch, others = self._can.frames(packets)
-        if not others:
-            return iter([batch])
+        frame_rows, frames = self._can.frames(packets)
+        if len(frame_rows) == len(packets.starts):
+            return iter([frames])
+        chunk_rows, chunks = _host_reads(packets)
+        is_chunk, taken = np.zeros((2, len(packets.starts)), bool)
+        is_chunk[chunk_rows] = taken[chunk_rows] = taken[frame_rows] = True
+        batch = Traffic(chunks, frames, is_chunk[taken]) if len(chunks) else frames
+        others = (~taken).nonzero()[0]
         columns = packets.starts, packets.sizes, packets.times, packets.sent, packets.interface
-        starts, sizes, times, sent, interface = (column.tolist() for column in columns)
+        fields = zip(*(column.take(others).tolist() for column in columns), strict=True)
 
         def other(row: int) -> Entries:
-            time, number = None if isnan(times[row]) else times[row], packets.number + row
-            data = packets.data[starts[row] : starts[row] + sizes[row]]
+            start, size, stamp, sent, interface = next(fields)
+            time, number = None if isnan(stamp) else stamp, packets.number + row
+            data = packets.data[start : start + size]
             try:
-                yield from self._packet(
-                    packets.interfaces[interface[row]], data, time, SENT[sent[row]], number
-                )
+                yield from self._packet(packets.interfaces[interface], data, time, SENT[sent], number)
             except (struct.error, IndexError):
                 yield Problem(UNREADABLE, f"packet {number} ends inside its headers", time)
 
-        return interleaved(batch, others, other)
+        return interleaved(batch, others.tolist(), other)
 
     def _packet(
         self, interface: Interface, data: bytes, time: float | None, sent: bool | None, number: int
@@ -138,12 +148,12 @@ class PacketReader:
         return ()
 
     def _exported(self, data: bytes, chunk: Chunk) -> Iterable[Entry]:
-        at, tags = 0, {}
-        while 0 not in tags:
+        at, found = 0, {}
+        while 0 not in found:
             tag, size = struct.unpack_from(">HH", data, at)
-            tags[tag] = data[at + 4 : at + 4 + size]
+            found[tag] = data[at + 4 : at + 4 + size]
             at += 4 + size
-        dissector = tags.get(_TAG_DISSECTOR, b"").rstrip(b"\0").decode(errors="replace")
+        dissector = found.get(_TAG_DISSECTOR, b"").rstrip(b"\0").decode(errors="replace")
         if dissector == NOTE_DISSECTOR:
             return [_note(data[at:], chunk)]
         if dissector != HOST_DISSECTOR:
@@ -151,6 +161,37 @@ class PacketReader:
             return ()
         chunk.data = data[at:]
         return [chunk]
+
+
+def _host_reads(packets: Packets) -> tuple[Array, ChunkBatch]:
+    """The rows of the packets that are plain reads or writes on a serial port, and those as chunks."""
+    names = [
+        known.name or "host"
+        if known.link_type == LINKTYPE_EXPORTED_PDU
+        else SERIAL
+        if known.link_type in _USER
+        else ""
+        for known in packets.interfaces
+    ]
+    channels = tuple(dict.fromkeys(filter(None, names)))
+    channel = np.array([channels.index(name) if name else -1 for name in names]).take(packets.interface)
+    head = tags(HOST_DISSECTOR)
+    skips = [len(head) if known.link_type == LINKTYPE_EXPORTED_PDU else 0 for known in packets.interfaces]
+    skip = np.array(skips).take(packets.interface)
+    words, wanted = rows_at(packets.data, packets.starts, len(head)).view("<u8"), np.frombuffer(head, "<u8")
+    tagged = (words[:, 0] == wanted[0]) & (words[:, 1] == wanted[1])
+    rows = ((channel >= 0) & (packets.sizes > skip) & (tagged | (skip == 0))).nonzero()[0]
+    return rows, ChunkBatch(
+        packets.data,
+        (packets.starts + skip).take(rows),
+        (packets.sizes - skip).take(rows),
+        packets.times.take(rows),
+        packets.sent.take(rows),
+        channel.take(rows),
+        channels,
+        rows + packets.number,
+        np.ones(len(rows), bool),
+    )
 
 
 def _note(text: bytes, place: Chunk) -> Note | Problem:

@@ -11,7 +11,7 @@ from analyzer.core.entries import FILE_CUT, Problem, repeated
 from analyzer.errors import InputError
 from analyzer.formats.recording import FORMAT_VERSION
 from analyzer.formats.source import BLOCK, MAX_BLOCK, Source
-from dissectors.streams.bulk.arrays import Array, rows_at
+from dissectors.streams.bulk.arrays import Array, linked, rows_at
 
 #: Magic number -> byte order, ticks a second, size of a packet header.
 PCAP_MAGIC = {
@@ -21,7 +21,7 @@ PCAP_MAGIC = {
 }
 PCAPNG_MAGIC = b"\n\r\r\n"
 PCAPNG_ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
-_SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 0x0A0D0D0A, 1, 2, 3, 6
+_SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _STATISTICS, _PACKET = 0x0A0D0D0A, 1, 2, 3, 5, 6
 _COMMENT, _NAME, _FLAGS, _RESOLUTION, _TIME_OFFSET = 1, 2, 2, 9, 14
 _SENT = np.array([-1, 0, 1, -1], np.int8)  # by the two direction bits of the packet flags
 #: Zeros after a window's data, so that a row of fixed width can be gathered at any packet.
@@ -140,6 +140,9 @@ class Pcap(_Container):
 
 
 class Pcapng(_Container):
+    #: For which window, byte order and kind of packet `_walk` has searched, and the blocks that it found.
+    _found: tuple[int, str, int, Array, Array, Array] | None = None
+
     def step(self, data: bytes, at: int, end: int) -> tuple[int, Packets | None]:
         if at + 12 > end:
             return at, None
@@ -147,8 +150,7 @@ class Pcapng(_Container):
             if data[at + 8 : at + 12] not in PCAPNG_ORDERS:
                 raise self.damaged(at, "a section has no byte-order mark")
             self.order = PCAPNG_ORDERS[data[at + 8 : at + 12]]
-        head = struct.Struct(self.order + "II").unpack_from
-        kind, size = head(data, at)
+        kind, size = struct.unpack_from(self.order + "II", data, at)
         self.check_size(at, size)
         if size < (32 if kind in (_PACKET, _OLD_PACKET) else 12) or size % 4:
             raise self.damaged(at, f"a block claims {size} bytes")
@@ -157,14 +159,34 @@ class Pcapng(_Container):
         if kind not in (_PACKET, _OLD_PACKET):
             return at + size, self._other(kind, data, at, size)
         starts = self.alike(data, at, end, size, slice(0, 8))
-        if len(starts) <= 64:
-            walked, following = [], kind
-            while following == kind and 32 <= size <= min(end - at, MAX_BLOCK) and not size % 4:
-                walked.append(at)
-                at += size
-                following, size = head(data, at)
-            starts = np.array(walked)
+        if not len(starts) or starts[-1] + 2 * size <= end:
+            starts = self._walk(data, at, end, kind)
         return self._packets(data, starts, kind)
+
+    def _walk(self, data: bytes, at: int, end: int, kind: int) -> Array:
+        """The starts of the packets of one kind that follow each other from `at` on, with only statistics between."""
+        if self._found is None or self._found[:3] != (self.passed + end, self.order, kind):
+            words = np.frombuffer(data, self.order + "u4", end // 4)
+            starts = ((words[:-1] == kind) | (words[:-1] == _STATISTICS)).nonzero()[0]
+            sizes, is_packet = words.take(starts + 1), words.take(starts) == kind
+            ends = starts + (sizes >> 2)
+            # A block ends with its size again, which data that only looks like one hardly does.
+            sound = (words.take(ends - 1, mode="clip") == sizes) & (ends <= len(words)) & (sizes & 3 == 0)
+            sound &= (sizes >= 12 + 20 * is_packet) & (sizes <= MAX_BLOCK)
+            self._found = (
+                self.passed + end,
+                self.order,
+                kind,
+                starts[sound] * 4,
+                ends[sound] * 4,
+                is_packet[sound],
+            )
+        starts, ends, is_packet = self._found[3:]
+        first = int(starts.searchsorted(at))
+        if first == len(starts) or starts[first] != at:
+            return np.array([at])
+        rows = linked(starts, ends, first)
+        return starts.take(rows[is_packet.take(rows)])
 
     def _packets(self, data: bytes, starts: Array, kind: int) -> tuple[int, Packets]:
         heads = rows_at(data, starts, 24).view(self.order + "u4").astype(np.int64)
@@ -176,9 +198,11 @@ class Pcapng(_Container):
         count = len(starts) if sound.all() else int(sound.argmin())
         starts, (_, blocks, interface, high, low, sizes) = starts[:count], heads[:count].T
         ticks = high.astype(np.uint64) << 32 | low.astype(np.uint64)
-        rates = np.array([known.rate for known in self.interfaces], np.uint64).take(interface)
-        offsets = np.array([known.time_offset for known in self.interfaces], np.float64).take(interface)
-        times = np.where(rates == 10**6, ticks / 1e6, ticks // rates + ticks % rates / rates) + offsets
+        times = ticks / 1e6
+        if any(known.rate != 10**6 or known.time_offset for known in self.interfaces):
+            rates = np.array([known.rate for known in self.interfaces], np.uint64).take(interface)
+            offsets = np.array([known.time_offset for known in self.interfaces], np.float64).take(interface)
+            times = np.where(rates == 10**6, times, ticks // rates + ticks % rates / rates) + offsets
         times[abs(times) >= 1e12] = np.nan
         sent = self._directions(data, starts + 28 + (sizes + 3 & ~3), starts + blocks - 4)
         packets = Packets(data, self.count + 1, starts + 28, sizes, times, sent, interface, self.interfaces)

@@ -41,7 +41,7 @@ def _ticks(time: float) -> tuple[int, int]:
 
 
 @lru_cache
-def _tags(dissector: str, port: int = 0) -> bytes:
+def tags(dissector: str, port: int = 0) -> bytes:
     name = _padded(dissector.encode())
     source = struct.pack(">HHI", _TAG_SOURCE_PORT, 4, port) if port else b""
     return struct.pack(">HH", _TAG_DISSECTOR, len(name)) + name + source + bytes(4)
@@ -83,7 +83,7 @@ class RecordingWriter:
     def host(self, time: float, data: bytes, sent: bool | None) -> None:
         """One read from the host port, or one write to it."""
         self._host_open = True
-        self._packet(HOST, time, _tags(HOST_DISSECTOR, self._port) + data, _DIRECTION[sent])
+        self._packet(HOST, time, tags(HOST_DISSECTOR, self._port) + data, _DIRECTION[sent])
 
     def can(self, time: float, frame: Frame, sent: bool | None) -> None:
         head = struct.pack(">IBBxx", frame.socketcan_id, frame.length, frame.socketcan_flags)
@@ -102,7 +102,7 @@ class RecordingWriter:
     def note(self, time: float, event: str, **details: object) -> None:
         """A JSON object, repeated as the packet's comment for a Wireshark without the plugin."""
         text = json.dumps({"event": event, **details}).encode()
-        self._packet(NOTES, time, _tags(NOTE_DISSECTOR) + text, _options((_COMMENT, text[:0xFFFF])))
+        self._packet(NOTES, time, tags(NOTE_DISSECTOR) + text, _options((_COMMENT, text[:0xFFFF])))
 
     def idle(self, time: float) -> None:
         """Write a block that says only what time it is: interface statistics with no counts. It is no packet."""

@@ -27,8 +27,8 @@ class SocketCan:
     def __init__(self) -> None:
         self._orders: dict[Interface, str] = {}
 
-    def frames(self, packets: Packets) -> tuple[FrameBatch, list[int]]:
-        """The sound CAN frames, and the rows of all other packets."""
+    def frames(self, packets: Packets) -> tuple[Array, FrameBatch]:
+        """The rows of the sound CAN frames, and those frames."""
         parts = [
             self._of_interface(packets, number, rows)
             for number, interface in enumerate(packets.interfaces)
@@ -36,14 +36,12 @@ class SocketCan:
             and len(rows := (packets.interface == number).nonzero()[0])
         ]
         if not parts:
-            return FrameBatch.collect([]), list(range(len(packets.starts)))
-        rows, batch = parts[0]
-        if len(parts) > 1:
-            rows = np.concatenate([rows for rows, _ in parts])
-            batch = FrameBatch.chain([batch for _, batch in parts]).select(rows.argsort())
-        others = np.ones(len(packets.starts), bool)
-        others[rows] = False
-        return batch, others.nonzero()[0].tolist()
+            return np.zeros(0, np.intp), FrameBatch.collect([])
+        if len(parts) == 1:
+            return parts[0]
+        rows = np.concatenate([rows for rows, _ in parts])
+        order = rows.argsort(kind="stable")
+        return rows.take(order), FrameBatch.chain([batch for _, batch in parts]).select(order)
 
     def _of_interface(self, packets: Packets, number: int, rows: Array) -> tuple[Array, FrameBatch]:
         interface = packets.interfaces[number]

@@ -54,6 +54,17 @@ def number(values: Array, pad_to: int = 0) -> list[Cell]:
     return [b" " * (pad_to - width), text]
 
 
+def offsets(batch: FrameBatch, absent: bytes, pad_to: int = 0) -> list[Cell]:
+    """Where each frame starts in its stream, or `absent` for one that the file holds as such."""
+    if batch.offset is None:
+        return [absent]
+    if batch.offset.min() >= 0:
+        return number(batch.offset, pad_to)
+    known = (batch.offset >= 0)[:, None]
+    shown = joined(len(batch), number(batch.offset.clip(0), pad_to))
+    return [shown * known, np.frombuffer(absent, np.uint8) * ~known]
+
+
 def microseconds(times: Array) -> Array:
     rounded: Array = np.rint(times * 1e6).astype(np.int64)
     return rounded

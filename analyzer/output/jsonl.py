@@ -4,6 +4,8 @@ import json
 from math import isfinite
 from typing import Any
 
+import numpy as np
+
 from analyzer.core.entries import SENT, FrameBatch, Note, Problem
 from analyzer.decode.records import Record
 from analyzer.output import cells
@@ -89,15 +91,18 @@ class JsonPrinter(Printer):
 
     def cells(self, batch: FrameBatch, micros: Array | None) -> list[Cell]:
         def place(key: int) -> str:
-            return _place(batch.channels[key // 3], SENT[key % 3], "frame", batch.framing)
+            return _place(
+                batch.channels[key // 6], SENT[key % 3], "frame", batch.framing if key % 6 > 2 else ""
+            )
 
         shapes, data = cells.Shapes(batch), cells.data(batch)
+        decoded = np.zeros(len(batch), bool) if batch.offset is None else batch.offset >= 0
         return [
             b'{"time":',
             *([b"null"] if micros is None else cells.seconds(micros)),
-            cells.chosen(batch.channel * 3 + batch.sent % 3, place),
+            cells.chosen(batch.channel * 6 + decoded * 3 + batch.sent % 3, place),
             b',"offset":',
-            *([b"null"] if batch.offset is None else cells.number(batch.offset)),
+            *cells.offsets(batch, b"null"),
             b',"id":',
             *cells.number(batch.id),
             shapes.text(lambda frame: _members(_flags(frame)) + ',"data":"'),

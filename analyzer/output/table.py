@@ -61,10 +61,7 @@ class TablePrinter(Printer):
 
     def cells(self, batch: FrameBatch, micros: Array | None) -> list[Cell] | None:
         width = self._times.width
-        if micros is not None:
-            when = self._times.cells(micros)
-        else:
-            when = [b" " * width] if batch.offset is None else cells.number(batch.offset, width)
+        when = cells.offsets(batch, b" " * width, width) if micros is None else self._times.cells(micros)
         if when is None:
             return None
         shapes = cells.Shapes(batch)

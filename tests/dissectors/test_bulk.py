@@ -34,9 +34,8 @@ def in_bulk(framing, pieces):
         merged = [
             (at, frame, "") for at, frame in zip(got.offsets.tolist(), got.frames.frames(), strict=True)
         ]
-        for place, event in reversed(list(zip(got.places, got.events, strict=True))):
-            merged.insert(place, plain(event))
-        events += merged
+        merged += map(plain, got.events)
+        events += sorted(merged, key=lambda event: event.offset if isinstance(event, Fault) else event[0])
         taken += len(got.frames)
     return events + [plain(event) for event in stream.flush()], taken
 

@@ -23,6 +23,33 @@ def rows_at(data: bytes, starts: Array, width: int) -> Array:
     return windows[starts].view(np.uint8).reshape(-1, width)
 
 
+def spans(data: bytes, starts: Array, sizes: Array) -> bytes:
+    """The `sizes` bytes at each of `starts`, end to end."""
+    ends = sizes.cumsum()
+    if ends[-1] > 64 * len(sizes):  # long pieces are quicker to copy than to index
+        return b"".join(
+            [data[at : at + size] for at, size in zip(starts.tolist(), sizes.tolist(), strict=True)]
+        )
+    places = (starts - ends + sizes).repeat(sizes)
+    places += np.arange(len(places))
+    return bytes(np.frombuffer(data, np.uint8).take(places))
+
+
+def linked(starts: Array, following: Array, first: int) -> Array:
+    """The rows that are reached from row `first`, where each names the start that follows it.
+
+    `starts` rises. It may have places that only look like the start of a record, inside another; those are passed over.
+    """
+    last_of_runs = np.append((starts[1:] != following[:-1]).nonzero()[0], len(starts) - 1)
+    runs = []
+    while True:
+        last = last_of_runs[last_of_runs.searchsorted(first)]
+        runs.append(np.arange(first, last + 1))
+        first = int(starts.searchsorted(following[last]))
+        if first <= last or first == len(starts) or starts[first] != following[last]:
+            return np.concatenate(runs)
+
+
 def field(rows: Array, offset: int, dtype: str) -> Array:
     """A view of the value at `offset` in every row of a byte matrix."""
     return rows[:, offset : offset + np.dtype(dtype).itemsize].view(dtype)[:, 0]

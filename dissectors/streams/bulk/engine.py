@@ -13,7 +13,7 @@ import numpy as np
 
 from dissectors.events import Event
 from dissectors.layout.layer import Place
-from dissectors.scanner import Decoder, Judge
+from dissectors.scanner import Decoder, Edge, Judge, More, Verdict
 from dissectors.streams.bulk.arrays import Array, field
 from dissectors.streams.bulk.columns import FrameColumns
 
@@ -22,12 +22,11 @@ MIN_BULK = 1024
 
 
 class Harvest(NamedTuple):
-    """Frames taken in bulk, and the events between them: event `n` follows `places[n]` of the frames."""
+    """Frames taken in bulk with their offsets in the stream, and the events between them."""
 
     frames: FrameColumns
     offsets: Array
     events: list[Event]
-    places: list[int]
 
 
 class Found:
@@ -72,8 +71,10 @@ class BulkDecoder(Decoder, ABC):
         self._found: dict[int, Found] = {}
         self._candidates: list[int] | None = None
         self._runs: list[tuple[Found, slice]] = []
-        self._places: list[int] = []
-        self._taken = 0
+        #: Where reads end in the buffer, how many of them have been passed, and the bytes up to the next.
+        self._read_ends: Array | None = None
+        self._passed = 0
+        self._visible = 0, b""
 
     @abstractmethod
     def _family(self, at: int) -> int | None:
@@ -92,17 +93,33 @@ class BulkDecoder(Decoder, ABC):
         """How many bytes of the stream are in frames and events that have been handed out."""
         return self._fault.offset if self._fault else self._offset
 
-    def harvest(self, data: bytes) -> Harvest:
+    def harvest(self, data: bytes, read_ends: Array | None = None) -> Harvest:
+        """`data` may be many reads, joined. The result is as if `boundary` had been called at each of `read_ends`."""
         offset = self._offset
-        self._leaping = True
+        self._leaping, self._read_ends = True, None if read_ends is None else read_ends + self.buffered
         try:
             events = self.feed(data)
-            places = self._places + [self._taken] * (len(events) - len(self._places))
             frames, starts = self._gathered()
-            return Harvest(frames, starts + offset, events, places)
+            return Harvest(frames, starts + offset, events)
         finally:
-            self._leaping, self._candidates, self._taken = False, None, 0
-            self._found, self._runs, self._places = {}, [], []
+            self._leaping, self._candidates, self._found, self._runs = False, None, {}, []
+            self._read_ends, self._passed, self._visible = None, 0, (0, b"")
+
+    def judge(self, data: bytes, at: int, edge: Edge) -> Verdict:
+        """Among joined reads, a position is judged on no more of them than it takes to decide it."""
+        ends = self._read_ends
+        while ends is not None and self._passed < len(ends):
+            first, visible = self._visible
+            if at >= first + len(visible):
+                self._passed = max(self._passed, int(ends.searchsorted(at, "right")))
+                if self._passed == len(ends):
+                    break
+                first, visible = self._visible = at, data[at : ends[self._passed]]
+            verdict = self._judge(visible, at - first, Edge.BOUNDARY, self.in_step)
+            if not isinstance(verdict, More):
+                return verdict
+            self._passed, self._visible = self._passed + 1, (0, b"")
+        return self._judge(data, at, edge, self.in_step)
 
     def _gathered(self) -> tuple[FrameColumns, Array]:
         if not self._runs:
@@ -121,9 +138,7 @@ class BulkDecoder(Decoder, ABC):
         if rows is None:
             return at
         self._close(at, events)
-        self._places += [self._taken] * (len(events) - len(self._places))
         self._runs.append((found, rows))
-        self._taken += rows.stop - rows.start
         return int(found.ends[rows.stop - 1])
 
     def _next_start(self, at: int) -> int:

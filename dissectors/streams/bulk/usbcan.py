@@ -102,6 +102,9 @@ def _variable(data: bytes) -> Found:
         identifier = identifier & (wide * 0xFFFFFFFF | short_mask)
         good = identifier <= (wide * MAX_EXTENDED_ID | MAX_STANDARD_ID)
         payload = short_payload * ~extended | payload * extended
+    if (remote := kind & _REMOTE != 0).any():
+        # Where a read ends after such a filler byte, it is the end of a remote frame that has no filler.
+        good &= ~remote | (payload & 0xFF != _END) | (kind & _DLC == 0)
     frames = FrameColumns(
         identifier | (kind & (_EXTENDED | _REMOTE)).astype(np.uint32) * (EFF_FLAG // _EXTENDED),
         kind & _DLC,
