@@ -49,6 +49,9 @@ AllowStored = Annotated[bool, option("--allow-stored", None, "Also send commands
 Strict = Annotated[bool, option("--strict", None, "Hold the unit to reported facts too.")]
 Json = Annotated[Path | None, option("--json", "FILE", "Write a JSON report; - is standard output.")]
 Record = Annotated[Path | None, option("--record", "FILE.pcapng", "Record both sides.")]
+Timing = Annotated[
+    str, option("--timing", "instant|real", "real: the emulator's line, bus and restarts take time.")
+]
 Force = Annotated[bool, option("--force", None, "Overwrite files that exist.")]
 
 _UNITS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0}

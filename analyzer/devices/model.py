@@ -13,6 +13,8 @@ class Model(ABC):
 
     def __init__(self, settings: Settings) -> None:
         self.now = 0.0
+        #: How often it has been started.
+        self.starts = 0
         self._outbox: list[Any] = []
         self._timers: dict[object, tuple[float, Callable[[], None]]] = {}
         #: What a factory reset gives.
@@ -22,6 +24,7 @@ class Model(ABC):
     def restart(self, settings: Settings) -> None:
         """Store `settings` and start afresh with them."""
         self.saved = settings
+        self.starts += 1
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
@@ -30,6 +33,10 @@ class Model(ABC):
 
     @abstractmethod
     def from_host(self, data: bytes) -> None: ...
+
+    def host_busy(self) -> None:
+        """A byte from the host has begun to arrive, so its line is not idle."""
+        self.cancel("idle")
 
     def connect_host(self) -> None:  # noqa: B027
         """Give it one host to talk to, for a caller that has no real ports. `from_host` then comes from that."""

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future
 from contextlib import ExitStack, closing
 from functools import partial
+from math import inf
 from pathlib import Path
 from typing import Any, Self
 
@@ -22,6 +23,7 @@ from analyzer.emulator.network_side import FreePorts, NetworkSide
 from analyzer.emulator.ports import LOOPBACK, Stream
 from analyzer.emulator.quirks import fault_named, variant_named
 from analyzer.emulator.reactor import Reactor
+from analyzer.emulator.real_timing import RESTART_TIME, Agenda, TimedBus, TimedLine, queue_length
 from analyzer.emulator.serial_side import SerialSide
 from analyzer.emulator.slcan import SlcanBus
 from analyzer.errors import BenchError, InputError
@@ -30,6 +32,9 @@ from dissectors import Frame
 
 #: Seconds between two questions to `serve`'s `until`.
 LONGEST_WAIT = 0.2
+#: With real timing it is shorter, so that a longer gap between two turns is known to be a stall of this process.
+LONGEST_TIMED_WAIT = 0.01
+TIMINGS = ("instant", "real")
 
 
 class Emulator:
@@ -37,6 +42,7 @@ class Emulator:
 
     As a context manager it serves from a thread. With `check_rates`, a program that chooses another baud or
     bit rate than the unit's gets garbage or silence. `profile` is a file that describes a device of your own.
+    With ``timing="real"``, the serial line, the bus and a restart take time, and queues can overflow.
     """
 
     def __init__(
@@ -55,7 +61,10 @@ class Emulator:
         listen: str = LOOPBACK,
         clock: Callable[[], float] = time.monotonic,
         profile: str | Path | None = None,
+        timing: str = "instant",
     ) -> None:
+        if timing not in TIMINGS:
+            raise InputError(f"unknown timing {timing!r}; choose {' or '.join(TIMINGS)}")
         if (chosen := chosen_device(device, profile)) is None:
             raise InputError("name the device to emulate, or give its profile")
         kind = device_named(chosen)
@@ -66,6 +75,10 @@ class Emulator:
         self._clock, self._check_rates, self._listen = clock, check_rates, listen
         self._skipped, self._delivered = 0.0, 0
         self._stopping = self._delivering = False
+        self._agenda = Agenda() if timing == "real" else None
+        self._restarting = False
+        #: The longest gap between two turns since the unit's queue was last empty, and when the last turn was.
+        self._stall, self._last_turn = 0.0, time.monotonic()
         self._thread = threading.Thread(target=self.serve, name=f"emulator {name}", daemon=True)
 
         with ExitStack() as ports:
@@ -76,26 +89,31 @@ class Emulator:
             for quirk in quirks:
                 quirk.install(unit)
             reactor = self._reactor = ports.enter_context(closing(Reactor()))
-            from_can = partial(self._input, unit.from_can)
             self._bus: JoinedBus | SlcanBus = ports.enter_context(
                 closing(
-                    JoinedBus(reactor, join, can_options or {}, unit.settings, from_can)
+                    JoinedBus(reactor, join, can_options or {}, unit.settings, self._from_bus)
                     if join
-                    else SlcanBus(reactor, can_port, from_can, self._hears_bitrate)
+                    else SlcanBus(reactor, can_port, self._from_bus, self._hears_bitrate)
                 )
             )
+            if self._agenda and isinstance(self._bus, SlcanBus):
+                self._bus.timed = TimedBus(self._agenda, unit, partial(self._carry, self._bus))
+            self._line: TimedLine | None = None
             self._side: NetworkSide | SerialSide
             if isinstance(unit, NetworkConverter):
                 self._side = NetworkSide(reactor, listen, unit, self._input)
             else:
                 port = host_port or ("tcp" if sys.platform == "win32" else "pty")
-                self._side = SerialSide(reactor, port, partial(self._input, unit.from_host), self._hears_baud)
+                self._side = SerialSide(reactor, port, self._from_port, self._hears_baud)
+                if self._agenda:
+                    self._line = TimedLine(self._agenda, unit, self._from_line, self._side.send)
             ports.callback(self._side.close)
             #: The address that ``canproof emulate-set`` takes, if `control` was asked for.
             self.control = (
                 ports.enter_context(closing(ControlPort(reactor, self._apply))).url if control else None
             )
             self._unit.take()
+            self._starts = unit.starts + 1  # its first start takes no time, so its ports work at once
             self._restart(unit.saved)
             self._ports = ports.pop_all()
         self.can = self._bus.name
@@ -132,10 +150,48 @@ class Emulator:
     def _now(self) -> float:
         return self._clock() + self._skipped
 
+    def _from_port(self, data: bytes) -> None:
+        self._input(self._line.receive if self._line else self._unit.from_host, data)
+
+    def _from_line(self, data: bytes) -> None:
+        if not self._restarting:
+            self._unit.from_host(data)
+
+    def _from_bus(self, frame: Frame) -> bool:
+        """Returns whether the unit acknowledges."""
+        if self._restarting:
+            return False
+        if isinstance(self._bus, SlcanBus) and self._bus.timed:  # which runs from the agenda
+            self._unit.from_can(frame)
+        else:
+            self._input(self._unit.from_can, frame)
+        return self._unit.settings.acknowledges
+
+    def _carry(self, bus: SlcanBus, sender: object, frame: Frame) -> bool:
+        return bus.carry(sender, frame) or (sender is self._unit and self._unit.settings.send_once)
+
     def _input(self, handler: Callable[..., None], *arguments: object) -> None:
-        self._unit.advance(self._now())
+        if not (self._agenda and self._delivering):
+            self._advance()
         handler(*arguments)
         self._deliver()
+
+    def _advance(self) -> None:
+        """Bring the unit up to the present. With real timing, each timer and arrival gets its own moment."""
+        unit, agenda, now = self._unit, self._agenda, self._now()
+        while agenda and (moment := min(agenda.next, self._unit_deadline)) <= now:
+            if agenda.next == moment:
+                unit.now = max(unit.now, moment)
+                agenda.run_next()
+            else:
+                unit.advance(moment)
+            self._deliver()
+        unit.advance(now)
+
+    @property
+    def _unit_deadline(self) -> float:
+        deadline = self._unit.deadline
+        return inf if deadline is None else deadline
 
     def _deliver(self) -> None:
         if self._delivering:  # carrying out one action has caused an event; the loop below gets its output
@@ -144,12 +200,43 @@ class Emulator:
         try:
             if isinstance(self._bus, JoinedBus):
                 self._bus.follow(self._unit.settings)
+            if self._agenda and self._unit.starts != self._starts:
+                self._go_down(self._agenda)
             while outputs := self._unit.take():
                 self._delivered += len(outputs)
-                for output in outputs:
-                    (self._bus if isinstance(output, Frame) else self._side).send(output)
+                for output in () if self._restarting else outputs:
+                    if isinstance(output, Frame):
+                        self._to_bus(output)
+                    else:
+                        (self._line or self._side).send(output)
         finally:
             self._delivering = False
+
+    def _to_bus(self, frame: Frame) -> None:
+        unit = self._unit
+        if isinstance(self._bus, SlcanBus) and self._bus.timed:
+            # Input that piled up while this process was stalled may well have been paced, so it gets more room.
+            room = queue_length(unit) + self._stall / unit.settings.bus_time(frame)
+            self._bus.timed.offer(unit, frame, room)
+        else:
+            self._bus.send(frame)
+
+    def _go_down(self, agenda: Agenda) -> None:
+        """Begin a restart, which forgets the frames that wait and closes the sockets."""
+        unit = self._unit
+        starts = self._starts = unit.starts
+        self._restarting = True
+        if isinstance(self._side, NetworkSide):
+            self._side.close()
+        if isinstance(self._bus, SlcanBus) and self._bus.timed:
+            self._bus.timed.withdraw(unit)
+
+        def come_up() -> None:
+            if unit.starts == starts:  # and not restarted again meanwhile
+                unit.restart(unit.saved)
+                self._starts, self._restarting = unit.starts, False
+
+        agenda.at(unit.now + RESTART_TIME, come_up)
 
     def _restart(self, settings: Settings) -> None:
         self._unit.now = self._now()
@@ -197,10 +284,22 @@ class Emulator:
         """Serve in this thread until `stop` is called or `until` returns true, then close the ports."""
         with self._ports:
             while not self._stopping and not until():
-                timers = ((self._unit.deadline, self._now()), (self._side.deadline, time.monotonic()))
-                waits = [due - now for due, now in timers if due is not None]
-                self._reactor.turn(max(0.0, min([LONGEST_WAIT, *waits])))
+                waits = [LONGEST_WAIT, self._unit_deadline - self._now()]
+                if self._side.deadline is not None:
+                    waits.append(self._side.deadline - time.monotonic())
+                if self._agenda:
+                    waits += [LONGEST_TIMED_WAIT, self._agenda.next - self._now()]
+                self._reactor.turn(max(0.0, min(waits)), self._woken)
                 self._input(self._side.tick)
+
+    def _woken(self) -> None:
+        """With real timing, catch up before any input is read, so that it gets the right time."""
+        if self._agenda:
+            before, self._last_turn = self._last_turn, time.monotonic()
+            timed = self._bus.timed if isinstance(self._bus, SlcanBus) else None
+            calm = self._agenda.next == inf and (timed is None or timed.is_idle(self._unit))
+            self._stall = max(0.0 if calm else self._stall, self._last_turn - before)
+            self._advance()
 
     def stop(self) -> None:
         self._stopping = True

@@ -32,7 +32,7 @@ class JoinedBus:
         name: str,
         options: Mapping[str, object],
         unit: Settings,
-        received: Callable[[Frame], None],
+        received: Callable[[Frame], object],
     ) -> None:
         self.name, self._unit = name, unit
         self._link = open_can(name, options, _bus_of(unit))
@@ -55,7 +55,7 @@ class JoinedBus:
             except Unacknowledged:
                 self._link.withdraw()
 
-    def _read(self, reactor: Reactor, received: Callable[[Frame], None]) -> None:
+    def _read(self, reactor: Reactor, received: Callable[[Frame], object]) -> None:
         try:
             while not self._closing.is_set():
                 if frame := self._link.receive(0.05):

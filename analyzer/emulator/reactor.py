@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-Action = Callable[[], None]
+Action = Callable[[], object]
 #: Within a turn, ports are served in this order.
 ACCEPT, BUS, HOST, CALLS = range(4)
 
@@ -52,8 +52,11 @@ class Reactor:
         while self._calls:
             self._calls.popleft()()
 
-    def turn(self, timeout: float | None) -> None:
-        for key, events in sorted(self._selector.select(timeout), key=lambda ready: ready[0].data.rank):
+    def turn(self, timeout: float | None, woken: Action = lambda: None) -> None:
+        """Wait for the ports, call `woken`, and serve those that are ready."""
+        ready = sorted(self._selector.select(timeout), key=lambda port: port[0].data.rank)
+        woken()
+        for key, events in ready:
             for event, part in ((selectors.EVENT_READ, "readable"), (selectors.EVENT_WRITE, "writable")):
                 current = self._selector.get_map().get(key.fd)  # an earlier action may have closed it
                 if events & event and current and (action := getattr(current.data, part)):

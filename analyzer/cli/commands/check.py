@@ -59,6 +59,7 @@ def check(
     unrelated: Annotated[bool, option("--unrelated-traffic", None, "Tolerate other nodes' frames.")] = False,
     faults: Annotated[Words, option("--fault", "NAME", "Seed a bug in the built-in emulator.")] = None,
     variants: Annotated[Words, option("--variant", "NAME", "Make it a lawful unit of another kind.")] = None,
+    timing: options.Timing = "",
     json: Annotated[Path | None, option("--json", "FILE|-", "Write a JSON report.")] = None,
     junit: Annotated[Path | None, option("--junit", "FILE", "Write a JUnit report.")] = None,
     html: Annotated[Path | None, option("--html", "FILE", "Write an HTML report with wire logs.")] = None,
@@ -96,6 +97,7 @@ def check(
         "unrelated_traffic": unrelated,
         "faults": faults,
         "variants": variants,
+        "timing": timing or None,
     }
     given = {key: value for key, value in given.items() if value or value == ""}
     benches = benches_for(

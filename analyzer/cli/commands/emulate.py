@@ -39,6 +39,7 @@ def emulate(
         str, typer.Option(metavar="ADDRESS", help="Where a network unit has its sockets.")
     ] = "127.0.0.1",
     control: Annotated[bool, typer.Option("--control", help="Open a port for emulate-set.")] = False,
+    timing: options.Timing = "instant",
 ) -> None:
     """Emulate a unit on real ports.
 
@@ -70,6 +71,7 @@ def emulate(
         check_rates=check_rates,
         control=control,
         listen=listen,
+        timing=timing,
     )
     stopping.take_over()
     ports = {"host": emulator.host, "can": emulator.can, "at": emulator.at, "control": emulator.control}

@@ -45,6 +45,7 @@ class Bench(BaseModel):
     retune: bool = False
     faults: list[str] = []
     variants: list[str] = []
+    timing: Annotated[Literal["instant", "real"], Word] = "instant"
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -57,8 +58,10 @@ class Bench(BaseModel):
             raise ValueError(
                 f"the {self.device} has no AT commands; choose configure = prompt or a configure command"
             )
-        if self.host is not None and (self.faults or self.variants):
-            raise ValueError("faults and variants are for the built-in emulator, not for a unit on ports")
+        if self.host is not None and (self.faults or self.variants or self.timing != "instant"):
+            raise ValueError(
+                "faults, variants and timing are for the built-in emulator, not for a unit on ports"
+            )
         if self.host is None and (self.configure_command or self.configure == "prompt"):
             raise ValueError("the built-in emulator takes no prompt or configure command; give host and can")
         return self
@@ -105,6 +108,11 @@ class Bench(BaseModel):
     @property
     def emulated(self) -> bool:
         return self.host is None
+
+    @property
+    def instant(self) -> bool:
+        """Whether the unit is the built-in emulator with a bus that takes no time and needs no acknowledgements."""
+        return self.emulated and self.timing == "instant"
 
     def declared_values(self) -> dict[str, Any]:
         """What the user said of the unit. It shares the bus, and so the bit rates, with the CAN interface."""

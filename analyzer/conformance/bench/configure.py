@@ -34,6 +34,8 @@ class Configurator(ABC):
     complete = False
     #: Whether another program does the work, and may need the serial port for it.
     external = False
+    #: Whether `apply` may return while the unit is still restarting, or even before it has begun to.
+    hasty = False
 
     @abstractmethod
     def apply(self, settings: Settings) -> None:
@@ -73,8 +75,8 @@ class InBand(Configurator):
 class BuiltIn(Configurator):
     name, complete = "set directly", True
 
-    def __init__(self, emulator: Emulator) -> None:
-        self._emulator = emulator
+    def __init__(self, emulator: Emulator, instant: bool) -> None:
+        self._emulator, self.hasty = emulator, not instant
 
     def apply(self, settings: Settings) -> None:
         self._emulator.configure(settings.as_json())
@@ -86,7 +88,7 @@ class Command(Configurator):
     It might ignore any other, and a sound unit then fail.
     """
 
-    name, complete, external = "set by a command", True, True
+    name, complete, external, hasty = "set by a command", True, True, True
 
     def __init__(self, command: str, keys: Iterable[str], scale: float) -> None:
         self._command, self._keys, self._timeout = command, set(keys), COMMAND_TIMEOUT * scale
@@ -137,7 +139,7 @@ class Command(Configurator):
 
 
 class Prompt(Configurator):
-    name, automatic, external = "set by the operator", False, True
+    name, automatic, external, hasty = "set by the operator", False, True, True
 
     def __init__(self, known: Settings | None = None) -> None:
         self._known = known.as_json() if known else None

@@ -31,7 +31,7 @@ class Attempt:
 
 
 def _host(wire: Wire, attempt: Attempt, pattern: Pattern | None) -> Fit:
-    """Match `pattern`, or the end of the data, after any host forms of unrelated frames."""
+    """Match `pattern`, or the end of the data, after any output that is to be passed over."""
     while True:
         rest = wire.data[attempt.size :]
         fit = pattern.fit(rest) if pattern else Fit.NO if rest else Fit.YES
@@ -54,7 +54,7 @@ def _can(wire: Wire, attempt: Attempt, pattern: FramePattern | None) -> Fit:
         if pattern and pattern.matches(frame):
             attempt.count += 1
             return Fit.YES
-        if not wire.other.is_other(frame):
+        if not wire.other.is_ignored(frame):
             attempt.actual = frame
             if pattern:
                 lengths = sorted((len(pattern.data), len(frame.data)))

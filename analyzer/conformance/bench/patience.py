@@ -32,6 +32,10 @@ class Patience:
         self.lateness = 0.0
         #: How long the unit is set to hold back its output.
         self.hold = 0.0
+        #: How long after a change of settings the unit has been caught still running, before it restarted.
+        self.shutdown = 0.0
+        #: How long the last few changes of settings took until a marker passed.
+        self.restarts: deque[float] = deque(maxlen=5)
         self._latencies: dict[str, deque[float]] = {}
 
     def measured(self, way: str, latency: float) -> None:
@@ -61,6 +65,11 @@ class Patience:
     def settling(self) -> float:
         """After an adapter's settings command."""
         return self._floors.settling * max(1.0, self.scale)
+
+    @property
+    def restart(self) -> float:
+        """For a restart whose end no marker can show."""
+        return max(self.shutdown, 1.25 * max(self.restarts, default=0.0))
 
     @property
     def afterglow(self) -> float:

@@ -55,6 +55,8 @@ class Mismatch(Exception):
         super().__init__(difference.problem)
         self.difference, self.actual, self.doubtful = difference, actual, doubtful
         self.after_bad_input = False
+        #: The marker that was due, if it was one.
+        self.marker: markers.Marker | None = None
 
 
 class NotApplicable(Exception):
@@ -239,6 +241,7 @@ class Player:
             problem = f"{mismatch.difference.problem}, where a good message sent as a marker was due"
             sent = f"{shown(before)}, then {shown(marker.stimulus)}" if before else shown(marker.stimulus)
             mismatch.difference = replace(mismatch.difference, problem=problem, sent=sent)
+            mismatch.marker = marker
             raise
         self._patience.measured(way, max(0.0, wire.last_heard - start))
         self._unproven.pop(way, None)

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
+from itertools import count
 from typing import Any, NamedTuple
 
 from analyzer.at.store import load_map
@@ -30,6 +31,8 @@ from dissectors import Frame
 
 #: How long ports may stay away while a unit restarts.
 RESTART_SECONDS = 10.0
+#: How long a unit is watched for a restart that begins only after its configure command has returned.
+SHUTDOWN_SECONDS = 3.0
 
 
 class Echo(NamedTuple):
@@ -53,7 +56,7 @@ class Rig:
         self.bench, self.warn = bench, warn
         self.declared = bench.declared()
         brisk = (
-            bench.emulated and not bench.variants and recording is None
+            bench.instant and not bench.variants and recording is None
         )  # a recording is to look like a bench's
         self.patience = Patience(bench.timeout_scale, BUILT_IN_UNIT if brisk else UNKNOWN_UNIT)
         #: The settings in force, or None while they are not known.
@@ -64,8 +67,10 @@ class Rig:
         self.no_at_mode, self.at_mode_seen = "", False
         #: Whether the last recovery found output still on its way.
         self.stragglers = False
-        #: When the present settings were taken.
+        #: When the unit was ready under the present settings, on the wire's clock.
         self.restarted = 0.0
+        #: When it was last given settings, on `time.monotonic`; and how long it may then stay silent.
+        self._configured, self._restart_limit = 0.0, RESTART_SECONDS * bench.timeout_scale
         self.emulator: Emulator | None = None
         self._at_port: AtPort | None = None
         self._at_map = load_map(self.declared.profile, bench.at_map)
@@ -83,8 +88,9 @@ class Rig:
                 self._can_options = {key: value for key, value in bench.can_options.items() if key == "fd"}
             self._declared_url, self._can = host, can
             other = OtherTraffic(bench.unrelated_traffic)
+            other.ignores_status = self.declared.has("commands")
             self.wire = stack.enter_context(
-                closing(Wire(host, self.declared, other, recording, bench.emulated))
+                closing(Wire(host, self.declared, other, recording, bench.instant))
             )
             stack.callback(lambda: self._at_port.close() if self._at_port else None)
             self._open_can(assumed=bench.configure == "at")  # that reads the unit's real rates next
@@ -146,7 +152,14 @@ class Rig:
     def _built_in(self) -> Emulator:
         bench, brisk = self.bench, {"pack_time": 1} if self.declared.has("packing") else {}
         values = brisk | bench.declared_values()
-        return Emulator(bench.device, values, faults=bench.faults, variants=bench.variants, check_rates=True)
+        return Emulator(
+            bench.device,
+            values,
+            faults=bench.faults,
+            variants=bench.variants,
+            check_rates=True,
+            timing=bench.timing,
+        )
 
     @property
     def may_retune(self) -> bool:
@@ -194,9 +207,9 @@ class Rig:
             keys = [*keys_for(Use.COMMON), *named, *(keys_for(Use.LINE) if bench.retune else ())]
             keys += self.declared.as_json() if bench.all_keys else ()
             return configure.Command(bench.configure_command, keys, bench.timeout_scale)
-        return (
-            configure.BuiltIn(self.emulator) if self.emulator and not bench.configure else configure.Fixed()
-        )
+        if self.emulator and not bench.configure:
+            return configure.BuiltIn(self.emulator, bench.instant)
+        return configure.Fixed()
 
     def close(self) -> None:
         """Put the unit back as it was declared, whether or not a stop is asked for, and close the ports."""
@@ -237,7 +250,11 @@ class Rig:
         except configure.Unsupported as refusal:
             self._refused[settings] = refusal
             raise
+        self._configured = time.monotonic()
         try:
+            self._await_restart(
+                self.patience.shutdown if markers.open_ways(settings) else self.patience.restart
+            )
             wire.pump(0.001)
         except BenchError:  # a restart may take both ports away for a moment
             wire.detach_host()
@@ -247,11 +264,23 @@ class Rig:
         self.patience.hold = settings.pack_time / 1000
         if not wire.attached or wire.host_url != self.host_url(settings):
             self.reconnect()
-        if settings.socket_a == "udp-server" and Way.TO_CAN not in markers.open_ways(settings):
-            wire.write(b"\0")  # a UDP server answers its latest peer, and has none yet
+        self._introduce()
         wire.announce(self.bench.device, settings)
         self.current, self.restarted = settings, wire.now()
         self.drain(0.003)
+
+    def _introduce(self) -> None:
+        """A UDP server answers its latest peer. Where no marker goes to it, it needs a datagram to have one."""
+        settings = self.wire.settings
+        if settings.socket_a == "udp-server" and Way.TO_CAN not in markers.open_ways(settings):
+            self.wire.write(b"\0")
+
+    def _since_configured(self) -> float:
+        return time.monotonic() - self._configured
+
+    def _await_restart(self, seconds: float) -> None:
+        while (left := seconds - self._since_configured()) > 0:
+            self.wire.pump(left)
 
     def restart(self) -> None:
         """Restart the unit within a scenario, keeping all that it sends."""
@@ -259,6 +288,8 @@ class Rig:
         if self.configurator.external or self.wire.settings.has("network"):
             self.wire.detach_host()
         self.configurator.apply(self.wire.settings)
+        self._configured = time.monotonic()
+        self._await_restart(self.patience.restart)
         if attached and not self.wire.attached:
             self.reconnect()
 
@@ -280,16 +311,28 @@ class Rig:
         self.greet()
 
     def greet(self) -> None:
-        """Find out which markers pass, which also waits for the unit to be ready."""
-        ways = markers.open_ways(self.wire.settings)
-        for attempt, share in enumerate((0.3, 0.5, 1.0)):
+        """Find out which markers pass, which also waits for the unit to be ready.
+
+        While the unit is silent the markers follow each other quickly, to catch the end of a restart. Once anything
+        has come, a way that failed gets one more marker and a long wait.
+        """
+        ways, patience, answered = markers.open_ways(self.wire.settings), self.patience, 0
+        limit = self._restart_limit if self.configurator.hasty else 0.0
+        for attempt in count() if ways else ():
             for way in ways:
                 if way not in self.working:
-                    self.echoes[way] = self.ping(way, share * self.patience.answer, long=attempt == 1)
-            if len(self.working) == len(ways) or (
-                attempt and any(echo.heard for echo in self.echoes.values())
-            ):
+                    timeout = patience.answer * (1.0 if answered else 0.3)
+                    self.echoes[way] = self.ping(way, timeout, long=attempt % 2 == 1, may_be_late=True)
+            answered += any(echo.heard for echo in self.echoes.values())
+            if len(self.working) == len(ways) or answered == 2:
                 break
+            if not answered and attempt >= 4 and self._since_configured() > limit:
+                self._restart_limit = 2 * patience.restart  # one long wait in vain is enough
+                break
+            self._introduce()
+        if ways and len(self.working) == len(ways) and self.configurator.hasty:
+            patience.restarts.append(self._since_configured())
+            self.restarted = self.wire.now()
         if self.echoes.get(Way.TO_HOST, Echo(False)).recognisable:
             bus = BusSettings.of(self.wire.settings)
             self.wire.can.carried(bus.fd, bus.brs)
@@ -325,15 +368,23 @@ class Rig:
                 self.await_bus(self.patience.answer)
             self.enter(settings)
 
-    def ping(self, way: Way, timeout: float | None = None, long: bool = False) -> Echo:
+    def ping(
+        self, way: Way, timeout: float | None = None, long: bool = False, may_be_late: bool = False
+    ) -> Echo:
+        """Send a marker. With `may_be_late`, it does no harm if it arrives after the time-out."""
         if not self.await_bus(timeout or self.patience.answer) and way is Way.TO_HOST:
             return Echo(False)
         try:
             Player(self.wire, self.patience).mark(Line("", 0, ""), way, timeout, long)
         except Mismatch as mismatch:
             self.stragglers |= bool(mismatch.actual)
+            if may_be_late and mismatch.marker:
+                self.wire.other.expect_late(mismatch.marker)
+            passed_over = self.wire.frames if way is Way.TO_CAN else [bytes(self.wire.data)]
+            earlier = (Echo(False, output) for output in passed_over)
+            echo = next((echo for echo in earlier if echo.recognisable), Echo(False))
             self.drain(self.patience.idle)
-            return Echo(False, mismatch.actual)
+            return Echo(False, mismatch.actual) if mismatch.actual else echo
         return Echo(True)
 
     def drain(self, quiet: float) -> bool:
