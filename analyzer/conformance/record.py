@@ -53,6 +53,8 @@ class Result:
     settings: dict[str, Any] = field(default_factory=dict)
     duration: float = 0.0
     wire: list[WireEntry] = field(default_factory=list)
+    #: Further text for the reports, by name, such as a driver's standard error.
+    attachments: dict[str, str] = field(default_factory=dict)
 
     @property
     def clause(self) -> str:
@@ -73,6 +75,8 @@ class RunRecord:
     #: What went wrong with the bench, if anything.
     problem: str = ""
     interrupted: bool = False
+    #: What was judged: "unit" or "driver".
+    subject: str = "unit"
 
     def counts(self) -> dict[str, int]:
         counted = Counter(result.verdict for result in self.results)
@@ -91,7 +95,7 @@ class RunRecord:
     def conclusion(self) -> str:
         return {
             0: "No documented clause that was tested is broken.",
-            1: "The unit failed.",
+            1: f"The {self.subject} failed.",
             2: "Nothing passed, so this run shows nothing.",
             3: "The bench is broken, so the run is not complete.",
             130: "The run was interrupted.",

@@ -1,6 +1,7 @@
 """Byte streams that the emulator serves: ptys and TCP connections."""
 
 import os
+import select
 import socket
 import sys
 import time
@@ -42,6 +43,10 @@ class Stream(ABC):
     def baud(self) -> int | None:
         """The speed that the other end has chosen, where there is one."""
         return None
+
+    def unread(self) -> bool:
+        """Whether the other end is known to have left some of our bytes unread."""
+        return False
 
     def send(self, data: bytes) -> None:
         if self.closed:
@@ -142,6 +147,9 @@ class PtyStream(Stream):
     def _release(self) -> None:
         os.close(self._handle)
         os.close(self._far)
+
+    def unread(self) -> bool:
+        return bool(select.select([self._far], [], [], 0)[0])
 
     def baud(self) -> int | None:
         if sys.platform != "linux":

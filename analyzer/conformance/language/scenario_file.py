@@ -277,9 +277,11 @@ def _load_file(path: Path, name: str, devices: Container[str] | None) -> list[Sc
     return [scenario for case in cases for scenario in _scenarios(case, devices)]
 
 
-def load_scenarios(paths: Sequence[str | Path] = (), devices: Container[str] | None = None) -> list[Scenario]:
+def load_scenarios(
+    paths: Sequence[str | Path] = (), devices: Container[str] | None = None, built_in: Path = BUILT_IN
+) -> list[Scenario]:
     """The scenarios in these files and folders, or the built-in ones, for these devices or all. Raises InputError."""
-    files = [] if paths else [(file, f"scenarios/{file.name}") for file in sorted(BUILT_IN.glob("*.toml"))]
+    files = [] if paths else [(file, f"scenarios/{file.name}") for file in sorted(built_in.glob("*.toml"))]
     for path in map(Path, paths):
         found = sorted(path.rglob("*.toml")) if path.is_dir() else [path]
         if not found:

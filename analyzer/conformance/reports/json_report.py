@@ -26,6 +26,7 @@ def _result(result: Result) -> dict[str, Any]:
         "difference": asdict(result.difference) if result.difference else None,
         "settings": result.settings,
         "duration": round(result.duration, 4),
+        **result.attachments,
         "wire": [vars(entry) for entry in result.wire],
     }
 

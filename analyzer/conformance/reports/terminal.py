@@ -64,8 +64,9 @@ class TerminalReport:
     def begin(self, bench: dict[str, object], scenarios: int, changes: int) -> None:
         device, configure = str(bench["device"]), bench["configure"]
         where = "the built-in emulator" if bench["emulated"] else f"{bench['host']} and {bench['can']}"
+        where = f"against {bench['driver']}" if "driver" in bench else f"on {where}"
         self._err.print(
-            printable(f"{DEVICES[device].title} on {where}: {scenarios} to run, settings {configure}")
+            printable(f"{DEVICES[device].title} {where}: {scenarios} to run, settings {configure}")
         )
         if bench["emulated"] and not bench["faults"] and not bench["variants"]:
             self._familiar.add(device)

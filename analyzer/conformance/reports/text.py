@@ -7,6 +7,8 @@ from analyzer.devices.settings import factory_settings, spell
 
 WORDS_PER_ROW = 32
 MAX_ROWS = 6
+#: How many of an attachment's last lines are shown, which is enough for the end of a traceback.
+ATTACHED_LINES = 12
 
 
 def changed_settings(result: Result) -> str:
@@ -60,4 +62,7 @@ def account(result: Result) -> list[str]:
     ]
     if difference:
         lines += [f"{'sent':10}{_short(difference.sent)}", *_comparison(difference)]
+    for name, text in result.attachments.items():
+        last_lines = text.splitlines()[-ATTACHED_LINES:]
+        lines += [f"{'' if n else name:10}{line}" for n, line in enumerate(last_lines)]
     return [printable(line) for line in lines]

@@ -4,14 +4,16 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from analyzer.conformance.bench.bench_file import Bench
 from analyzer.conformance.language.scenario import Scenario
 from analyzer.conformance.record import Result, RunRecord, Verdict
+from analyzer.conformance.run.plan import Plan
 from analyzer.conformance.run.session import Session
 from analyzer.core import stopping
+from analyzer.devices.settings import Settings
 from analyzer.errors import BenchError
 from analyzer.formats.recording import RecordingWriter
 
@@ -25,6 +27,24 @@ class Listener(Protocol):
     def warn(self, message: str) -> None: ...
 
 
+class AnyBench(Protocol):
+    """A bench with a unit on it, or with a driver."""
+
+    @property
+    def device(self) -> str: ...
+
+
+class AnySession(Protocol):
+    """What a run needs of the session on such a bench. `Session` explains each."""
+
+    interrupted: Result | None
+
+    @property
+    def description(self) -> dict[str, object]: ...
+    def plan(self, scenarios: Sequence[Scenario], quick: bool) -> Plan: ...
+    def run(self, scenario: Scenario, settings: Settings) -> Result: ...
+
+
 @dataclass
 class Runner:
     record: RunRecord
@@ -36,10 +56,12 @@ class Runner:
     quick: bool = False
     #: Called once a bench's ports are open.
     begun: Callable[[], None] = lambda: None
+    #: Opens a bench. It gets the arguments of `Session`.
+    open_session: Callable[..., AbstractContextManager[AnySession]] = Session
     _ended: str = ""
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
-    def run(self, benches: Sequence[Bench], scenarios: Sequence[Scenario]) -> None:
+    def run(self, benches: Sequence[AnyBench], scenarios: Sequence[Scenario]) -> None:
         """Fill the record. Each scenario gets a result, even if the run never reaches it."""
         record = self.record
         work = [
@@ -68,7 +90,7 @@ class Runner:
             record.benches.sort(key=lambda bench: devices.index(bench["device"]))
             record.duration = time.time() - record.started
 
-    def _side_by_side(self, work: list[tuple[Bench, list[Scenario]]]) -> None:
+    def _side_by_side(self, work: list[tuple[AnyBench, list[Scenario]]]) -> None:
         with ThreadPoolExecutor(len(work)) as pool:
             try:
                 runs = [pool.submit(self._run_bench, bench, own) for bench, own in work]
@@ -79,12 +101,12 @@ class Runner:
         for run in runs:
             run.result()
 
-    def _run_bench(self, bench: Bench, scenarios: list[Scenario]) -> None:
+    def _run_bench(self, bench: AnyBench, scenarios: list[Scenario]) -> None:
         stopping.checkpoint()
         if self._ended:
             return
         try:
-            with Session(
+            with self.open_session(
                 bench,
                 strict=self.record.strict,
                 allow_stored=self.allow_stored,
@@ -97,7 +119,7 @@ class Runner:
         except BenchError as error:
             self.record.problem, self._ended = str(error), "the bench is broken"
 
-    def _run_session(self, session: Session, scenarios: list[Scenario]) -> None:
+    def _run_session(self, session: AnySession, scenarios: list[Scenario]) -> None:
         plan = session.plan(scenarios, self.quick)
         with self._lock:
             self.begun()

@@ -232,7 +232,7 @@ class Session:
             self._rule_out_strangers(mismatch, trial.own_ids)
             if mismatch.actual and not playing.lost:
                 playing = self._rule_out_leftovers(trial, playing)
-        self._grade(result, playing)
+        give_verdict(result, playing, self._strict)
         self._recent = [] if playing.mismatch else [*self._recent[-SUSPECTS:], (result, trial)]
 
     def _rule_out_strangers(self, mismatch: Mismatch, own_ids: set[str]) -> None:
@@ -265,27 +265,29 @@ class Session:
             replay = other.play(watch=LATE)
             if replay.lateness is not None:
                 self._rig.patience.lateness = 1.5 * replay.lateness
-                self._grade(result, replay)
+                give_verdict(result, replay, self._strict)
                 result.wire = wire.log[start:]
                 wire.note("verdict", id=result.scenario.id, verdict=result.verdict)
                 self._amended(result)
                 return again
         return playing
 
-    def _grade(self, result: Result, playing: Playing) -> None:
-        grade, mismatch = result.scenario.grade, playing.mismatch
-        result.behaviours, result.difference = playing.behaviours, mismatch.difference if mismatch else None
-        result.detail = "; ".join(playing.behaviours)
-        if difference := result.difference:
-            result.detail = difference.problem + (
-                "" if difference.actual == "nothing" else f": {difference.actual}"
-            )
-        if grade is Grade.OPEN:
-            result.verdict = Verdict.OBSERVED
-            result.detail = "none of the known behaviours: " * bool(mismatch) + (
-                result.detail or "as the steps say"
-            )
-        elif mismatch is None and (grade is Grade.DOCUMENTED or playing.as_first):
-            result.verdict = Verdict.PASS
-        else:
-            result.verdict = Verdict.FAIL if grade is Grade.DOCUMENTED or self._strict else Verdict.OBSERVED
+
+def give_verdict(result: Result, playing: Playing, strict: bool) -> None:
+    """Fill in `result` from what the playing showed and the scenario's grade."""
+    grade, mismatch = result.scenario.grade, playing.mismatch
+    result.behaviours, result.difference = playing.behaviours, mismatch.difference if mismatch else None
+    result.detail = "; ".join(playing.behaviours)
+    if difference := result.difference:
+        result.detail = difference.problem + (
+            "" if difference.actual == "nothing" else f": {difference.actual}"
+        )
+    if grade is Grade.OPEN:
+        result.verdict = Verdict.OBSERVED
+        result.detail = "none of the known behaviours: " * bool(mismatch) + (
+            result.detail or "as the steps say"
+        )
+    elif mismatch is None and (grade is Grade.DOCUMENTED or playing.as_first):
+        result.verdict = Verdict.PASS
+    else:
+        result.verdict = Verdict.FAIL if grade is Grade.DOCUMENTED or strict else Verdict.OBSERVED
