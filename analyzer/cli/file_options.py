@@ -19,8 +19,12 @@ def registered(what: str) -> str:
     return ", ".join(getattr(framings, what))
 
 
-File = Annotated[
-    str, typer.Argument(metavar="FILE", help="A capture or log, compressed or not; - is standard input.")
+Files = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="FILE...",
+        help="A capture or log, compressed or not; - is standard input. Several, or a folder, are one stream.",
+    ),
 ]
 Framing = Annotated[
     str | None,

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -70,14 +70,26 @@ def require_destination(path: Path, *inputs: str | Path) -> None:
     if any(_same_file(path, other) for other in inputs):
         raise InputError(f"{path} is the input; it is never overwritten")
     require_writable(path)
+    if path.is_file() and any(Path(other).is_dir() and _same_file(path.parent, other) for other in inputs):
+        from analyzer.decode.survey import is_log
+
+        if is_log(path):
+            raise InputError(f"{path} is in the folder that is read; an input is never overwritten")
+
+
+def opened(files: Sequence[str]) -> Sequence[str] | BinaryIO:
+    """What `Log` takes for the files on a command line."""
+    if "-" in files and len(files) > 1:
+        raise InputError("standard input cannot be read together with other files")
+    return sys.stdin.buffer if "-" in files else files
 
 
 class Reading:
-    """One command's pass over a file."""
+    """One command's pass over a file, or over several as one stream."""
 
     def __init__(
         self,
-        file: str,
+        files: Sequence[str],
         framing: str | None,
         settings: list[str] | None,
         input_format: str | None,
@@ -93,11 +105,10 @@ class Reading:
         self._waiting: list[str] = []
         self._kinds: Counter[str] = Counter()
         self._lacks_id = False
-        if file == "-" and sys.stdin.isatty():
+        if "-" in files and sys.stdin.isatty():
             say("reading standard input; paste, then end it with Ctrl-D (Ctrl-Z and Enter on Windows)")
-        source = sys.stdin.buffer if file == "-" else file
         self.log = Log(
-            source,
+            opened(files),
             framing=framing,
             settings=given,
             input_format=input_format,

@@ -1,37 +1,35 @@
 """An open capture or log.
 
-A `Log` joins the steps of reading a file. `formats` recognises it and yields its entries; `Decoding` turns those into
-records; `Segments` adds the Modbus messages inside CAN frames; and `Dialogue` links replies to their requests.
+A `Log` joins the steps of reading a file. `Series` has `formats` recognise it and yields its entries; `Decoding` turns
+those into records; `Segments` adds the Modbus messages inside CAN frames; and `Dialogue` links replies to their
+requests.
 """
 
 from __future__ import annotations
 
-import os
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from itertools import compress
 from types import TracebackType
-from typing import BinaryIO, Self
+from typing import Self
 
-from analyzer.core.entries import FILE_CUT, BusFrame, Chunk, Entries, FrameBatch, Note, Problem, Traffic
+from analyzer.core.entries import BusFrame, Chunk, Entries, FrameBatch, Note, Problem, Traffic
 from analyzer.decode.decoding import Decoding
 from analyzer.decode.dialogue import Dialogue
 from analyzer.decode.framing import SEGMENTS, checked_settings
 from analyzer.decode.records import Block, Record
 from analyzer.decode.segments import Segments
+from analyzer.decode.series import Files, Series
 from analyzer.devices.framings import framing_name
 from analyzer.errors import InputError
-from analyzer.formats.recognition import recognise
-from analyzer.formats.source import Source
 from dissectors.streams import AtKind, AtLine, Fault
-
-File = str | os.PathLike[str] | BinaryIO
 
 
 class Log:
     """A file in any format that ``canproof decode`` reads. It is read once, by one of the four iterators.
 
+    A folder or a list of files is read as one stream, in the order in which they were written.
     `framing` and `settings` are as for ``--framing`` and ``--set``, `input_format` and `unit` as for the options
     of those names. `on_notice` gets each line that the command would print about the file. Raises InputError if
     the file cannot be used; so may the iterators, after yielding all that comes before the damage.
@@ -39,7 +37,7 @@ class Log:
 
     def __init__(
         self,
-        file: File,
+        file: Files,
         *,
         framing: str | None = None,
         settings: Mapping[str, object] | None = None,
@@ -52,14 +50,8 @@ class Log:
         self._notify = on_notice or (lambda text: None)
         #: How many faults of each cause have been met so far.
         self.faults: Counter[str] = Counter()
-        self._source = Source(file)
-        try:
-            self._reader = recognise(self._source, self._notify, input_format, unit)
-        except BaseException:
-            self.close()
-            raise
-        self.name = self._source.name
-        self.format = self._reader.format
+        self._series = Series(file, self._notify, input_format, unit)
+        self.name, self.format = self._series.name, self._series.format
         self._used = False
 
     def __enter__(self) -> Self:
@@ -71,17 +63,17 @@ class Log:
         self.close()
 
     def close(self) -> None:
-        self._source.close()
+        self._series.close()
 
     @property
     def progress(self) -> tuple[int, int | None]:
         """How many bytes of the file have been read, and its size if that is known."""
-        return self._source.position, self._source.size
+        return self._series.progress
 
     @property
     def time_of_day(self) -> bool:
         """Whether times count from midnight, as in a log with a clock but no date."""
-        return self._reader.time_of_day
+        return self._series.time_of_day
 
     def entries(self) -> Iterator[Chunk | BusFrame | Note | Problem]:
         """The file's own content, with no framing applied. A chunk may be empty and only mark a break."""
@@ -113,9 +105,7 @@ class Log:
         if self._used:
             raise InputError(f"{self.name} has been read; open it again")
         self._used = True
-        yield from self._reader.entries()
-        if self._source.damage:
-            yield Problem(FILE_CUT, self._source.damage)
+        yield from self._series.entries()
 
     def blocks(self, *, bulk: bool = True, every_byte: bool = False) -> Iterator[Block]:
         """For canproof's own commands. With `every_byte`, the raw bytes of the records add up to the streams."""
@@ -124,7 +114,7 @@ class Log:
             self._framing,
             self.settings,
             self._notify,
-            refusal=self._reader.refusal,
+            refusal=self._series.refusal,
             bulk=bulk and not every_byte,
             whole_faults=every_byte,
         )
@@ -159,7 +149,7 @@ def is_filler(record: Record) -> bool:
 
 
 def read_records(
-    file: File, *, framing: str | None = None, settings: Mapping[str, object] | None = None
+    file: Files, *, framing: str | None = None, settings: Mapping[str, object] | None = None
 ) -> Iterator[Record]:
     """Everything in a file, faults included."""
     with Log(file, framing=framing, settings=settings) as log:
@@ -167,7 +157,7 @@ def read_records(
 
 
 def read_batches(
-    file: File, *, framing: str | None = None, settings: Mapping[str, object] | None = None
+    file: Files, *, framing: str | None = None, settings: Mapping[str, object] | None = None
 ) -> Iterator[FrameBatch]:
     """A file's CAN frames as NumPy arrays. Warns at the end if it had faults."""
     with Log(file, framing=framing, settings=settings) as log:
@@ -177,7 +167,7 @@ def read_batches(
 
 
 def read_frames(
-    file: File, *, framing: str | None = None, settings: Mapping[str, object] | None = None
+    file: Files, *, framing: str | None = None, settings: Mapping[str, object] | None = None
 ) -> Iterator[BusFrame]:
     """A file's CAN frames. Warns at the end if it had faults."""
     for batch in read_batches(file, framing=framing, settings=settings):

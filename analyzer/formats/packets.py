@@ -67,9 +67,14 @@ def parse_unit(text: str) -> tuple[bytes | None, int | None]:
         raise InputError(f"the unit {text!r} is not an IP address, ADDRESS:PORT or a port") from None
 
 
+def _container(source: Source) -> Pcap | Pcapng:
+    return Pcapng(source) if source.head.startswith(PCAPNG_MAGIC) else Pcap(source)
+
+
 class PacketReader:
     def __init__(self, source: Source, notify: Notify, unit: str | None) -> None:
-        self._container = Pcapng(source) if source.head.startswith(PCAPNG_MAGIC) else Pcap(source)
+        self._parts = source.parts()
+        self._container = _container(next(self._parts))
         self._notify = notify
         self._skipped: Counter[str] = Counter()
         self._unknown: set[int] = set()
@@ -79,7 +84,7 @@ class PacketReader:
 
     def entries(self) -> Entries:
         try:
-            for packets in self._container.packets():
+            for packets in self._packets():
                 yield from [packets] if isinstance(packets, Problem) else self._window(packets)
         except InputError:
             yield from self._network.close()
@@ -94,6 +99,12 @@ class PacketReader:
             self._notify(
                 "packets left out: " + ", ".join(f"{n} {why}" for why, n in self._skipped.items() if n)
             )
+
+    def _packets(self) -> Iterable[Packets | Problem]:
+        yield from self._container.packets()
+        for part in self._parts:
+            self._container = _container(part)
+            yield from self._container.packets()
 
     def _window(self, packets: Packets) -> Entries:
         frame_rows, frames = self._can.frames(packets)

@@ -113,6 +113,10 @@ class Source:
         while block := self.read(BLOCK):
             yield block
 
+    def parts(self) -> Iterator["Source"]:
+        """For a format with a header in each file: this source, and any that continue it, each when its turn comes."""
+        yield self
+
     def close(self) -> None:
         if self._owned:
             self._file.close()

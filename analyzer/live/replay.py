@@ -2,7 +2,6 @@
 
 import gc
 import re
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -17,6 +16,7 @@ from analyzer.core.entries import BusFrame, Chunk, Entry, Note
 from analyzer.core.files import replacing
 from analyzer.decode.framing import checked_settings
 from analyzer.decode.log import Log, fault_summary
+from analyzer.decode.series import Files
 from analyzer.devices.framings import framing_name
 from analyzer.devices.settings import Settings, Use, keys_for
 from analyzer.devices.unit import Description
@@ -48,7 +48,7 @@ class Replaying:
 
     def read(
         self,
-        file: str,
+        files: Files,
         framing: str | None,
         input_format: str | None,
         unit: str | None,
@@ -58,8 +58,7 @@ class Replaying:
         """All of it is read first, so that neither the disk nor a bad line can disturb the playing."""
         gc.disable()  # a collection would stop the clock too
         self._framing = framing and framing_name(framing)
-        source = sys.stdin.buffer if file == "-" else file
-        with Log(source, input_format=input_format, unit=unit, on_notice=self._say) as log:
+        with Log(files, input_format=input_format, unit=unit, on_notice=self._say) as log:
             entries: list[Entry] = list(log.entries())
         if log.faults:
             self._say(f"{log.name} has {fault_summary(log.faults)}; canproof decode --faults lists them")

@@ -51,7 +51,9 @@ def filtered(
     if log.format not in ("pcap", "pcapng") or not _names_carriers(expression):
         return _matching(watch(log.blocks(every_byte=True)), expression)
     if path is None or not path.is_file():
-        raise InputError("a display filter on IP, TCP, UDP or USB fields needs a file, not a pipe")
+        raise InputError(
+            "a display filter on IP, TCP, UDP or USB fields needs a file, not a pipe or several files"
+        )
     numbers = matching_packets(path, expression)
     blocks = watch(log.blocks(bulk=False))
     return (Block([record for record in block.records if record.packet in numbers]) for block in blocks)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import gc
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -16,6 +16,7 @@ from analyzer.errors import InputError
 
 if TYPE_CHECKING:
     from analyzer.core.entries import Entry
+    from analyzer.decode.series import Files
     from analyzer.offline import Log
 
 #: How many findings are printed unless all are asked for.
@@ -23,10 +24,13 @@ SHOWN = 50
 
 
 def audit(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="A capture of both sides, or a log of one.")],
-    other: Annotated[
-        str | None, typer.Argument(metavar="[FILE]", help="The log of the other side.", show_default=False)
-    ] = None,
+    files: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="FILE...",
+            help="A capture of both sides, or a log of each. Either may be several files or a folder.",
+        ),
+    ],
     device: options.Device = None,
     profile: options.Profile = None,
     framing: options.Framing = None,
@@ -64,8 +68,8 @@ def audit(
     from analyzer.devices.unit import Description
     from analyzer.offline import Log
 
-    files = [file] if other is None else [file, other]
-    if offset is not None and other is None:
+    sources = _sources(files, unit)
+    if offset is not None and len(sources) == 1:
         raise InputError("--offset is for two logs; one capture has one clock")
     if json and str(json) != "-":
         require_destination(json, *files)
@@ -75,7 +79,6 @@ def audit(
     shift = None if offset == "auto" else options.number("--offset", offset or "0")
     gc.disable()  # millions of small objects, and no cycles among them
     with ExitStack() as stack:
-        sources = (sys.stdin.buffer if name == "-" else name for name in files)
         logs = (stack.enter_context(Log(source, unit=unit, on_notice=say)) for source in sources)
         entries = ((log.name, one_bus(_watched(log), log.name, channel)) for log in logs)
         report = audit_logs(entries, said, rules, shift)
@@ -84,6 +87,17 @@ def audit(
     if str(json) != "-":
         show(["".join(line + "\n" for line in report.lines(None if show_all else SHOWN)).encode()])
     raise typer.Exit(1 if report.findings else 0)
+
+
+def _sources(files: list[str], unit: str | None) -> list[Files]:
+    """One capture, or a log of each side. A pipe cannot be looked at first, so it is a log by itself."""
+    from analyzer.cli.reading import opened, say
+    from analyzer.decode.survey import by_side, survey
+
+    pipes = [name for name in files if name == "-" or not (Path(name).is_dir() or Path(name).is_file())]
+    if len(files) <= 2 and (pipes or (len(files) == 1 and Path(files[0]).is_file())):
+        return [opened([name]) for name in files]
+    return list(by_side(survey(files, say, None, unit)))
 
 
 def _watched(log: Log) -> Iterator[Entry]:

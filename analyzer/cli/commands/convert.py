@@ -63,7 +63,7 @@ def convert(
     if piped and kind in ("pcapng", "blf", "parquet") and typer.get_binary_stream("stdout").isatty():
         raise InputError(f"{kind} is not text; send it to a file or a pipe")
     selection = Selection(ids or (), direction, channels or (), since, until)
-    reading = Reading(file, framing, settings, input_format, unit)
+    reading = Reading([file], framing, settings, input_format, unit)
     host_bytes = kind == "pcapng" and not frames
     blocks = map(selection.apply, reading.watched(reading.log.blocks(every_byte=host_bytes)))
     with (

@@ -61,7 +61,7 @@ def _printer(output: Format, time: TimeStyle, time_of_day: bool, databases: list
 
 
 def decode(
-    file: options.File,
+    files: options.Files,
     framing: options.Framing = None,
     output: Annotated[
         Format, typer.Option("--format", "-f", case_sensitive=False, help="What to print.")
@@ -102,14 +102,15 @@ def decode(
 
     output = Format.DETAIL if detail else output
     selection = Selection(ids or (), direction, channels or (), since, until, faults)
-    reading = Reading(file, framing, settings, input_format, unit)
+    reading = Reading(files, framing, settings, input_format, unit)
     printer = _printer(output, time, reading.log.time_of_day, databases)
     on_screen = sys.stdout.isatty()
     in_view = output is not Format.CANDUMP and (faults or (on_screen and not (selection or display_filter)))
     if display_filter:
         from analyzer.wireshark.filtered_records import filtered
 
-        blocks = filtered(reading.log, None if file == "-" else Path(file), display_filter, reading.watched)
+        path = Path(files[0]) if len(files) == 1 and files != ["-"] else None
+        blocks = filtered(reading.log, path, display_filter, reading.watched)
     else:
         plain = reading.log.blocks(bulk=output is not Format.DETAIL)
         blocks = reading.watched(

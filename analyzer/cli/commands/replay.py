@@ -21,7 +21,7 @@ class Expect(StrEnum):
 
 
 def replay(
-    file: file_options.File,
+    files: file_options.Files,
     host: options.Host = None,
     can: options.Can = None,
     framing: options.Framing = None,
@@ -76,7 +76,7 @@ def replay(
     """
     from analyzer.audit import report
     from analyzer.cli.connecting import connection_of
-    from analyzer.cli.reading import require_destination, show
+    from analyzer.cli.reading import opened, require_destination, show
     from analyzer.live.replay import Replaying
 
     if scenario and (host or can or verify or ids or channels or direction or source):
@@ -96,12 +96,12 @@ def replay(
     patience = options.positive("--timeout", options.seconds("--timeout", timeout))
     for path in (scenario, record, json):
         if path and str(path) != "-":
-            require_destination(path, file)
+            require_destination(path, *files)
     connection = connection_of(
         host, can, can_options, device, profile, framing, assignments, baud, bitrate, can_mode
     )
     replaying = Replaying(connection, record, force)
-    replaying.read(file, input_framing, input_format, unit, since, until)
+    replaying.read(opened(files), input_framing, input_format, unit, since, until)
     if scenario:
         replaying.save(scenario, recorded=expect is Expect.RECORDED)
         return

@@ -24,7 +24,7 @@ def _rate(option: str, text: str | None) -> int | None:
 
 
 def stats(
-    file: options.File,
+    files: options.Files,
     framing: options.Framing = None,
     json_file: Annotated[
         Path | None,
@@ -61,7 +61,7 @@ def stats(
 
     only_json = str(json_file) == "-"
     for path in filter(None, (None if only_json else json_file, html_file)):
-        require_destination(path, file, *databases or ())
+        require_destination(path, *files, *databases or ())
     if json_file and html_file and json_file.resolve() == html_file.resolve():
         raise InputError("--json and --html name the same file")
     statistics = Statistics(_rate("--bitrate", bitrate), _rate("--data-bitrate", data_bitrate))
@@ -71,7 +71,7 @@ def stats(
         from analyzer.output.signals import Signals
 
         signals = Signals(databases)
-    reading = Reading(file, framing, settings, input_format, unit)
+    reading = Reading(files, framing, settings, input_format, unit)
     statistics.state(reading.log.settings)
     for block in reading.watched(reading.log.blocks(), report=(Problem,)):
         statistics.add(selection.apply(block))
