@@ -3,6 +3,8 @@
 import atexit
 import gc
 import os
+import sys
+from types import ModuleType
 
 
 def tune_for_files() -> None:
@@ -10,6 +12,8 @@ def tune_for_files() -> None:
     os.environ.setdefault(
         "OPENBLAS_NUM_THREADS", "1"
     )  # nothing here uses its threads, which spin when started
+    # cantools imports python-can for its test tool, and python-can imports asammdf. Together that takes up to a second.
+    sys.modules.setdefault("cantools.tester", ModuleType("cantools.tester"))
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)  # spares the last collection
     import numpy as np

@@ -1,5 +1,9 @@
 """CSV that a spreadsheet opens unharmed: no cell is a formula, and no ID or data reads as a number like 1E5."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from analyzer.core.entries import SENT, FrameBatch, Problem
 from analyzer.core.text import printable
 from analyzer.decode.framing import SEGMENTS
@@ -12,6 +16,9 @@ from dissectors import Frame
 from dissectors.frame import FLAG_NAMES
 from dissectors.streams import Fault, Payload
 from dissectors.streams.bulk.arrays import Array
+
+if TYPE_CHECKING:
+    from analyzer.output.signals import Signals
 
 HEADER = "time,channel,direction,kind,id,flags,length,data,meaning\n"
 
@@ -76,3 +83,13 @@ class CsvPrinter(Printer):
             cells.data(batch, spaced=True)[:, 1:],
             shapes.text(lambda frame: f",{_cell(_error(frame))}\n"),
         ]
+
+    def endings(self, batch: FrameBatch, signals: Signals) -> list[str]:
+        from analyzer.output.signal_text import in_words
+
+        texts = in_words(signals, batch)
+        # Few databases have a text that needs more than quotes around it, so that is asked of all at once.
+        page, starts = "".join(texts), "".join({text[:1] for text in texts})
+        if '"' in page or ";" in page or not (starts + "_").isidentifier():
+            return list(map(_cell, texts))
+        return [f'"{text}"' if "," in text else text for text in texts]

@@ -1,8 +1,9 @@
 """One JSON object for each record. docs/offline.md lists the keys."""
 
+from __future__ import annotations
+
 import json
-from math import isfinite
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from dissectors.frame import FLAG_NAMES
 from dissectors.framings.usbcan import ADAPTER_COMMANDS
 from dissectors.streams import AtLine, Command, Fault, ModbusMessage, Payload
 from dissectors.streams.bulk.arrays import Array
+
+if TYPE_CHECKING:
+    from analyzer.output.signals import Signals
 
 _encode = json.JSONEncoder(separators=(",", ":")).encode
 
@@ -74,17 +78,14 @@ def _content(record: Record) -> dict[str, Any]:
 
 
 class JsonPrinter(Printer):
+    closing = "}\n"
+
     def line(self, record: Record) -> str:
         content = {"offset": record.offset, **_content(record)}
         if record.note:
             content["note"] = record.note
         if decoded := self.decoded(record):
-            values = {
-                k: None if isinstance(v, float) and not isfinite(v) else v for k, v in decoded.values.items()
-            }
-            content |= {"message": decoded.message, "signals": values}
-            if decoded.failure:
-                content["note"] = decoded.failure
+            content |= decoded.as_json()
         time = "null" if record.time is None else cells.seconds_text(record.time)
         place = _place(record.channel, record.sent, record.kind, record.framing)
         return f'{{"time":{time}{place}{_members(content)}}}\n'
@@ -113,3 +114,8 @@ class JsonPrinter(Printer):
             data,
             b'"}\n',
         ]
+
+    def endings(self, batch: FrameBatch, signals: Signals) -> list[str]:
+        from analyzer.output.signal_text import as_members
+
+        return as_members(signals, batch)

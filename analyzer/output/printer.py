@@ -27,6 +27,8 @@ class Printer(ABC):
 
     #: Set this to have signals decoded.
     signals: Signals | None = None
+    #: How each line of a frame ends.
+    closing = "\n"
 
     @abstractmethod
     def line(self, record: Record) -> str:
@@ -35,6 +37,10 @@ class Printer(ABC):
     def cells(self, batch: FrameBatch, micros: Array | None) -> list[Cell] | None:
         """`micros` is None if there are no times. Returns None to leave the batch to `line`."""
         return None
+
+    def endings(self, batch: FrameBatch, signals: Signals) -> list[str]:
+        """What the signals add to each line of `cells`, before its `closing`."""
+        return []
 
     def heading(self, first: Block | None) -> str:
         """What comes before the first block, or stands alone if there is none."""
@@ -60,14 +66,25 @@ class Printer(ABC):
             yield self.heading(None).encode()
 
     def text(self, block: Block) -> bytes:
-        cells = None if block.batch is None or self.signals else self._cells(block.batch)
+        cells = None if block.batch is None else self._cells(block.batch)
         if block.batch is None or cells is None:
             return "".join(map(self.line, block)).encode(errors="backslashreplace")
-        lines, pieces, done = joined(len(block.batch), cells), [], 0
+        lines = joined(len(block.batch), cells)
+        endings = self.endings(block.batch, self.signals) if self.signals else []
+
+        def part(rows: slice) -> bytes:
+            return self._ended(text_of(lines[rows]), endings[rows]) if endings else text_of(lines[rows])
+
+        pieces, done = [], 0
         for place, record in zip(block.places, block.records, strict=True):
-            pieces += [text_of(lines[done:place]), self.line(record).encode(errors="backslashreplace")]
+            pieces += [part(slice(done, place)), self.line(record).encode(errors="backslashreplace")]
             done = place
-        return b"".join([*pieces, text_of(lines[done:])])
+        return b"".join([*pieces, part(slice(done, None))])
+
+    def _ended(self, lines: bytes, endings: list[str]) -> bytes:
+        pieces = [self.closing] * (3 * len(endings))
+        pieces[::3], pieces[1::3] = lines.decode().split(self.closing)[:-1], endings
+        return "".join(pieces).encode(errors="backslashreplace")
 
     def _cells(self, batch: FrameBatch) -> list[Cell] | None:
         if batch.time.min() >= 0:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 from analyzer.core.entries import SENT, FrameBatch
 from analyzer.core.text import printable
 from analyzer.decode.records import Block, Record
@@ -14,6 +16,9 @@ from analyzer.output.times import Times
 from dissectors import Frame
 from dissectors.streams import ModbusMessage, Payload
 from dissectors.streams.bulk.arrays import Array
+
+if TYPE_CHECKING:
+    from analyzer.output.signals import Signals
 
 _RED, _PLAIN = "\x1b[31m", "\x1b[0m"
 
@@ -75,3 +80,8 @@ class TablePrinter(Printer):
             cells.data(batch, spaced=True),
             shapes.text(lambda frame: _after_data(remarks(frame)) + "\n"),
         ]
+
+    def endings(self, batch: FrameBatch, signals: Signals) -> list[str]:
+        from analyzer.output.signal_text import in_words
+
+        return [text and "  " + text for text in in_words(signals, batch)]
