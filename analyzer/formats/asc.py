@@ -6,13 +6,28 @@ any frame on a CAN FD channel: only its flags say whether the frame itself is CA
 
 import re
 from collections.abc import Iterable
+from copy import copy
 
-from analyzer.core.entries import BUS, BusFrame, Entry
+import numpy as np
+
+from analyzer.core.entries import BUS, BusFrame, Entry, FrameBatch
+from analyzer.formats.bulk_lines import REQUEST, BulkLines, Scanned
 from analyzer.formats.clock import wall_clock
-from analyzer.formats.frame_log import BUS_ERROR, FrameLog, logged_frame, spaced_bytes
+from analyzer.formats.frame_log import (
+    BUS_ERROR,
+    LENGTH_OF_DLC,
+    FrameLog,
+    logged_frame,
+    logged_frames,
+    numbered_channels,
+    spaced_bytes,
+)
 from analyzer.formats.lines import matching
+from analyzer.formats.tokens import Cursor
 from dissectors import Frame
-from dissectors.frame import FD_LENGTHS, MAX_STANDARD_ID
+from dissectors.frame import FD_LENGTHS, FDF_FLAG, MAX_STANDARD_ID
+from dissectors.streams.bulk import FrameColumns
+from dissectors.streams.bulk.arrays import Array
 
 #: In the flags of a ``CANFD`` line, and of the BLF object that it stands for.
 REMOTE_FLAG, FD_FLAG, BRS_FLAG, ESI_FLAG = 0x10, 0x1000, 0x2000, 0x4000
@@ -72,15 +87,12 @@ def _date(text: str) -> float:
     raise ValueError("its date is in no known form")
 
 
-class Asc(FrameLog):
+class Asc(FrameLog, BulkLines):
     """``17.876708 1  6F9  Rx  d 2 05 0C``"""
 
     name = "asc"
     _base = 16
-    _start = 0.0
     _trigger: float | None = None
-    #: The time so far, if each time counts from the line before.
-    _elapsed: float | None = None
 
     @classmethod
     def claims(cls, lines: list[str]) -> int:
@@ -93,14 +105,14 @@ class Asc(FrameLog):
             return False
         if found["base"]:
             self._base = 16 if found["base"].lower() == "hex" else 10
-            self._elapsed = 0.0 if (found["times"] or "").lower() == "relative" else None
+            self.elapsed = 0.0 if (found["times"] or "").lower() == "relative" else None
         elif found["date"] and found["dated"].lower() == "date":
-            self._start = _date(found["date"])
+            self.start = _date(found["date"])
         elif found["date"]:
             self._trigger = _date(found["date"])
         elif found["start"] and self._trigger is not None:
             # The measurement starts with this block. python-can's `date` is only when it wrote the file.
-            self._start = self._trigger
+            self.start = self._trigger
         return True
 
     def read(self, line: str) -> Iterable[Entry]:
@@ -108,18 +120,18 @@ class Asc(FrameLog):
         if found is None:
             raise ValueError("not a whole frame or event of ASC")
         time = float(found["time"].replace(",", "."))
-        if self._elapsed is not None:
-            time = self._elapsed = self._elapsed + time
+        if self.elapsed is not None:
+            time = self.elapsed = self.elapsed + time
         if found.re is _EVENT:
             return self.event()
         channel = vector_channel(int(found["channel"]))
         if found.re is _ERROR:
-            return [BusFrame(self._start + time, BUS_ERROR, None, channel)]
+            return [BusFrame(self.start + time, BUS_ERROR, None, channel)]
         side = found["side"].lower()
         if side == "txrq":  # a request to send; the frame has a line of its own once it is on the bus
             return self.event()
         frame = self._classic(found) if found.re is _CLASSIC else self._on_fd_channel(found)
-        return [BusFrame(self._start + time, frame, side == "tx", channel)]
+        return [BusFrame(self.start + time, frame, side == "tx", channel)]
 
     def _identifier(self, word: str, rest: str = "") -> tuple[int, bool]:
         """The ID and whether it is extended. A message's name may stand in its place, and may look like hex."""
@@ -174,6 +186,112 @@ class Asc(FrameLog):
             raise ValueError(f"the DLC is {dlc} but the length is {length}")
         data, esi = self._data(words[:length]), fd and found["esi"] == "1"
         return logged_frame(identifier, length, data, extended=extended, fd=fd, brs=brs, esi=esi)
+
+    # The same for a block of lines
+
+    def state(self) -> object:
+        return self._base, self.start, self.elapsed is None
+
+    def scan(self, lines: Cursor) -> Iterable[Scanned]:
+        lines.blanks()
+        time = lines.number(needs_point=True)
+        lines.gap()
+        on_fd_channel = lines.skip(b"CANFD ")
+        lines.blanks()
+        channel = lines.integer(3)
+        lines.gap()
+        for chosen, scan in ((~on_fd_channel, self._scan_classic), (on_fd_channel, self._scan_fd)):
+            if part := lines.where(chosen):
+                frames, sent = scan(part)
+                channels = numbered_channels(channel.take(part.rows), part.good, vector_channel)
+                yield Scanned(part, FrameBatch.placed(frames, time.take(part.rows), sent, *channels))
+
+    def _scan_identifier(self, lines: Cursor) -> tuple[Array, Array, Array]:
+        """The ID, whether it is extended, and whether the word is surely an ID unless the line has another."""
+        may_be_name, number = lines.character() - 48 > 9, copy(lines)
+        identifier = number.hex_number()[0] if self._base == 16 else number.integer(9)
+        extended = number.skip(b"x")
+        plain = number.good & (number.character() == ord(" "))
+        lines.at = number.at
+        if not plain.all():
+            lines.word()
+        return identifier, extended, plain & (~may_be_name | extended | (identifier <= MAX_STANDARD_ID))
+
+    def _scan_data(self, lines: Cursor, counts: Array) -> Array:
+        return lines.spaced_bytes(counts) if self._base == 16 else lines.decimal_bytes(counts)
+
+    def _scan_classic(self, lines: Cursor) -> tuple[FrameColumns, Array]:
+        may_be_name = lines.character() - 48 > 9
+        identifier, extended, sure = self._scan_identifier(lines)
+        lines.gap()
+        sent = _scan_direction(lines)
+        remote = lines.choice(b"d", b"r").view(bool)
+        spaced = lines.blanks()
+        dlc = lines.character() - 48
+        has_dlc = spaced & (dlc <= 8)
+        lines.require(has_dlc | remote)
+        lines.advance(has_dlc)
+        data = self._scan_data(lines, dlc * (has_dlc & ~remote))
+        spaced = lines.blanks() | (spaced & ~has_dlc)
+        if not (ended := lines.at_end()).all():
+            lines.require(ended | (spaced & lines.skip(b"Length =")))
+        if tails := lines.where(may_be_name & ~ended):  # the ID there overrules a word that may be a name
+            rows = lines.rows.searchsorted(tails.rows)
+            for label in (b"BitCount =", b"ID ="):
+                tails.gap()
+                tails.integer(16)
+                tails.gap()
+                tails.expect(label)
+            tails.gap()
+            identifier[rows], extended[rows], sure[rows] = tails.integer(9), tails.skip(b"x"), tails.good
+            tails.end()
+            sure[rows] &= tails.good
+        frames, possible = logged_frames(identifier, dlc * has_dlc, data, extended, remote)
+        lines.require(sure & possible)
+        return frames, sent
+
+    def _scan_fd(self, lines: Cursor) -> tuple[FrameColumns, Array]:
+        sent = _scan_direction(lines)
+        identifier, extended, sure = self._scan_identifier(lines)
+        lines.gap()
+        if (named := ((lines.character() | 32) - 97 < 26) | lines.sees(b"_")).any():
+            start = lines.at
+            lines.word()
+            lines.gap()
+            lines.at = np.where(named, lines.at, start)
+        brs = lines.choice(b"0", b"1")
+        lines.gap()
+        esi = lines.choice(b"0", b"1")
+        lines.gap()
+        dlc, digits = lines.hex_number()
+        lines.require((digits == 1) | ((digits == 2) & (dlc - 0x10 <= 5)))
+        dlc = np.where(digits == 1, dlc, dlc - 6) & 15  # two digits are decimal
+        lines.gap()
+        length = lines.integer(2)
+        data = self._scan_data(lines, length)
+        for _ in ("duration", "bit count"):
+            lines.gap()
+            lines.word()
+        lines.gap()
+        flags = lines.hex_number()[0]
+        lines.require(lines.sees(b" ") | lines.at_end())
+        remote, fd = flags & REMOTE_FLAG != 0, (flags & FD_FLAG != 0) | (brs > 0) | (length > 8)
+        lines.require(length == np.where(fd, LENGTH_OF_DLC.take(dlc), np.minimum(dlc, 8)) * ~remote)
+        frames, possible = logged_frames(
+            identifier, np.where(remote, dlc, length), data, extended, remote, (brs + 2 * esi + FDF_FLAG) * fd
+        )
+        lines.require(sure & possible)
+        return frames, sent
+
+
+def _scan_direction(lines: Cursor) -> Array:
+    sent = lines.choice(b"R", b"T").view(np.int8)
+    lines.expect(b"x")
+    if (request := lines.skip(b"Rq")).any():
+        lines.require(~request | (sent > 0))
+        sent[request] = REQUEST
+    lines.gap()
+    return sent
 
 
 def vector_channel(number: int) -> str:

@@ -1,37 +1,26 @@
 """Vector BLF.
 
 The file is a header and then objects. Most are containers, whose unpacked contents join into one stream of further
-objects, so an object may start in one container and end in the next. Each container is read as a whole.
+objects, so an object may start in one container and end in the next. `blf_objects` reads those, several
+containers at a time.
 """
 
 import struct
 import zlib
 from collections.abc import Iterator
+from functools import partial
 
-from analyzer.core.entries import FILE_CUT, UNREADABLE, BusFrame, Entries, Notify, Problem
+from analyzer.core.entries import FILE_CUT, UNREADABLE, Entries, Notify, Problem, interleaved
 from analyzer.errors import InputError
-from analyzer.formats.asc import BRS_FLAG, ESI_FLAG, FD_FLAG, REMOTE_FLAG, vector_channel
+from analyzer.formats.blf_objects import MARK, read_objects
 from analyzer.formats.clock import wall_clock
-from analyzer.formats.frame_log import BUS_ERROR, batched, logged_frame
-from analyzer.formats.source import MAX_BLOCK, Source
-from dissectors.frame import EFF_FLAG, MAX_EXTENDED_ID
+from analyzer.formats.source import BLOCK, MAX_BLOCK, Source
 
 #: The size of the header, the size of the file, and the start as Windows' SYSTEMTIME.
 _FILE = struct.Struct("<4xL8xQ16x8H")
-#: The mark, the size of the object's header, the object's size and its type. The unit of time and the time follow.
-_OBJECT, _TIME = struct.Struct("<4sH2xLL"), struct.Struct("<16xL4xQ")
-_MARK = b"LOBJ"
+#: The mark, the size of the object's header, the object's size and its type.
+_OBJECT = struct.Struct("<4sH2xLL")
 _CONTAINER, _CONTAINER_HEADER, _STORED, _DEFLATED = 10, 16, 0, 2
-_TEN_MICROSECONDS = 1
-#: Channel, flags, DLC, ID and data. The second also has its CAN FD flags and its length before the data.
-_CLASSIC, _FD = struct.Struct("<HBBL8s"), struct.Struct("<HBBL5xBB5x64s")
-#: Channel, DLC, length, ID, flags, direction, and where the data ends if more follows it.
-_FD_64 = struct.Struct("<BBBxL4xL18xBB4x")
-_CLASSIC_TYPES, _FD_TYPE, _FD_64_TYPE = (1, 86), 100, 101
-#: The type of an error frame -> its first field, the channel.
-_ERROR_TYPES = {2: struct.Struct("<H"), 73: struct.Struct("<H"), 104: struct.Struct("<B")}
-_REMOTE_BIT = 0x80
-_SENT, _REQUESTED = 1, 2
 
 
 class _DamageError(Exception):
@@ -46,14 +35,16 @@ class BlfReader:
         self._cut = False
 
     def entries(self) -> Entries:
-        return batched(self._entries())
-
-    def _entries(self) -> Entries:
         try:
             rest = b""
-            for contents in self._contents():
-                objects, rest = _split(rest + contents)
-                yield from filter(None, map(self._entry, objects))
+            for contents in self._gathered():
+                frames, problems, events, damaged, rest = read_objects(
+                    b"".join([rest, *contents]), self._start
+                )
+                yield from interleaved(frames, list(problems), partial(_one_of, problems))
+                self._events += events
+                if damaged:
+                    raise _DamageError
                 if len(rest) >= _OBJECT.size:
                     self._size(rest)
             self._cut |= bool(rest.strip(b"\0"))
@@ -82,10 +73,24 @@ class BlfReader:
     def _size(self, head: bytes) -> int:
         """The size of the object that starts with `head`."""
         mark, _, size, _ = _OBJECT.unpack_from(head)
-        if mark != _MARK or size < _OBJECT.size:
+        if mark != MARK or size < _OBJECT.size:
             raise _DamageError
         self._limit(size, f"claims {size} bytes,")
         return int(size)
+
+    def _gathered(self) -> Iterator[list[bytes]]:
+        """The contents of enough containers to be worth reading in bulk. Those before any damage come first."""
+        held, size = list[bytes](), 0
+        try:
+            for contents in self._contents():
+                held.append(contents)
+                if (size := size + len(contents)) >= BLOCK:
+                    yield held
+                    held, size = [], 0
+        except (_DamageError, struct.error, zlib.error, InputError):
+            yield held
+            raise
+        yield held
 
     def _contents(self) -> Iterator[bytes]:
         """The stream of objects, a container at a time."""
@@ -118,62 +123,9 @@ class BlfReader:
         self._position += len(head)
         if not head.strip(b"\0") and len(head) < _OBJECT.size:
             return b""
-        head = head[max(0, head.find(_MARK, 0, 8)) :]
+        head = head[max(0, head.find(MARK, 0, 8)) :]
         return head + self._read(_OBJECT.size - len(head))
 
-    def _entry(self, whole: bytes) -> BusFrame | Problem | None:
-        _, header_size, _, kind = _OBJECT.unpack_from(whole)
-        if kind not in (*_CLASSIC_TYPES, _FD_TYPE, _FD_64_TYPE, *_ERROR_TYPES):
-            self._events += 1
-            return None
-        unit, ticks = _TIME.unpack_from(whole)
-        time = self._start + ticks / (1e5 if unit == _TEN_MICROSECONDS else 1e9)
-        if kind in _ERROR_TYPES:
-            return BusFrame(
-                time, BUS_ERROR, None, vector_channel(*_ERROR_TYPES[kind].unpack_from(whole, header_size))
-            )
-        if kind == _FD_64_TYPE:
-            channel, dlc, length, word, flags, side, end = _FD_64.unpack_from(whole, header_size)
-            # Vector's programs fill up with zeros where the object holds less than its length.
-            data = whole[header_size + _FD_64.size : end or None].ljust(length, b"\0")
-            remote, fd, brs, esi = (bool(flags & bit) for bit in (REMOTE_FLAG, FD_FLAG, BRS_FLAG, ESI_FLAG))
-        else:
-            if kind == _FD_TYPE:
-                channel, flags, dlc, word, fd_flags, length, data = _FD.unpack_from(whole, header_size)
-            else:
-                channel, flags, dlc, word, data = _CLASSIC.unpack_from(whole, header_size)
-                fd_flags, length = 0, min(dlc, 8)
-            # A request has not been on the bus, so it has none of the transceiver's flags.
-            side = _REQUESTED if flags & ~_REMOTE_BIT == _REQUESTED else flags & _SENT
-            remote = bool(flags & _REMOTE_BIT)
-            fd, brs, esi = bool(fd_flags & 1), bool(fd_flags & 2), bool(fd_flags & 4)
-        if side == _REQUESTED:  # the frame has an object of its own once it is on the bus
-            self._events += 1
-            return None
-        try:
-            frame = logged_frame(
-                word & MAX_EXTENDED_ID,
-                dlc if remote else length if fd else min(length, 8),
-                data[: length if fd else min(length, 8)],
-                extended=bool(word & EFF_FLAG),
-                remote=remote,
-                fd=fd,
-                brs=fd and brs,
-                esi=fd and esi,
-            )
-        except ValueError as error:
-            return Problem(UNREADABLE, f"impossible frame: {error}", time)
-        return BusFrame(time, frame, side == _SENT, vector_channel(channel))
 
-
-def _split(stream: bytes) -> tuple[list[bytes], bytes]:
-    """The whole objects at the start of `stream`, and the rest. A few bytes of padding may precede each."""
-    objects: list[bytes] = []
-    at = 0
-    while (start := stream.find(_MARK, at, at + 8)) >= 0:
-        size = int.from_bytes(stream[start + 8 : start + 12], "little")
-        if size < _OBJECT.size or start + size > len(stream):
-            return objects, stream[start:]
-        objects.append(stream[start : start + size])
-        at = start + size
-    return objects, stream[at:]
+def _one_of(problems: dict[int, Problem], row: int) -> Entries:
+    yield problems[row]

@@ -2,24 +2,22 @@
 
 import re
 from collections.abc import Iterable
+from copy import copy
+from dataclasses import replace
 from itertools import pairwise
 
-from analyzer.core.entries import (
-    BUS,
-    GAP,
-    MIN_BATCH,
-    BusFrame,
-    Entries,
-    Entry,
-    Notify,
-    Problem,
-    interleaved,
-)
-from analyzer.formats.candump_bulk import parse_log
+import numpy as np
+
+from analyzer.core.entries import BUS, GAP, BusFrame, Entry, FrameBatch, Notify, Problem
+from analyzer.formats.bulk_lines import BulkLines, Scanned
 from analyzer.formats.clock import Clock
-from analyzer.formats.lines import LineFormat, Text, tidy
+from analyzer.formats.frame_log import logged_frames
+from analyzer.formats.lines import Text
+from analyzer.formats.tokens import Cursor
 from dissectors import Frame
-from dissectors.frame import BRS_FLAG, ERR_FLAG, ESI_FLAG, MAX_EXTENDED_ID, MAX_STANDARD_ID
+from dissectors.frame import BRS_FLAG, ERR_FLAG, ESI_FLAG, FDF_FLAG, MAX_EXTENDED_ID, MAX_STANDARD_ID
+from dissectors.streams.bulk import FrameColumns
+from dissectors.streams.bulk.arrays import Array
 
 _LONGEST = 1000
 _TIME = r"(?:\(\s*(?P<time>[^)]{1,40})\)\s*)?"
@@ -73,7 +71,7 @@ def _screen_data(text: str, length: int) -> bytes:
     return data
 
 
-class Candump(LineFormat):
+class Candump(BulkLines):
     """``(1700000000.000100) can0 123#1122``, ``can0  123   [2]  11 22`` or ``<0x123> [2] 11 22``"""
 
     name = "candump"
@@ -82,41 +80,13 @@ class Candump(LineFormat):
         super().__init__(text, notify)
         self._clock = Clock(notify, text)
         self._channel = BUS
-        self._elapsed = 0.0 if _has_deltas(text.head) else None
-        if self._elapsed is not None:
+        self.elapsed = 0.0 if _has_deltas(text.head) else None
+        if self.elapsed is not None:
             notify("times are read as differences (candump -t d) and added up")
 
     @classmethod
     def claims(cls, lines: list[str]) -> int:
         return sum(bool(_LOG.match(line) or re.match(_SCREEN, line, re.IGNORECASE)) for line in lines)
-
-    def entries(self) -> Entries:
-        for block in self.text.blocks():
-            yield from self._block(block)
-
-    def _block(self, block: bytes) -> Entries:
-        first = self.text.number
-        plain = self._elapsed is None and not self.text.unterminated and b"#" in block[-200:]
-        parsed = parse_log(block) if plain and len(block) >= 20 * MIN_BATCH else None
-        if parsed is None or any(map(_SIDE_AS_CHANNEL.fullmatch, parsed[0].channels)):
-            for line in block.split(b"\n")[:-1]:
-                self.text.number += 1
-                yield from self._line(line)
-            return
-        batch, others, starts = parsed
-
-        def other(row: int) -> Entries:
-            self.text.number = first + row + 1
-            self.begun |= row >= len(others) or others[row] != row  # a frame came before it
-            yield from self._line(block[starts[row] : starts[row + 1] - 1])
-
-        yield from interleaved(batch, others, other)
-        self.begun |= len(batch) > 0
-        self.text.number = first + len(starts) - 1
-
-    def _line(self, line: bytes) -> Iterable[Entry]:
-        text = tidy(line)
-        return self.take(text) if text else ()
 
     def read(self, line: str) -> Iterable[Entry]:
         if len(line) > _LONGEST:
@@ -172,9 +142,91 @@ class Candump(LineFormat):
         if not (whole.removeprefix("-") + fraction).isdecimal() or len(whole) > 12:
             raise ValueError("the time is not a number of seconds")
         time = float(f"{whole}.{fraction}")
-        if self._elapsed is not None:
-            time = self._elapsed = self._elapsed + time
+        if self.elapsed is not None:
+            time = self.elapsed = self.elapsed + time
         return time
+
+    def scan(self, lines: Cursor) -> Iterable[Scanned]:
+        lines.require(lines.ends - lines.at <= _LONGEST)
+        lines.blanks()
+        time = np.full(len(lines), np.nan)
+        if lines.sees(b"(").mean() > 0.5 or self.elapsed is not None:
+            lines.expect(b"(")
+            time = lines.number()
+            lines.expect(b")")
+            lines.blanks()
+        channel, names = lines.names(
+            lambda name: not re.search("[#(]", name) and not _SIDE_AS_CHANNEL.fullmatch(name)
+        )
+        lines.gap()
+        # Only the log format has a # after its ID, which has three digits or eight.
+        logged = (lines.character(3) == ord("#")) | (lines.character(8) == ord("#"))
+        for chosen, scan in ((logged, _scan_logged), (~logged, _scan_shown)):
+            if part := lines.where(chosen):
+                frames, sent = scan(part)
+                yield Scanned(
+                    part,
+                    FrameBatch.placed(frames, time.take(part.rows), sent, channel.take(part.rows), names),
+                )
+
+
+def _scan_logged(lines: Cursor) -> tuple[FrameColumns, Array]:
+    word, digits = lines.hex_number()
+    lines.require((digits == 8) | ((digits == 3) & (word <= MAX_STANDARD_ID)))
+    lines.expect(b"#")
+    flags = np.zeros(len(lines), np.uint8)
+    if (fd := lines.skip(b"#")).any():
+        code = lines.character() - 48
+        lines.require(~fd | (code < 8))
+        lines.advance(fd)
+        flags = (code & (BRS_FLAG | ESI_FLAG) | FDF_FLAG) * fd
+    remote = lines.skip(b"R")
+    dlc = lines.character() - 48
+    has_dlc = remote & (dlc <= 8)
+    lines.advance(has_dlc)
+    counts = copy(lines).word() >> 1
+    lines.require(~remote | ((counts == 0) & ~fd))
+    data = lines.hex_bytes(counts)
+    sent = lines.skip(b" T").view(np.int8) * 2 - 1
+    sent += lines.skip(b" R")
+    lines.require(sent < 2)
+    lines.end()
+    return _scanned_frames(lines, word, digits, counts + dlc * has_dlc, data, remote, flags), sent
+
+
+def _scan_shown(lines: Cursor) -> tuple[FrameColumns, Array]:
+    sent, flags = np.full(len(lines), -1, np.int8), np.zeros(len(lines), np.uint8)
+    if (lines.character(1) == ord("X")).mean() > 0.5:  # as with -x
+        sent = lines.choice(b"R", b"T").view(np.int8)
+        lines.expect(b"X ")
+        flags = lines.choice(b"-", b"B") * BRS_FLAG
+        lines.gap()
+        flags |= lines.choice(b"-", b"E") * ESI_FLAG
+        lines.gap()
+    word, digits = lines.hex_number()
+    lines.gap()
+    lines.expect(b"[")
+    length, places = lines.digits()
+    lines.require(places - 1 < 2)
+    lines.expect(b"]")
+    remote = lines.skip(b"  remote request")
+    data = lines.spaced_bytes(length * ~remote)
+    lines.blanks()
+    lines.require(lines.at_end() | lines.sees(b"'"))
+    return _scanned_frames(
+        lines, word, digits, length, data, remote, (flags | FDF_FLAG) * (places == 2)
+    ), sent
+
+
+def _scanned_frames(
+    lines: Cursor, word: Array, digits: Array, length: Array, data: Array, remote: Array, flags: Array
+) -> FrameColumns:
+    """`_frame` for columns."""
+    frames, possible = logged_frames(word, length, data, digits > 3, remote, flags)
+    if (error := (word >> 29 == ERR_FLAG >> 29) & ~remote & (flags == 0)).any():
+        frames = replace(frames, socketcan_id=np.where(error, word, frames.socketcan_id))
+    lines.require((possible | error) & ((length <= 8) | ((flags > 0) & ~remote)))
+    return frames
 
 
 def _has_deltas(lines: list[str]) -> bool:

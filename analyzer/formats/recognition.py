@@ -1,7 +1,7 @@
 """Tells a file's format from its content, and gives its reader."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 from analyzer.core.entries import Chunk, Entries, Notify, Problem
@@ -91,11 +91,22 @@ def _text_formats() -> list[type[LineFormat]]:
     ]
 
 
-def _text_format(lines: list[str]) -> type[LineFormat] | None:
+def _common_formats() -> Iterator[type[LineFormat]]:
+    """Those of most large files. They need not wait a tenth of a second for the other readers to load and look."""
     from analyzer.formats.candump import Candump
 
-    if Candump.claims(lines[:40]) > 30:  # the commonest large file need not wait for the other readers
-        return Candump
+    yield Candump
+    from analyzer.formats.asc import Asc
+    from analyzer.formats.python_can import PythonCanCsv
+    from analyzer.formats.trc import Trc
+
+    yield from (PythonCanCsv, Asc, Trc)
+
+
+def _text_format(lines: list[str]) -> type[LineFormat] | None:
+    for common in _common_formats():
+        if common.claims(lines[:40]) > 30:
+            return common
     *marked, learnt, tagged, pasted, printed = _text_formats()
     claims = {kind: kind.claims(lines) for kind in marked}
     best = max(marked, key=claims.__getitem__)

@@ -125,6 +125,9 @@ class PerId:
             np.maximum.at(table, slots.take(rows), values.take(rows))
         lengths, words = batch.data_length, batch.data.view("<u8")
         for column in range(words.shape[1]):
+            if column == 1:  # only the frames of CAN FD reach further
+                rows = (lengths > 8).nonzero()[0]
+                lengths, words, slots = lengths.take(rows), words.take(rows, axis=0), slots.take(rows)
             ones = words[:, column]
             zeros = ones ^ _WORD_MASKS[:, column].take(lengths)
             for seen, bits in ((self._ones, ones), (self._zeros, zeros)):

@@ -19,7 +19,7 @@ from dissectors.frame import (
     Frame,
     socketcan_frame,
 )
-from dissectors.streams.bulk.arrays import Array
+from dissectors.streams.bulk.arrays import Array, field
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,19 +104,19 @@ class FrameColumns:
     def join(parts: Sequence[FrameColumns]) -> FrameColumns:
         if len(parts) < 2:
             return parts[0] if parts else FrameColumns.of([])
-        width = max(part.data.shape[1] for part in parts)
+        data, at = np.zeros((sum(map(len, parts)), max(part.data.shape[1] for part in parts)), np.uint8), 0
+        for part in parts:
+            row = f"V{part.data.shape[1]}"  # a row as one item is far quicker to copy than as bytes
+            field(data[at : at + len(part)], 0, row)[:] = field(part.data, 0, row)
+            at += len(part)
         return FrameColumns(
             np.concatenate([part.socketcan_id for part in parts]),
             np.concatenate([part.length for part in parts]),
             np.concatenate([part.socketcan_flags for part in parts]),
-            np.concatenate([_widened(part.data, width) for part in parts]),
+            data,
         )
 
 
 def _has(column: Array, flag: int) -> Array:
     found: Array = (column & flag) != 0
     return found
-
-
-def _widened(data: Array, width: int) -> Array:
-    return data if data.shape[1] == width else np.pad(data, ((0, 0), (0, width - data.shape[1])))

@@ -7,7 +7,6 @@ import pytest
 
 from analyzer.errors import InputError
 from analyzer.formats import lines, source
-from analyzer.formats.candump_bulk import parse_log
 from analyzer.offline import Log
 from tests.offline_support import FILES, Result, candump_log, random_frames
 from tests.support import require_tool
@@ -140,28 +139,6 @@ def test_candump_dialects(line, frame, sent):
 def test_candump_differences_are_added_up():
     text = "".join(f" ({delta:010.6f})  can0  123   [1]  11\n" for delta in (0, 0.5, 0.25, 0.5, 0.25))
     assert Result(text).column("time") == [0, 0.5, 0.75, 1.25, 1.5]
-
-
-@pytest.mark.parametrize("start", [0, 9.5, 99_999_999.5, 1_700_000_000])
-def test_the_bulk_candump_reader_agrees_with_the_line_reader_on_damaged_logs(start, monkeypatch):
-    chance = random.Random(start)
-    log = candump_log(
-        random_frames(3000, fd=True, errors=True), start, channels=("can0", "vcan10", "a-long-name-0")
-    )
-    rows = [row + chance.choice(["", "", " R", " T"]) for row in log.splitlines()]
-    assert parse_log("\n".join([*rows, ""]).encode())[1] == []
-    for number in chance.sample(range(50, 3000), 900):
-        at = chance.randrange(len(rows[number]))
-        rows[number] = (
-            rows[number][:at]
-            + chance.choice([*"09aFG#R ._()@`/:é", ""])
-            + rows[number][at + chance.randrange(2) :]
-        )
-    text = "\n".join([*rows, ""])
-    fast = Result(text)
-    monkeypatch.setattr("analyzer.formats.candump.MIN_BATCH", 10**9)
-    assert fast.records == Result(text).records
-    assert len(fast.faults) > 300
 
 
 def test_a_clock_without_a_date_runs_on_past_midnight():
