@@ -12,6 +12,9 @@ from dissectors.streams.bulk.arrays import BYTE_MASKS, Array, field
 #: A matrix, or the same text on every line.
 Cell = Array | bytes
 
+#: How many lines are built at a time, which bounds memory and fits the cache.
+MAX_ROWS = 8192
+
 _HEX = np.frombuffer(bytes(range(256)).hex().upper().encode(), "<u2")
 _SPACED_HEX = _HEX.astype("<u4") << 8 | ord(" ")
 _FOUR_DIGITS = (np.arange(10_000)[:, None] // [1000, 100, 10, 1] % 10 + 48).astype(np.uint8).view("<u4")[:, 0]
@@ -27,6 +30,22 @@ def joined(count: int, cells: Sequence[Cell]) -> Array:
             field(lines, at, f"V{width}")[:] = field(cell, 0, f"V{width}")
         at += width
     return lines
+
+
+def woven(kinds: Sequence[tuple[Array, Array]]) -> Array:
+    """Lines of several widths end to end, in their order. Each kind is the numbers of its lines, and their matrix."""
+    if len(kinds) == 1:
+        return kinds[0][1].reshape(-1)
+    sizes = np.empty(sum(len(rows) for rows, _ in kinds), np.intp)
+    for rows, lines in kinds:
+        sizes[rows] = lines.shape[1]
+    ends = sizes.cumsum()
+    whole = np.empty(ends[-1], np.uint8)
+    for rows, lines in kinds:
+        width = lines.shape[1]
+        windows: Array = np.ndarray((len(whole) - width + 1,), f"V{width}", whole, 0, (1,))
+        windows[ends.take(rows) - width] = field(lines, 0, f"V{width}")
+    return whole
 
 
 def text_of(lines: Array) -> bytes:

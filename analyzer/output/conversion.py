@@ -77,9 +77,17 @@ def write(kind: str, blocks: Iterable[Block], file: BinaryIO, notify: Notify) ->
         from analyzer.output.parquet import write_parquet
 
         write_parquet(batches, file)
-    elif kind in ("asc", "blf", "python-can-csv"):
-        from analyzer.output.python_can import write_messages
+    elif kind == "asc":
+        from analyzer.output.asc import write_asc
 
-        write_messages(kind, batches, file, notify)
+        write_asc(batches, file, notify)
+    elif kind == "blf":
+        from analyzer.output.blf import write_blf
+
+        write_blf(batches, file, notify)
+    elif kind == "python-can-csv":
+        from analyzer.output.python_can import write_python_can_csv
+
+        write_python_can_csv(batches, file, notify)
     else:
         file.writelines(text_printer(kind).pages(blocks))

@@ -10,7 +10,7 @@ import numpy as np
 
 from analyzer.core.entries import FrameBatch
 from analyzer.decode.records import Block, Record
-from analyzer.output.cells import Cell, joined, microseconds, text_of
+from analyzer.output.cells import MAX_ROWS, Cell, joined, microseconds, text_of
 from analyzer.output.meaning import meaning
 from dissectors import Frame
 from dissectors.streams.bulk.arrays import Array
@@ -18,7 +18,6 @@ from dissectors.streams.bulk.arrays import Array
 if TYPE_CHECKING:
     from analyzer.output.signals import Decoded, Signals
 
-_MAX_ROWS = 8192  # of text at a time, which bounds memory and fits the cache
 DIRECTIONS = {True: "tx", False: "rx", None: ""}
 
 
@@ -61,7 +60,7 @@ class Printer(ABC):
                 if not begun:
                     yield self.heading(block).encode()
                 begun = True
-                yield from map(self.text, block.pieces(_MAX_ROWS))
+                yield from map(self.text, block.pieces(MAX_ROWS))
         if not begun:
             yield self.heading(None).encode()
 

@@ -44,7 +44,7 @@ def printed(printer, source):
 @pytest.mark.parametrize("content", INPUTS)
 @pytest.mark.parametrize("kind", PRINTERS)
 def test_a_batch_prints_as_its_records_do(kind, content, monkeypatch):
-    monkeypatch.setattr("analyzer.output.printer._MAX_ROWS", 91)
+    monkeypatch.setattr("analyzer.output.printer.MAX_ROWS", 91)
     assert any(block.batch for block in blocks(INPUTS[content]))
     singly = [Block(list(block)) for block in blocks(INPUTS[content], bulk=False)]
     assert printed(PRINTERS[kind](), blocks(INPUTS[content])) == printed(PRINTERS[kind](), singly)
