@@ -7,7 +7,7 @@ what the recording computer sent toward the unit, False for what it received, an
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice, pairwise
 from math import isnan
 from typing import Any
@@ -40,6 +40,8 @@ class Chunk:
     edge: Edge = Edge.BOUNDARY
     #: The number of the packet, from 1, in a pcap or pcapng file.
     packet: int | None = None
+    #: For a network conversation: the unit and the port that was called. Conversations that share it are alike.
+    service: str = field(default="", compare=False, repr=False)
 
     def cut_from(self, size: int) -> list[Entry]:
         """This chunk, with a gap after it if the capture kept less than the `size` bytes on the wire."""
@@ -185,6 +187,8 @@ class ChunkBatch:
     packet: Array
     #: bool: whether a read ends with the chunk (`Edge.BOUNDARY`), or may go on (`Edge.OPEN`).
     whole: Array
+    #: The `service` of each channel that has one.
+    services: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -210,7 +214,7 @@ class ChunkBatch:
         picked: dict[str, Any] = {
             k: column[rows] for k, column in vars(self).items() if isinstance(column, np.ndarray)
         }
-        return replace(self, **picked)
+        return ChunkBatch(**vars(self) | picked)
 
     def streams(self) -> Iterator[tuple[slice | Array, ChunkBatch]]:
         """The rows and the chunks of each direction of each channel."""
@@ -221,6 +225,12 @@ class ChunkBatch:
         order = keys.argsort(kind="stable")
         for first, end in pairwise([0, *(np.diff(keys.take(order)).nonzero()[0] + 1).tolist(), len(order)]):
             yield order[first:end], self.select(order[first:end])
+
+    def first(self) -> Chunk:
+        at, name, time = int(self.starts[0]), self.channels[self.channel[0]], float(self.time[0])
+        edge, data = Edge.BOUNDARY if self.whole[0] else Edge.OPEN, self.buffer[at : at + self.sizes[0]]
+        place = SENT[self.sent[0]], name, edge, int(self.packet[0]) or None, self.services.get(name, "")
+        return Chunk(None if isnan(time) else time, data, *place)
 
     def joined(self) -> bytes:
         """The bytes of all of them, end to end."""
@@ -238,6 +248,7 @@ class ChunkBatch:
                 self.channels[channel],
                 Edge.BOUNDARY if whole else Edge.OPEN,
                 packet or None,
+                self.services.get(self.channels[channel], ""),
             )
 
 

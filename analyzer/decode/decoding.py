@@ -25,26 +25,29 @@ from analyzer.core.entries import (
     Traffic,
     without_traffic,
 )
-from analyzer.decode.detection import detect, with_markers
+from analyzer.decode.detection import detect, starts_in, with_markers
 from analyzer.decode.driver import Driver
 from analyzer.decode.framing import SEGMENTS, UNKNOWN, noted_framing
+from analyzer.decode.joining import Joining, Share
 from analyzer.decode.lookahead import Lookahead
 from analyzer.decode.order import in_order
 from analyzer.decode.records import Block
-from analyzer.decode.stream import NumberedBatch, Stream
 from analyzer.devices.framings import noted_settings
 from analyzer.errors import InputError
 from analyzer.formats.recognition import NO_FIT, TRANSPARENT_HINT
 from dissectors.framings import Framing
 from dissectors.scanner import Edge
-from dissectors.streams.bulk.arrays import Array
-from dissectors.streams.bulk.engine import MIN_BULK
 
 #: How many frames of batches, and how many bytes of single reads, are gathered before they are handed on.
 _BLOCK_FRAMES, _JOINED_BYTES = 8192, 1 << 17
 #: How many records are put in order at a time, and how much is decoded one event at a time in one go.
 _BLOCK_RECORDS, _SLICE = 4096, 1 << 15
 _MAX_ANNOUNCED = 10
+#: Detection takes a millisecond. Once it has found one framing in so many conversations in a row with one service, a
+#: further one need only start in that framing. Those before it are the ones whose framing is announced.
+_HABIT = _MAX_ANNOUNCED
+#: From so many streams on, those of closed conversations are forgotten.
+_MAX_STREAMS = 1024
 #: A whole read that is nothing but AT lines, or one word of the handshake.
 _AT_TALK = (
     rb"(?:[\r\n]*+(?:AT(?:\+[A-Z][ -~]*+)?|\+[A-Z]\w*+:[ -~]*+|\+?OK|\+?ERR(?:OR)?[:=]-?\d+)[\r\n]++)++"
@@ -90,12 +93,11 @@ class Decoding(Driver):
         self._announced = 0
         #: The number of the next entry.
         self._number = 0
-        #: The batches that have not been handed on yet, and how many frames have been added since some were.
-        self._batches: list[NumberedBatch] = []
-        self._batched = 0
-        #: The chunks that wait to be joined, with their numbers, and how many bytes have been added.
-        self._queues: dict[Stream, tuple[list[Chunk], list[int]]] = {}
-        self._queued = 0
+        self._joining = Joining()
+        #: For each service: the framing of its latest conversations, and for how many in a row it was detected.
+        self._habits: dict[str, tuple[Framing, int]] = {}
+        #: The channels of the network conversations that have ended.
+        self._closed: set[str] = set()
 
     def blocks(self) -> Iterator[Block]:
         for entry in self._entries:
@@ -103,16 +105,16 @@ class Decoding(Driver):
                 yield from self._release(everything=True)
                 yield Block([], entry)
             elif isinstance(entry, FrameBatch):
-                self._hold(np.full(len(entry), self._number), entry)
+                self._joining.hold(np.full(len(entry), self._number), entry)
                 self._number += 1
             elif isinstance(entry, Traffic):
                 yield from self._traffic(entry)
             else:
                 yield from self._single(entry)
             if (
-                len(self._held) >= _BLOCK_RECORDS
-                or self._batched >= _BLOCK_FRAMES
-                or self._queued >= _JOINED_BYTES
+                len(self._held) + len(self._joining.records) >= _BLOCK_RECORDS
+                or self._joining.frames >= _BLOCK_FRAMES
+                or self._joining.queued >= _JOINED_BYTES
             ):
                 yield from self._release()
         self._end_streams()
@@ -137,26 +139,20 @@ class Decoding(Driver):
                 yield from self._single(entry)
             return
         first, self._number = self._number, self._number + len(traffic)
-        self._hold((~traffic.is_chunk).nonzero()[0] + first, traffic.frames)
-        numbers = traffic.is_chunk.nonzero()[0] + first
-        parts = [(numbers[rows], chunks) for rows, chunks in traffic.chunks.streams()]
-        for numbers, chunks in sorted(parts, key=lambda part: part[0][0]):
-            stream = self._stream_of(next(chunks.select(slice(1)).entries()))
+        self._joining.hold((~traffic.is_chunk).nonzero()[0] + first, traffic.frames)
+        shares, everything = [], np.arange(len(traffic.chunks))
+        for rows, chunks in sorted(traffic.chunks.streams(), key=lambda part: everything[part[0]][0]):
+            stream = self._stream_of(chunks.first())
             assert stream is not None
-            if stream.takes_bulk and chunks.sizes.sum() >= MIN_BULK:
-                self._drain(stream)
-                self._harvest(stream, chunks, numbers)
-            else:
-                for chunk, number in zip(chunks.entries(), numbers.tolist(), strict=True):
-                    self._feed(stream, chunk, number)
+            shares.append(Share(stream, everything[rows], chunks))
+        self._joining.feed_columns(shares, traffic.chunks, traffic.is_chunk.nonzero()[0] + first)
 
     def _in_at_talk(self, channels: tuple[str, ...]) -> bool:
         streams = (self._streams.get((name, sent)) for name in channels for sent in (True, False, None))
         return any(stream is not None and stream.chosen is _AT for stream in streams)
 
     def _end_streams(self) -> None:
-        for stream in list(self._queues):
-            self._drain(stream)
+        self._joining.drain_all()
         super()._end_streams()
 
     def _settings_changed(self, note: Note) -> None:
@@ -167,23 +163,42 @@ class Decoding(Driver):
 
     def _release(self, everything: bool = False) -> Iterator[Block]:
         """Hand on what nothing that is still being decoded comes before."""
-        for stream in list(self._queues):
-            self._drain(stream)
+        joining = self._joining
+        joining.drain_all()
         waiting = (s.waiting_since for s in (() if everything else self._streams.values()))
         horizon = min((since for since in waiting if since is not None), default=inf)
-        if len(self._streams) > _BLOCK_RECORDS:
-            self._streams = {k: s for k, s in self._streams.items() if s.waiting_since is not None}
-        block, self._held, self._batches = in_order(self._held, self._batches, horizon)
-        self._batched = self._queued = 0
+        if len(self._streams) > _MAX_STREAMS:
+            self._forget_closed()
+        block, self._held, joining.batches = in_order(self._held + joining.records, joining.batches, horizon)
+        joining.records, joining.frames, joining.queued = [], 0, 0
         if block.records or block.batch is not None:
             yield block
+
+    def _forget_closed(self) -> None:
+        """Keeps memory flat over any number of network conversations."""
+        for channel in self._closed:
+            for sent in (True, False):
+                if stream := self._streams.pop((channel, sent), None):
+                    self._held += stream.flush()
+            self._framings.pop(channel, None)
+        self._closed = set()
+        if len(self._streams) > 4 * _MAX_STREAMS:  # nothing closes those of UDP
+            self._streams = {key: stream for key, stream in self._streams.items() if not stream.at_rest}
+            self._framings = {
+                name: self._framings[name] for name, _ in self._streams if name in self._framings
+            }
 
     def _chunk(self, chunk: Chunk, number: int) -> Iterator[Block]:
         stream = self._stream_of(chunk)
         if stream is None:
             return
-        if len(chunk.data) <= _SLICE or (self._bulk and stream.takes_bulk):
-            self._feed(stream, chunk, number)
+        if chunk.service and chunk.edge is Edge.FINAL and not chunk.data:
+            self._closed.add(chunk.channel)
+        if self._bulk and stream.takes_bulk:
+            self._joining.feed(stream, chunk, number)
+            return
+        if len(chunk.data) <= _SLICE:
+            self._held += stream.feed(chunk, number)
             return
         for at in range(0, len(chunk.data), _SLICE):
             edge = Edge.OPEN if at + _SLICE < len(chunk.data) else chunk.edge
@@ -191,49 +206,10 @@ class Decoding(Driver):
             self._held += stream.feed(piece, number)
             yield from self._release()
 
-    def _feed(self, stream: Stream, chunk: Chunk, number: int) -> None:
-        """Decode a chunk, or let it wait for more if its stream can decode them together."""
-        if not (self._bulk and stream.takes_bulk):
-            self._held += stream.feed(chunk, number)
-            return
-        if chunk.data:
-            chunks, numbers = self._queues.get(stream) or self._queues.setdefault(stream, ([], []))
-            chunks.append(replace(chunk, edge=Edge.OPEN) if chunk.edge is Edge.FINAL else chunk)
-            numbers.append(number)
-            self._queued += len(chunk.data)
-        if chunk.edge is Edge.FINAL or not chunk.data:
-            self._drain(stream)
-            self._held += stream.feed(Chunk(chunk.time, b"", edge=chunk.edge), number)
-
-    def _drain(self, stream: Stream | None) -> None:
-        """Decode the chunks of a stream that wait to be joined."""
-        if stream is None or stream not in self._queues:
-            return
-        chunks, numbers = self._queues.pop(stream)
-        if sum(len(chunk.data) for chunk in chunks) >= MIN_BULK:
-            self._harvest(stream, ChunkBatch.collect(chunks), np.array(numbers))
-        else:
-            for chunk, number in zip(chunks, numbers, strict=True):
-                self._held += stream.feed(chunk, number)
-
-    def _harvest(self, stream: Stream, chunks: ChunkBatch, numbers: Array) -> None:
-        (numbers, batch), records = stream.harvest(chunks, numbers)
-        if any(held.framing not in ("", batch.framing) for _, held in self._batches):  # a block has one
-            records += zip(numbers.tolist(), Block([], batch), strict=True)
-            records.sort(key=lambda numbered: numbered[1].offset or 0)
-        else:
-            self._hold(numbers, batch)
-        self._held += records
-
-    def _hold(self, numbers: Array, batch: FrameBatch) -> None:
-        if len(batch):
-            self._batches.append((numbers, batch))
-            self._batched += len(batch)
-
     def _framing_of(self, chunk: Chunk) -> Framing:
         framing = self._framings.get(chunk.channel)
         if framing is None:
-            framing = self._framings[chunk.channel] = self._choose(chunk.channel)
+            framing = self._framings[chunk.channel] = self._choose(chunk)
         detected = not (self._asked or self._noted)
         return _AT if detected and chunk.edge is not Edge.OPEN and self._is_at_talk(chunk) else framing
 
@@ -242,13 +218,14 @@ class Decoding(Driver):
         if self._framings[chunk.channel].name == "at" or not re.fullmatch(_AT_TALK, chunk.data):
             return False
         stream = self._streams.get((chunk.channel, chunk.sent))
-        self._drain(stream)
+        self._joining.drain(stream)
         if len(chunk.data) == 1:  # the handshake's letter, or any data byte
             other = self._streams.get((chunk.channel, not chunk.sent))
             return any(s is not None and s.chosen is _AT for s in (stream, other))
         return stream is None or stream.chosen is _AT or not stream.decoder.buffered
 
-    def _choose(self, channel: str) -> Framing:
+    def _choose(self, first: Chunk) -> Framing:
+        channel = first.channel
         if self._noted:
             noted = Framing(self._asked).configured(self._noted_settings) if self._asked else self._noted
             return noted.configured(self._settings)
@@ -258,6 +235,9 @@ class Decoding(Driver):
                 framing = with_markers(self._entries.coming(channel), framing)
                 self._announce(channel, f"framing {framing}")
             return framing
+        habit, count = self._habits.get(first.service, (UNKNOWN, 0))
+        if count >= _HABIT and starts_in(habit, first):
+            return habit
         sample = self._entries.coming(channel)
         for _, extra in UNKNOWN.configured(self._settings).extras:
             sample = [replace(chunk, data=chunk.data.replace(extra, b"")) for chunk in sample]
@@ -274,7 +254,10 @@ class Decoding(Driver):
             )
         else:
             self._announce(channel, f"framing {fits[0]}, detected")
-        return fits[0].framing.configured(self._settings)
+        framing = fits[0].framing.configured(self._settings)
+        if first.service and len(self._habits) < _MAX_STREAMS:
+            self._habits[first.service] = framing, count + 1 if framing == habit and len(fits) == 1 else 1
+        return framing
 
     def _announce(self, channel: str, text: str) -> None:
         self._announced += 1

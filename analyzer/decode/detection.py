@@ -18,6 +18,8 @@ from dissectors.scanner import Edge
 SAMPLE, _TRIES = 2048, 6
 #: So many messages in a row do not come about by chance.
 _MANY = 16
+#: Enough bytes for two of the longest records, of which the second confirms the first.
+_GLIMPSE = 140
 _DETECTED = sorted((kind() for kind in FRAMINGS.values() if kind.evidence), key=lambda f: f.evidence or 0)
 
 #: The chunks of each direction.
@@ -133,6 +135,14 @@ def _rivals(match: Match, first: Fit) -> bool:
     """Whether it explains as much as the best match, give or take a cut frame, but finds other messages."""
     as_good = match.fit.share >= first.share - 0.02 and match.fit.faults <= first.faults and match.rank > 0.5
     return as_good and [item.value for item in match.fit.items] != [item.value for item in first.items]
+
+
+def starts_in(framing: Framing, chunk: Chunk) -> bool:
+    """Whether a conversation's first read begins with messages of a framing that is expected, and has no fault."""
+    decoder = framing.toward(chunk.sent).decoder()
+    start = chunk.data[:_GLIMPSE]
+    found = decoder.feed(start) + decoder.at_edge(chunk.edge if start == chunk.data else Edge.OPEN)
+    return bool(found) and all(isinstance(event, Item) and framing.is_evidence(event) for event in found)
 
 
 def with_markers(chunks: Sequence[Chunk], framing: Framing) -> Framing:

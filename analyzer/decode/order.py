@@ -22,7 +22,7 @@ def in_order(
     records: list[Numbered], batches: list[NumberedBatch], horizon: float
 ) -> tuple[Block, list[Numbered], list[NumberedBatch]]:
     """A block of all that has a number up to `horizon`, and the records and the batches that must still wait."""
-    records = sorted(records, key=itemgetter(0))
+    records = sorted(records, key=lambda numbered: (numbered[0], numbered[1].offset or 0))
     if len(records) > _MAX_WAITING:
         horizon = max(horizon, records[-_MAX_WAITING][0])
     if not batches:

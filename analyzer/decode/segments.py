@@ -17,6 +17,8 @@ from dissectors.modbus import is_well_formed
 from dissectors.streams import Event, Item, ModbusMessage, Reassembler
 
 _SAMPLE = 400
+#: Beyond so many channels, those without segments are forgotten, and judged anew if they come again.
+_MAX_VERDICTS = 8192
 _FRAMING = Framing(SEGMENTS)
 
 
@@ -70,6 +72,8 @@ class Segments:
         places = [block.places[row] for row in rows] if block.batch else []
         frames = Block([block.records[row] for row in rows], block.batch, places).frames()
         assert frames is not None
+        if len(self._verdicts) > _MAX_VERDICTS:
+            self._verdicts = {channel: True for channel, verdict in self._verdicts.items() if verdict}
         order, identifiers = frames.channel.argsort(kind="stable"), frames.id
         ends = np.bincount(frames.channel, minlength=len(frames.channels)).cumsum().tolist()
         for channel, first, end in sorted(zip(frames.channels, [0, *ends], ends, strict=False)):

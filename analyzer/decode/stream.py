@@ -67,6 +67,17 @@ class Stream:
         """The number of the first entry that has bytes in no record yet."""
         return self._mark(self._accounted).number if self._accounted < self._fed else None
 
+    @property
+    def at_rest(self) -> bool:
+        """Whether all bytes so far are in records, and the last of those is no fault."""
+        return self._accounted == self._fed and self.decoder.in_step
+
+    def pass_over(self, size: int) -> int:
+        """Count whole frames that were decoded elsewhere while it was at rest. Returns the offset of the first."""
+        self._fed = self._accounted = self._fed + size
+        self._base += size
+        return self._fed - size
+
     def feed(self, chunk: Chunk, number: int) -> list[Numbered]:
         if not self.framing.extras:
             return self._feed(chunk, number)
@@ -87,8 +98,7 @@ class Stream:
     def _extra(self, name: str, data: bytes, chunk: Chunk, number: int) -> Numbered:
         note = Note(chunk.time, name, {"data": data.hex().upper()})
         record = Record(chunk.time, self.channel, self.sent, note, data, self._fed, packet=chunk.packet)
-        self._fed = self._accounted = self._fed + len(data)
-        self._base += len(data)
+        self.pass_over(len(data))
         return number, record
 
     def _feed(self, chunk: Chunk, number: int) -> list[Numbered]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from ipaddress import ip_address
 
 from analyzer.core.entries import GAP, Chunk, Entry, Notify, Problem
+from analyzer.formats.ip_runs import ACK, FIN, RST, SYN, TCP, UDP
 from analyzer.formats.tcp import TcpStream
 from dissectors.framings.at import AT_PORT
 from dissectors.scanner import Edge
@@ -14,13 +15,13 @@ from dissectors.scanner import Edge
 #: How many conversations are followed at once; the one that has been silent longest gives way.
 MAX_CONVERSATIONS = 1024
 _MAX_ANNOUNCED, _MAX_FRAGMENTED = 10, 64
-_TCP, _UDP, _IPV6_FRAGMENT = 6, 17, 44
-_FIN, _SYN, _RST, _ACK = 0x01, 0x02, 0x04, 0x10
+_IPV6_FRAGMENT = 44
 #: A network's own services, which share the wire with a unit and are never its data.
 _SERVICES = {
-    _TCP: {22, 53, 139, 443, 445},
-    _UDP: {53, 67, 68, 123, 137, 138, 443, 547, 1900, 3702, 5353, 5355},
+    TCP: {22, 53, 139, 443, 445},
+    UDP: {53, 67, 68, 123, 137, 138, 443, 547, 1900, 3702, 5353, 5355},
 }
+_OTHERS = "of other hosts or services"
 _UNIT_PORTS = (502, AT_PORT)
 _FACTORY_ADDRESS = bytes([192, 168, 0, 7])
 
@@ -35,11 +36,14 @@ def _spelled(endpoint: Endpoint) -> str:
 @dataclass
 class _Conversation:
     channel: str
+    host: Endpoint
     unit: Endpoint
+    #: As `Chunk.service`.
+    service: str
     #: The TCP streams from the unit and toward it.
     streams: tuple[TcpStream, TcpStream]
-    #: What to say of it once it carries data.
-    news: str
+    #: Whether it has carried data.
+    begun: bool = False
 
 
 class Network:
@@ -53,9 +57,12 @@ class Network:
         self._fragments: dict[bytes, dict[int, tuple[bytes, bool]]] = {}
         self._counts: Counter[str] = Counter()
         self._announced = 0
+        #: The conversation of the latest packet, if it was wanted.
+        self._latest: _Conversation | None = None
 
     def packet(self, data: bytes, time: float | None, number: int) -> Iterator[Entry]:
         """Take an IP packet. Raises struct.error or IndexError if its headers are not whole."""
+        self._latest = None
         if data[0] >> 4 == 4:
             total, fragment, protocol = struct.unpack_from(">2xH2xHxB", data)
             header, total = (data[0] & 15) * 4, total or len(data)  # segmentation offload leaves it 0
@@ -81,17 +88,35 @@ class Network:
                 data, header, total = whole, 0, len(whole)
         else:
             protocol = 0
-        if protocol not in (_TCP, _UDP):
+        if protocol not in (TCP, UDP):
             self._skipped["not TCP or UDP"] += 1
             return
         ports = struct.unpack_from(">HH", data, header)
         ends = (source, ports[0]), (target, ports[1])
         if not self._wanted(protocol, ends):
-            self._skipped["of other hosts or services"] += 1
-        elif protocol == _TCP:
+            self._skipped[_OTHERS] += 1
+        elif protocol == TCP:
             yield from self._tcp(ends, data[header:total], total - header, time, number)
         else:
             yield from self._udp(ends, data[header + 8 : total], total - header - 8, time, number)
+
+    def goes_on(self, first: Chunk | None, size: int) -> bool:
+        """Whether the packets that follow the latest in its run need no look. `first` is what that gave, if anything.
+
+        If so, the `size` bytes in them count as read.
+        """
+        conversation = self._latest
+        if conversation is None or not all(stream.in_order for stream in conversation.streams):
+            return False
+        if first is not None and conversation.channel.startswith("tcp"):
+            conversation.streams[bool(first.sent)].pass_over(size)
+        return True
+
+    def leaves_out(self, count: int) -> bool:
+        """Whether the latest packet was not wanted. If so, `count` more of its run are counted with it."""
+        if self._latest is None:
+            self._skipped[_OTHERS] += count
+        return self._latest is None
 
     def close(self) -> Iterator[Entry]:
         while self._conversations:
@@ -145,22 +170,24 @@ class Network:
                 )
 
             host, unit = sorted(ends, key=likeness)
-            kind = "tcp" if protocol == _TCP else "udp"
+            kind = "tcp" if protocol == TCP else "udp"
             channel = f"{kind}{self._counts[kind]}"
             self._counts[kind] += 1
-            news = f"{channel}: tx is from {_spelled(host)} to {_spelled(unit)}"
-            known = _Conversation(channel, unit, (TcpStream(channel, False), TcpStream(channel, True)), news)
-        self._conversations[key] = known
+            service = f"{kind} {unit[0].hex()} {server[1] if server else min(host[1], unit[1])}"
+            streams = TcpStream(channel, False, service), TcpStream(channel, True, service)
+            known = _Conversation(channel, host, unit, service, streams)
+        self._latest = self._conversations[key] = known
         return known
 
     def _announce(self, conversation: _Conversation) -> Iterator[Entry]:
-        if conversation.news:
+        if not conversation.begun:
             self._announced += 1
             if self._announced <= _MAX_ANNOUNCED:
-                self._notify(conversation.news)
+                host, unit = _spelled(conversation.host), _spelled(conversation.unit)
+                self._notify(f"{conversation.channel}: tx is from {host} to {unit}")
             elif self._announced == _MAX_ANNOUNCED + 1:
                 self._notify("there are more conversations; --unit ADDRESS[:PORT] picks those of one unit")
-            conversation.news = ""
+            conversation.begun = True
         while len(self._conversations) > MAX_CONVERSATIONS:
             yield from self._end(next(iter(self._conversations)))
 
@@ -172,9 +199,10 @@ class Network:
     def _udp(
         self, ends: tuple[Endpoint, Endpoint], data: bytes, size: int, time: float | None, number: int
     ) -> Iterator[Entry]:
-        conversation = self._conversation(_UDP, ends, None)
+        conversation = self._conversation(UDP, ends, None)
         yield from self._announce(conversation)
         chunk = Chunk(time, data, ends[1] == conversation.unit, conversation.channel, packet=number)
+        chunk.service = conversation.service
         if AT_PORT in (ends[0][1], ends[1][1]):  # a keyword has no line end, and can be any word
             chunk.edge = Edge.FINAL
         yield from chunk.cut_from(size)
@@ -184,23 +212,23 @@ class Network:
     ) -> Iterator[Entry]:
         sequence, acknowledgement, offset, flags = struct.unpack_from(">4xIIBB", segment)
         header = (offset >> 4) * 4
-        server = ends[not flags & _ACK] if flags & _SYN else None
-        conversation = self._conversation(_TCP, ends, server)
+        server = ends[not flags & ACK] if flags & SYN else None
+        conversation = self._conversation(TCP, ends, server)
         sent = ends[1] == conversation.unit
         stream = conversation.streams[sent]
-        if flags & _SYN:
-            if not flags & _ACK and not conversation.news:  # after data, so the ports are reused
-                yield from self._end((_TCP, min(ends), max(ends)))
-                conversation = self._conversation(_TCP, ends, server)
+        if flags & SYN:
+            if not flags & ACK and conversation.begun:  # after data, so the ports are reused
+                yield from self._end((TCP, min(ends), max(ends)))
+                conversation = self._conversation(TCP, ends, server)
                 stream = conversation.streams[sent := ends[1] == conversation.unit]
             stream.open(sequence)
             sequence += 1
-        if flags & _ACK:
+        if flags & ACK:
             yield from conversation.streams[not sent].acknowledged(acknowledgement)
-        if size > header and not flags & _RST:
+        if size > header and not flags & RST:
             yield from self._announce(conversation)
             yield from stream.segment(sequence, segment[header:], size - header, time, number)
-        elif flags & _FIN:
+        elif flags & FIN:
             stream.finish(sequence, time, number)
         elif len(self._conversations) > 2 * MAX_CONVERSATIONS:
             yield from self._end(next(iter(self._conversations)))

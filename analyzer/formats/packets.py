@@ -3,8 +3,10 @@
 import json
 import struct
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from heapq import heappop, heappush
 from ipaddress import ip_address
+from itertools import chain
 from math import isnan
 
 import numpy as np
@@ -14,7 +16,6 @@ from analyzer.core.entries import (
     SERIAL,
     UNREADABLE,
     Chunk,
-    ChunkBatch,
     Entries,
     Entry,
     Note,
@@ -24,8 +25,10 @@ from analyzer.core.entries import (
     interleaved,
 )
 from analyzer.errors import InputError
+from analyzer.formats.ip_runs import Runs
 from analyzer.formats.network import Network
 from analyzer.formats.pcap import PCAPNG_MAGIC, Interface, Packets, Pcap, Pcapng
+from analyzer.formats.reads import Reads
 from analyzer.formats.recording import (
     HOST_DISSECTOR,
     LINKTYPE_EXPORTED_PDU,
@@ -42,6 +45,7 @@ from analyzer.formats.socketcan import (
 )
 from analyzer.formats.source import Source
 from analyzer.formats.usb import LINKTYPE_USBMON, LINKTYPE_USBMON_MAPPED, LINKTYPE_USBPCAP, Usb
+from dissectors.scanner import Edge
 from dissectors.streams.bulk.arrays import Array, rows_at
 
 _ETHERNET = 1
@@ -95,7 +99,7 @@ class PacketReader:
             raise InputError(
                 f"{self._container.source.name} has link type {types}, which is not CAN, IP or USB"
             )
-        if self._skipped:
+        if self._skipped.total():
             self._notify(
                 "packets left out: " + ", ".join(f"{n} {why}" for why, n in self._skipped.items() if n)
             )
@@ -110,24 +114,74 @@ class PacketReader:
         frame_rows, frames = self._can.frames(packets)
         if len(frame_rows) == len(packets.starts):
             return iter([frames])
-        chunk_rows, chunks = _host_reads(packets)
+        reads = Reads(packets)
+        reads.left[frame_rows] = False
+        for number, interface in enumerate(packets.interfaces):
+            if len(rows := (reads.left & (packets.interface == number)).nonzero()[0]):
+                self._take_reads(packets, interface, rows, reads)
+        others, closings = self._others(packets, reads)
+        chunk_rows, chunks = reads.chunks()
         is_chunk, taken = np.zeros((2, len(packets.starts)), bool)
         is_chunk[chunk_rows] = taken[chunk_rows] = taken[frame_rows] = True
         batch = Traffic(chunks, frames, is_chunk[taken]) if len(chunks) else frames
-        others = (~taken).nonzero()[0]
-        columns = packets.starts, packets.sizes, packets.times, packets.sent, packets.interface
-        fields = zip(*(column.take(others).tolist() for column in columns), strict=True)
+        places = taken.nonzero()[0].searchsorted(list(others)) + np.arange(len(others))
+        pending = iter(others.values())
+        return chain(interleaved(batch, places.tolist(), lambda row: iter(next(pending))), closings)
 
-        def other(row: int) -> Entries:
-            start, size, stamp, sent, interface = next(fields)
-            time, number = None if isnan(stamp) else stamp, packets.number + row
-            data = packets.data[start : start + size]
-            try:
-                yield from self._packet(packets.interfaces[interface], data, time, SENT[sent], number)
-            except (struct.error, IndexError):
-                yield Problem(UNREADABLE, f"packet {number} ends inside its headers", time)
+    def _take_reads(self, packets: Packets, interface: Interface, rows: Array, reads: Reads) -> None:
+        """Take those of an interface's packets that are plain reads or writes on a serial port or on USB."""
+        link, starts, sizes = interface.link_type, packets.starts.take(rows), packets.sizes.take(rows)
+        if link == LINKTYPE_EXPORTED_PDU:
+            head = tags(HOST_DISSECTOR)
+            words, wanted = rows_at(packets.data, starts, len(head)).view("<u8"), np.frombuffer(head, "<u8")
+            plain = (words[:, 0] == wanted[0]) & (words[:, 1] == wanted[1]) & (sizes > len(head))
+            rows, starts, sizes = rows[plain], starts[plain] + len(head), sizes[plain] - len(head)
+            if len(rows):
+                reads.take(
+                    rows, starts, sizes, packets.sent.take(rows), reads.channel(interface.name or "host")
+                )
+        elif link in _USER:
+            reads.take(rows, starts, sizes, packets.sent.take(rows), reads.channel(SERIAL))
+        elif link in (LINKTYPE_USBMON, LINKTYPE_USBMON_MAPPED, LINKTYPE_USBPCAP):
+            self._usb.take_reads(packets, interface, rows, reads)
 
-        return interleaved(batch, others.tolist(), other)
+    def _others(self, packets: Packets, reads: Reads) -> tuple[dict[int, list[Entry]], list[Entry]]:
+        """Read the packets that are left one by one, but for those that only go on with a run.
+
+        Returns what each gives, and apart from that the ends of conversations, which need not cut the batch.
+        """
+        others: dict[int, list[Entry]] = {}
+        closings: list[Entry] = []
+        runs = Runs(packets, *_ip_packets(packets, reads.left))
+        if runs.by_row:
+            reads.left[runs.followers()] = False
+        rows = reads.left.nonzero()[0].tolist()
+        while rows:
+            row, found = heappop(rows), list[Entry]()
+            for entry in self._row(packets, row):
+                closing = isinstance(entry, Chunk) and entry.service and not entry.data
+                (closings if closing else found).append(entry)
+            if (run := runs.by_row.get(row)) and not self._network.leaves_out(run.end - run.first - 1):
+                first = _whole_read(found, run.first_size, packets.number + row)
+                if (first or not (found or run.first_size)) and self._network.goes_on(first, run.more):
+                    if first:
+                        runs.accept(run, bool(first.sent), reads.channel(first.channel, first.service))
+                    continue
+                for follower in runs.rest_of(run):
+                    heappush(rows, follower)
+            if found:
+                others[row] = found
+        runs.hand_to(reads)
+        return others, closings
+
+    def _row(self, packets: Packets, row: int) -> Iterator[Entry]:
+        start, stamp, number = packets.starts.item(row), packets.times.item(row), packets.number + row
+        data, time = packets.data[start : start + packets.sizes.item(row)], None if isnan(stamp) else stamp
+        interface = packets.interfaces[packets.interface.item(row)]
+        try:
+            yield from self._packet(interface, data, time, SENT[packets.sent.item(row)], number)
+        except (struct.error, IndexError):
+            yield Problem(UNREADABLE, f"packet {number} ends inside its headers", time)
 
     def _packet(
         self, interface: Interface, data: bytes, time: float | None, sent: bool | None, number: int
@@ -174,35 +228,32 @@ class PacketReader:
         return [chunk]
 
 
-def _host_reads(packets: Packets) -> tuple[Array, ChunkBatch]:
-    """The rows of the packets that are plain reads or writes on a serial port, and those as chunks."""
-    names = [
-        known.name or "host"
-        if known.link_type == LINKTYPE_EXPORTED_PDU
-        else SERIAL
-        if known.link_type in _USER
-        else ""
-        for known in packets.interfaces
-    ]
-    channels = tuple(dict.fromkeys(filter(None, names)))
-    channel = np.array([channels.index(name) if name else -1 for name in names]).take(packets.interface)
-    head = tags(HOST_DISSECTOR)
-    skips = [len(head) if known.link_type == LINKTYPE_EXPORTED_PDU else 0 for known in packets.interfaces]
-    skip = np.array(skips).take(packets.interface)
-    words, wanted = rows_at(packets.data, packets.starts, len(head)).view("<u8"), np.frombuffer(head, "<u8")
-    tagged = (words[:, 0] == wanted[0]) & (words[:, 1] == wanted[1])
-    rows = ((channel >= 0) & (packets.sizes > skip) & (tagged | (skip == 0))).nonzero()[0]
-    return rows, ChunkBatch(
-        packets.data,
-        (packets.starts + skip).take(rows),
-        (packets.sizes - skip).take(rows),
-        packets.times.take(rows),
-        packets.sent.take(rows),
-        channel.take(rows),
-        channels,
-        rows + packets.number,
-        np.ones(len(rows), bool),
+def _ip_packets(packets: Packets, left: Array) -> tuple[Array, Array, Array]:
+    """The rows of those that are `left` and may be IPv4, where that starts in each, and how many bytes it has."""
+    skips = np.full(len(left), -1)
+    for number, interface in enumerate(packets.interfaces):
+        link = interface.link_type
+        if link in _BARE_IP:
+            skips[left & (packets.interface == number)] = _BARE_IP[link]
+        elif link in _TYPED:
+            rows, (at, size) = (left & (packets.interface == number)).nonzero()[0], _TYPED[link]
+            kinds = rows_at(packets.data, packets.starts.take(rows) + at, 6).view(">u2")
+            skips[rows[kinds[:, 0] == _IP[0]]] = size
+            if at + 2 == size:
+                skips[rows[(kinds[:, 0] == _VLAN[0]) & (kinds[:, 2] == _IP[0])]] = size + 4
+    rows = (skips >= 0).nonzero()[0]
+    return rows, (packets.starts + skips).take(rows), (packets.sizes - skips).take(rows)
+
+
+def _whole_read(entries: list[Entry], size: int, packet: int) -> Chunk | None:
+    """The one entry, if it is all the `size` bytes of data of a packet and nothing special."""
+    first = entries[0] if len(entries) == 1 else None
+    plain = isinstance(first, Chunk) and (len(first.data), first.packet, first.edge) == (
+        size,
+        packet,
+        Edge.BOUNDARY,
     )
+    return first if plain and isinstance(first, Chunk) else None
 
 
 def _note(text: bytes, place: Chunk) -> Note | Problem:

@@ -4,7 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from analyzer.core.entries import FILE_CUT, UNREADABLE, BusFrame, Chunk, Entries, FrameBatch, Notify, Problem
+from analyzer.core.entries import (
+    FILE_CUT,
+    UNREADABLE,
+    BusFrame,
+    Chunk,
+    ChunkBatch,
+    Entries,
+    FrameBatch,
+    Notify,
+    Problem,
+    Traffic,
+)
 from analyzer.errors import InputError
 
 
@@ -28,13 +39,16 @@ def watch_time(entries: Entries, notify: Notify) -> Entries:
         step = None
         if isinstance(entry, FrameBatch):
             step = _step_back(entry, latest)
+        elif isinstance(entry, Traffic):
+            step = _step_back(entry.chunks, latest) or _step_back(entry.frames, latest)
         elif isinstance(entry, BusFrame | Chunk) and entry.time is not None:
             before = latest.get((entry.channel, entry.sent), entry.time)
             latest[entry.channel, entry.sent] = entry.time
             step = (before, entry.time) if entry.time < before else None
         if step:
             notify(
-                f"time goes back, first from {step[0]:.6f} to {step[1]:.6f}; periods and loads may be wrong"
+                f"time goes back, first from {step[0]:.6f} to {step[1]:.6f}; "
+                "no period is taken across such a step, but rates and loads may be wrong"
             )
             yield entry
             yield from entries
@@ -42,7 +56,9 @@ def watch_time(entries: Entries, notify: Notify) -> Entries:
         yield entry
 
 
-def _step_back(batch: FrameBatch, latest: dict[tuple[str, bool | None], float]) -> tuple[float, float] | None:
+def _step_back(
+    batch: FrameBatch | ChunkBatch, latest: dict[tuple[str, bool | None], float]
+) -> tuple[float, float] | None:
     time = batch.time
     if not len(time):
         return None

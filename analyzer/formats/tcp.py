@@ -14,8 +14,8 @@ _WRAP = 1 << 32
 class TcpStream:
     """Positions count on from the first sequence number seen, without wrapping."""
 
-    def __init__(self, channel: str, sent: bool) -> None:
-        self.channel, self.sent = channel, sent
+    def __init__(self, channel: str, sent: bool, service: str) -> None:
+        self.channel, self.sent, self._service = channel, sent, service
         self._opened = False
         self.repeats = 0
         self._first = self._next = -1
@@ -48,6 +48,14 @@ class TcpStream:
         while self._waiting_bytes > MAX_WAITING_BYTES or len(self._waiting) > MAX_WAITING_SEGMENTS:
             yield from self._release(self._waiting[0][0])
 
+    @property
+    def in_order(self) -> bool:
+        return not self._waiting
+
+    def pass_over(self, size: int) -> None:
+        """Take the next `size` bytes, which were read elsewhere."""
+        self._next += size
+
     def acknowledged(self, sequence: int) -> Iterator[Entry]:
         """What the peer has received will not be sent again, so a hole in it is the capture's."""
         if self._waiting:
@@ -64,7 +72,7 @@ class TcpStream:
         while self._waiting:
             yield from self._release(self._waiting[0][0])
         if self._next > self._first:
-            yield self._break(None)
+            yield Chunk(None, b"", self.sent, self.channel, Edge.FINAL, service=self._service)
 
     def _release(self, upto: int) -> Iterator[Entry]:
         while self._waiting and self._waiting[0][0] <= max(upto, self._next):
@@ -77,7 +85,7 @@ class TcpStream:
                 self.repeats += size > 0
                 continue
             if fresh := data[self._next - position :]:
-                yield Chunk(time, fresh, self.sent, self.channel, packet=packet)
+                yield Chunk(time, fresh, self.sent, self.channel, packet=packet, service=self._service)
             if (cut := position + size - self._next - len(fresh)) > 0:
                 yield from self._lost(cut, time, f"at the end of packet {packet}")
             self._next = position + size

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analyzer.core.entries import FrameBatch, single_value
+from analyzer.core.entries import FrameBatch, repeated, single_value
 from dissectors.frame import EFF_FLAG, ERR_FLAG, MAX_EXTENDED_ID, RTR_FLAG
 from dissectors.streams.bulk.arrays import BYTE_MASKS, Array
 
@@ -17,6 +17,8 @@ MAX_IDS = 65_535
 #: 2**64 over the golden ratio, which spreads neighbouring IDs over the whole table (Fibonacci hashing).
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _EMPTY = np.uint64(2**64 - 1)
+#: Seconds. A smaller step back is taken for frames that were stamped out of turn, and not for a clock that was set.
+_JITTER = 0.01
 _WORD_MASKS = BYTE_MASKS.view("<u8")
 
 
@@ -69,6 +71,32 @@ class _Slots:
         return self._find(keys)
 
 
+class _Stretches:
+    """Numbers the stretches of a file from 1. One ends where the time of a channel and direction steps back."""
+
+    def __init__(self) -> None:
+        self._number = 1
+        self._latest = np.zeros(0)
+
+    def of(self, batch: FrameBatch, channels: Array) -> Array:
+        """The stretch of each frame. `channels` numbers those of the batch."""
+        time, streams = batch.time, channels.astype(np.intp) * 3 + 1
+        if (missing := int(streams.max()) + 2 - len(self._latest)) > 0:
+            self._latest = np.append(self._latest, np.full(missing + len(self._latest), -np.inf))
+        streams, first = streams.take(batch.channel) + batch.sent, self._number
+        steps = np.zeros(len(time), bool)
+        if (time[1:] < time[:-1] - _JITTER).any() or time.min() < self._latest.max() - _JITTER:
+            order = streams.argsort(kind="stable")
+            own, times = streams.take(order), time.take(order)
+            before = np.where(
+                own == np.append(-1, own[:-1]), np.append(0, times[:-1]), self._latest.take(own)
+            )
+            steps[order] = times < before - _JITTER
+            self._number += int(np.count_nonzero(steps))
+        self._latest[streams] = time  # of equal indices the last counts
+        return repeated(first, len(time), np.int64) if self._number == first else first + steps.cumsum()
+
+
 @dataclass(frozen=True)
 class IdRow:
     channel: str
@@ -95,7 +123,9 @@ class PerId:
         #: 255 less the least length, so that zero can stand for none yet.
         self._shortfall, self._longest = np.zeros(size, np.uint8), np.zeros(size, np.uint8)
         self._ones, self._zeros = np.zeros((8, size), "<u8"), np.zeros((8, size), "<u8")
-        self._timed, self._last = np.zeros(size, bool), np.zeros(size)
+        self._stretches = _Stretches()
+        #: The time of the last frame, and its stretch, which is 0 if there was none.
+        self._last, self._last_stretch = np.zeros(size), np.zeros(size, np.int64)
         self._gaps, self._mean, self._spread = np.zeros(size, np.int64), np.zeros(size), np.zeros(size)
         self._least, self._most = np.zeros(size), np.zeros(size)
 
@@ -107,16 +137,19 @@ class PerId:
     def add(self, batch: FrameBatch, timed: bool) -> None:
         """`timed` says that every frame has a time."""
         known = self._channels
-        numbers = np.array([known.setdefault(name, len(known)) for name in batch.channels], np.uint64)
+        # Once no further ID is followed, further channels share one number that no key has.
+        number = known.get if len(self._slots.keys) > MAX_IDS else known.setdefault
+        numbers = np.array([number(name, len(known)) for name in batch.channels], np.uint64)
         only = single_value(batch.channel)
         keys = (batch.socketcan_id & ~np.uint32(RTR_FLAG)).astype(np.uint64)
-        keys |= (numbers.take(batch.channel) if only is None else numbers[only]) << np.uint64(32)
+        channel = numbers.take(batch.channel) if only is None else numbers[only]
+        keys |= channel << np.uint64(32)
         slots = self._slots.number(keys)
         counts = np.bincount(slots)
         self._count[: len(counts)] += counts
         self._content(batch, slots)
         if timed:
-            self._timing(batch.time, slots, counts)
+            self._timing(batch.time, self._stretches.of(batch, numbers), slots, counts)
 
     def _content(self, batch: FrameBatch, slots: Array) -> None:
         """After the first frames of an ID little is new, so only frames with news take the slow ufunc.at."""
@@ -135,25 +168,31 @@ class PerId:
                 rows = (known | bits != known).nonzero()[0]
                 np.bitwise_or.at(seen[column], slots.take(rows), bits.take(rows))
 
-    def _timing(self, times: Array, slots: Array, counts: Array) -> None:
-        times = times.take(slots.astype(np.uint8 if len(counts) <= 256 else np.uint16).argsort(kind="stable"))
-        present = counts.nonzero()[0]
+    def _timing(self, times: Array, stretches: Array, slots: Array, counts: Array) -> None:
+        """A period is the time between two frames of an ID, unless time went back between them."""
+        order = slots.astype(np.uint8 if len(counts) <= 256 else np.uint16).argsort(kind="stable")
+        times, present = times.take(order), counts.nonzero()[0]
         counts = counts.take(present)
         ends = counts.cumsum()
-        starts, seen = ends - counts, self._timed.take(present)
-        gaps = np.empty(len(times))
+        starts, gaps = ends - counts, np.empty(len(times))
         np.subtract(times[1:], times[:-1], out=gaps[1:])
-        across = times.take(starts) - self._last.take(present)
-        self._last[present], self._timed[present] = times.take(ends - 1), True
-        earlier, count = self._gaps.take(present), counts - ~seen
+        gaps[starts] = times.take(starts) - self._last.take(present)
+        void: Array = gaps < 0
+        if single_value(stretches) is None:
+            stretches = stretches.take(order)
+            void[1:] |= stretches[1:] != stretches[:-1]
+        void[starts] = (gaps[starts] < 0) | (stretches[starts] != self._last_stretch.take(present))
+        self._last[present], self._last_stretch[present] = times.take(ends - 1), stretches[ends - 1]
+        void = void.nonzero()[0]
+        earlier, count = self._gaps.take(present), counts - np.diff(void.searchsorted(ends), prepend=0)
         for table, reduce, neutral in ((self._least, np.minimum, np.inf), (self._most, np.maximum, -np.inf)):
-            gaps[starts] = np.where(seen, across, neutral)
+            gaps[void] = neutral
             so_far = np.where(earlier, table.take(present), neutral)
             table[present] = reduce(reduce.reduceat(gaps, starts), so_far)
-        gaps[starts] = np.where(seen, across, 0)
+        gaps[void] = 0
         mean = np.add.reduceat(gaps, starts) / np.maximum(count, 1)
         gaps -= mean.repeat(counts)
-        gaps[starts[~seen]] = 0
+        gaps[void] = 0
         # Means and sums of squared deviations are merged, as sums of squares would lose a small jitter.
         total, shift = np.maximum(earlier + count, 1), np.where(count > 0, mean - self._mean.take(present), 0)
         self._spread[present] += np.add.reduceat(gaps * gaps, starts) + shift**2 * earlier * count / total

@@ -115,20 +115,21 @@ class Statistics:
         self._ids.add(batch, timed)
         if timed:
             self._first, self._last = min(self._first, batch.time.min()), max(self._last, batch.time.max())
-            for number, name in enumerate(batch.channels):
-                part = batch if len(batch.channels) == 1 else batch.select(batch.channel == number)
-                if len(part):
-                    self._load(name, part)
+            self._count_runs(batch)
 
-    def _load(self, channel: str, batch: FrameBatch) -> None:
-        if channel not in self._traffic and len(self._traffic) < MAX_CHANNELS:
-            self._traffic[channel] = Timeline(5, _FIRST_WIDTH)
-        timeline = self._traffic.get(channel)
-        starts = (timeline or self._by_time).runs(batch.time)
-        times, counts = batch.time.take(starts), np.diff(starts, append=len(batch))
-        self._count(self._by_time, 0, times, counts)
-        if timeline:
-            timeline.add(times, np.vstack([counts, bits_of_runs(batch, starts)]))
+    def _count_runs(self, batch: FrameBatch) -> None:
+        """Add the frames to the timeline of all channels, and to that of their own if it has one."""
+        starts = self._by_time.runs(batch.time)
+        self._count(self._by_time, 0, batch.time.take(starts), np.diff(starts, append=len(batch)))
+        for number, name in enumerate(batch.channels):
+            if name not in self._traffic and len(self._traffic) == MAX_CHANNELS:
+                continue
+            part = batch if len(batch.channels) == 1 else batch.select(batch.channel == number)
+            if len(part):
+                timeline = self._traffic.setdefault(name, Timeline(5, _FIRST_WIDTH))
+                starts = timeline.runs(part.time)
+                counts = np.diff(starts, append=len(part))
+                timeline.add(part.time.take(starts), np.vstack([counts, bits_of_runs(part, starts)]))
 
     def _rate(self, key: str, assumed: int) -> tuple[int, str]:
         if given := self._given[key]:

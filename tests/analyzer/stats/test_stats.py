@@ -105,3 +105,19 @@ def test_faults_by_cause_in_text_and_in_an_escaped_page():
 def test_a_file_of_one_record_has_a_report(content):
     found = report(content)
     assert (found["bus_load"], "Faults" in as_text(found), "Faults" in as_html(found)) == ([], True, True)
+
+
+@pytest.mark.parametrize("block", [3000, 1 << 20])
+def test_no_period_is_taken_across_a_step_back_in_time(block, monkeypatch):
+    """Two logs are joined. The ID that is early in the first and late in the second has no period either."""
+    monkeypatch.setattr("analyzer.formats.source.BLOCK", block)
+    monkeypatch.setattr("analyzer.decode.decoding._BLOCK_FRAMES", 1)
+    often, rare = [Frame(0x100)] * 200, [Frame(0x200)]
+    first, second = report(candump_log(rare + often, step=0.01) + candump_log(often + rare, step=0.01))["ids"]
+    figures = [first[key] for key in ("count", "period", "min_period", "max_period")]
+    assert (figures, second["period"]) == (pytest.approx([400, 0.01, 0.01, 0.01], abs=1e-6), None)
+
+
+def test_channels_that_are_out_of_step_keep_their_periods():
+    lines = [f"({100 + n / 10 - n % 2 * 50:.6f}) can{n % 2} 123#\n" for n in range(400)]
+    assert [row["period"] for row in report("".join(lines))["ids"]] == [0.2, 0.2]
