@@ -74,8 +74,9 @@ class Stream:
 
     def pass_over(self, size: int) -> int:
         """Count whole frames that were decoded elsewhere while it was at rest. Returns the offset of the first."""
+        assert isinstance(self.decoder, BulkDecoder)
+        self.decoder.pass_over(size)
         self._fed = self._accounted = self._fed + size
-        self._base += size
         return self._fed - size
 
     def feed(self, chunk: Chunk, number: int) -> list[Numbered]:
@@ -98,7 +99,8 @@ class Stream:
     def _extra(self, name: str, data: bytes, chunk: Chunk, number: int) -> Numbered:
         note = Note(chunk.time, name, {"data": data.hex().upper()})
         record = Record(chunk.time, self.channel, self.sent, note, data, self._fed, packet=chunk.packet)
-        self.pass_over(len(data))
+        self._fed = self._accounted = self._fed + len(data)
+        self._base += len(data)
         return number, record
 
     def _feed(self, chunk: Chunk, number: int) -> list[Numbered]:

@@ -68,11 +68,12 @@ class BulkDecoder(Decoder, ABC):
 
     def __init__(self, framing: Judge) -> None:
         super().__init__(framing)
+        self._framing = framing
         self._found: dict[int, Found] = {}
         self._candidates: list[int] | None = None
         self._runs: list[tuple[Found, slice]] = []
         #: Where reads end in the buffer, how many of them have been passed, and the bytes up to the next.
-        self._read_ends: Array | None = None
+        self._read_ends: Array = np.zeros(0, np.intp)
         self._passed = 0
         self._visible = 0, b""
 
@@ -93,33 +94,38 @@ class BulkDecoder(Decoder, ABC):
         """How many bytes of the stream are in frames and events that have been handed out."""
         return self._fault.offset if self._fault else self._offset
 
+    def pass_over(self, size: int) -> None:
+        """Count whole frames that were decoded elsewhere. Nothing may be held, and no fault be open."""
+        self._offset += size
+
     def harvest(self, data: bytes, read_ends: Array | None = None) -> Harvest:
         """`data` may be many reads, joined. The result is as if `boundary` had been called at each of `read_ends`."""
-        offset = self._offset
-        self._leaping, self._read_ends = True, None if read_ends is None else read_ends + self.buffered
+        offset, self._leaping = self._offset, True
+        if read_ends is not None:
+            self._read_ends, self._judge = read_ends + self.buffered, self._judge_among_reads
         try:
             events = self.feed(data)
             frames, starts = self._gathered()
             return Harvest(frames, starts + offset, events)
         finally:
             self._leaping, self._candidates, self._found, self._runs = False, None, {}, []
-            self._read_ends, self._passed, self._visible = None, 0, (0, b"")
+            self._judge, self._passed, self._visible = self._framing.judge, 0, (0, b"")
 
-    def judge(self, data: bytes, at: int, edge: Edge) -> Verdict:
+    def _judge_among_reads(self, data: bytes, at: int, edge: Edge, in_step: bool) -> Verdict:
         """Among joined reads, a position is judged on no more of them than it takes to decide it."""
         ends = self._read_ends
-        while ends is not None and self._passed < len(ends):
+        while self._passed < len(ends):
             first, visible = self._visible
             if at >= first + len(visible):
                 self._passed = max(self._passed, int(ends.searchsorted(at, "right")))
                 if self._passed == len(ends):
                     break
                 first, visible = self._visible = at, data[at : ends[self._passed]]
-            verdict = self._judge(visible, at - first, Edge.BOUNDARY, self.in_step)
+            verdict = self._framing.judge(visible, at - first, Edge.BOUNDARY, in_step)
             if not isinstance(verdict, More):
                 return verdict
             self._passed, self._visible = self._passed + 1, (0, b"")
-        return self._judge(data, at, edge, self.in_step)
+        return self._framing.judge(data, at, edge, in_step)
 
     def _gathered(self) -> tuple[FrameColumns, Array]:
         if not self._runs:
