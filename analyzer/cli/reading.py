@@ -11,11 +11,12 @@ from typing import BinaryIO
 import typer
 
 from analyzer.cli.progress import FileProgress
-from analyzer.core.entries import Problem
+from analyzer.core.entries import Notify, Problem
 from analyzer.core.files import require_writable
 from analyzer.core.text import printable
 from analyzer.decode.log import Log, fault_summary
 from analyzer.decode.records import Block, Record
+from analyzer.decode.series import Files
 from analyzer.errors import InputError, reason
 from analyzer.formats.recognition import RAW, TEXT
 from dissectors.streams import Fault
@@ -85,30 +86,35 @@ def opened(files: Sequence[str]) -> Sequence[str] | BinaryIO:
 
 
 class Reading:
-    """One command's pass over a file, or over several as one stream."""
+    """One command's pass over a file, or over several as one stream.
+
+    With `collect` nothing is printed. That gets the notices and the count of faults, but no single fault.
+    """
 
     def __init__(
         self,
-        files: Sequence[str],
+        files: Files,
         framing: str | None,
         settings: list[str] | None,
         input_format: str | None,
         unit: str | None,
+        collect: Notify | None = None,
     ) -> None:
+        self._say, self._quiet = collect or say, collect is not None
         given: dict[str, object] = {}
         if settings:
             from analyzer.devices.settings import parse_assignments
 
             given = parse_assignments(settings)
         self._said = self._shown = 0
-        self._introduced = False
+        self._introduced = self._quiet
         self._waiting: list[str] = []
         self._kinds: Counter[str] = Counter()
         self._lacks_id = False
-        if "-" in files and sys.stdin.isatty():
+        if files is getattr(sys.stdin, "buffer", None) and sys.stdin.isatty():
             say("reading standard input; paste, then end it with Ctrl-D (Ctrl-Z and Enter on Windows)")
         self.log = Log(
-            opened(files),
+            files,
             framing=framing,
             settings=given,
             input_format=input_format,
@@ -129,7 +135,7 @@ class Reading:
             self._introduced = True
             say(f"{self.log.name}: {'raw bytes' if self.log.format in (RAW, TEXT) else self.log.format}")
         for text in self._waiting:
-            say(text)
+            self._say(text)
         self._waiting = []
 
     def watched(
@@ -141,10 +147,10 @@ class Reading:
             for block in blocks:
                 self._introduce()
                 for record in block.records:
-                    if isinstance(record.value, report):
+                    if isinstance(record.value, report) and not self._quiet:
                         self._report(record)
                 yield block
-                if progress:
+                if progress and not self._quiet:
                     meter.update(*self.log.progress)
             self._introduce()
         finally:
@@ -172,16 +178,16 @@ class Reading:
 
     def finish(self, strict: bool, warnings: Iterable[str] = ()) -> None:
         for warning in warnings:
-            say(warning)
+            self._say(warning)
         if self._lacks_id:
-            say(
+            self._say(
                 "these bytes carry no CAN ID, so the factory's, 001, is used; give yours with --set can_id=0x..."
             )
         if self._kinds:
             counts = ", ".join(f"{count} {kind}" for kind, count in self._kinds.items())
-            say(f"not CAN frames, so left out: {counts}")
+            self._say(f"not CAN frames, so left out: {counts}")
         if self.log.faults:
             more = "; decode --faults lists them all" if self._shown > MAX_SHOWN else ""
-            say(fault_summary(self.log.faults) + more)
+            self._say(fault_summary(self.log.faults) + more)
             if strict:
                 raise typer.Exit(1)

@@ -134,10 +134,12 @@ class Log:
                 )
             return block
 
-        for block in decoding.blocks():
-            yield finished(segments.process(block))
-        if rest := segments.flush():
-            yield finished(Block(rest))
+        def decoded() -> Iterator[Block]:
+            yield from map(segments.process, decoding.blocks())
+            if rest := segments.flush():
+                yield Block(rest)
+
+        yield from map(finished, self._series.own(decoded()))
 
 
 def is_filler(record: Record) -> bool:

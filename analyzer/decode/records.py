@@ -110,6 +110,19 @@ class Block:
             yield Block(self.records[done:upto], self.batch.select(slice(first, end)), places)
             done = upto
 
+    def split_at(self, value: object) -> tuple[Block, Block] | None:
+        """What comes before and after the record that has this very value, if one has."""
+        at = next((number for number, record in enumerate(self.records) if record.value is value), None)
+        if at is None:
+            return None
+        before, after = Block(self.records[:at]), Block(self.records[at + 1 :])
+        if self.batch is not None and (rows := self.places[at]):
+            before.batch, before.places = self.batch.select(slice(rows)), self.places[:at]
+        if self.batch is not None and (rows := self.places[at]) < len(self.batch):
+            after.batch = self.batch.select(slice(rows, None))
+            after.places = [place - rows for place in self.places[at + 1 :]]
+        return before, after
+
     def only_frames(self) -> Block:
         """Its CAN frames as if the file had held them as such."""
         frames = self.frames()

@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from analyzer.core.entries import FILE_CUT, GAP, UNREADABLE, Entries, Entry, Note, Notify, Problem
+from analyzer.decode.records import Block
 from analyzer.decode.survey import Member, described, singly, survey
 from analyzer.errors import InputError
 from analyzer.formats.recognition import RAW, RECORDING, TEXT, Reader, recognise
@@ -38,6 +39,8 @@ _TRIED = 4096
 _PAUSE = 1.0
 #: Seconds by which it may start earlier without overlapping, as the sides of a capture are stamped by separate threads.
 _SKEW = 0.01
+#: Stands in the entries before and after a file that is read with its neighbours as context.
+_BORDER = Note(None, "border", {})
 
 
 class _Run(Source):
@@ -97,6 +100,7 @@ class Series:
         members = [file for file in given if isinstance(file, Member)]
         if len(paths) > 1 or any(path.is_dir() for path in paths):
             members = survey(paths, notify, input_format, unit)
+        self._has_context = any(member.context for member in members)
         #: How many files are read.
         self.count = len(members) or 1
         if self.count > 1:
@@ -132,9 +136,11 @@ class Series:
             yield from self._read()
             return
         self.close()
-        self._member = Member(Path())
+        self._member = Member(Path(), context=self._has_context)
         while self._waiting:
             member = self._take()
+            if member.context != self._member.context:
+                yield _BORDER
             if member.error:
                 yield Problem(UNREADABLE, f"a file is left out: {member.error}", self._latest)
                 continue
@@ -143,6 +149,18 @@ class Series:
             self._run, self._reader = self._open(member.path)
             yield from self._followed(repeated)
             self.close()
+
+    def own(self, blocks: Iterator[Block]) -> Iterator[Block]:
+        """What was decoded from the entries, less all that starts in a file that is only context."""
+        inside = not self._has_context
+        for block in blocks:
+            while self._has_context and (parts := block.split_at(_BORDER)):
+                if inside:
+                    yield parts[0]
+                    return
+                block, inside = parts[1], True
+            if inside:
+                yield block
 
     def _take(self) -> Member:
         self._done += self._member.size

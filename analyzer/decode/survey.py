@@ -6,7 +6,7 @@ Only the start of each file is read, and one file is open at a time, so there ma
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice, pairwise
 from pathlib import Path
 
@@ -34,7 +34,7 @@ _DOCUMENTS = {
 }
 COMPRESSED = (".gz", ".xz", ".bz2")
 #: As `capture` names the files of a rotation.
-_NUMBERED = re.compile(r"(.*)_(\d{5,})(?:\.[^/\\]*)?")
+_NUMBERED = re.compile(r"(.*)_(\d{5,})(\.[^/\\]*|)")
 #: How many of a file's first entries are looked at for its start and its sides.
 _LOOKED_AT = 200
 _MAX_NAMED = 5
@@ -56,6 +56,8 @@ class Member:
     time_of_day: bool = False
     #: The sides of a unit that it has: host, can or both.
     sides: set[str] = field(default_factory=set)
+    #: Whether it is read only for its pieces of the frames of the file beside it.
+    context: bool = False
 
     @property
     def dated(self) -> bool:
@@ -124,6 +126,29 @@ def _look_at(path: Path, input_format: str | None, unit: str | None) -> Member:
     if member.format == TEXT and not member.known:
         member.error = f"{path} is text in no known log format"
     return member
+
+
+def neighbours(path: Path) -> tuple[Path | None, Path | None]:
+    """The files before and after one that is named as in a rotation, where they exist."""
+    found = _NUMBERED.fullmatch(str(path))
+    if found is None:
+        return None, None
+    before, after = (Path(f"{found[1]}_{int(found[2]) + step:05}{found[3]}") for step in (-1, 1))
+    return before if before.is_file() else None, after if after.is_file() else None
+
+
+def in_context(path: Path) -> Path | list[Member]:
+    """A recording of a rotation with its neighbours, so that a frame is read with the file that it starts in."""
+    before, after = neighbours(path)
+    if not (before or after) or not (own := _look_at(path, None, None)).rotation or own.error:
+        return path
+    members = [
+        own if p is path else replace(_look_at(p, None, None), context=True)
+        for p in (before, path, after)
+        if p
+    ]
+    members = [member for member in members if member.rotation and not member.error]
+    return members if any("host" in member.sides for member in members) else path
 
 
 def is_log(path: Path) -> bool:

@@ -30,15 +30,22 @@ TARGETS = {
 FRAMES_ONLY = ("candump", "asc", "blf", "parquet", "python-can-csv")
 
 
+def ending(kind: str) -> str:
+    return (TARGETS[kind] or TARGETS["csv"])[0]
+
+
+def named_format(path: Path) -> str | None:
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    return next((kind for kind, endings in TARGETS.items() if suffix in endings), None)
+
+
 def target_format(path: Path, name: str | None) -> str:
     if name is not None:
         if name.lower() not in TARGETS:
             raise InputError(f"unknown output format {name!r}; {choices(name.lower(), TARGETS)}")
         return name.lower()
-    ending = Path(path.name.lower().removesuffix(".gz")).suffix
-    for kind, endings in TARGETS.items():
-        if ending in endings:
-            return kind
+    if kind := named_format(path):
+        return kind
     known = ", ".join(endings[0] for endings in TARGETS.values() if endings)
     raise InputError(f"cannot tell a format from the name {path}; end it in {known}, or give --to")
 

@@ -12,14 +12,15 @@ from analyzer.errors import InputError
 
 def convert(
     file: Annotated[
-        str, typer.Argument(metavar="IN", help="Anything that decode reads; - is standard input.")
+        str,
+        typer.Argument(metavar="IN", help="Anything that decode reads, or a folder; - is standard input."),
     ],
     destination: Annotated[
         Path,
         typer.Argument(
             metavar="OUT",
             help="Ends in .pcapng, .log (candump), .asc, .blf, .csv, .jsonl or .parquet, and may add .gz; "
-            "- is standard output.",
+            "- is standard output. For a folder it may be a folder, with --to.",
         ),
     ],
     framing: options.Framing = None,
@@ -44,36 +45,59 @@ def convert(
     input_format: options.InputFormat = None,
     unit: options.Unit = None,
     strict: options.Strict = False,
+    jobs: Annotated[
+        int | None,
+        typer.Option(
+            "--jobs", "-j", metavar="N", help="For a folder: files at a time.  [default: all cores]"
+        ),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option("--scheduler", metavar="ADDRESS", help="For a folder: convert on this Dask cluster."),
+    ] = None,
 ) -> None:
-    """Write a capture or log in another format.
+    """Write a capture or log in another format, or each file of a folder into another folder.
 
-    OUT appears only once it is complete, and is never the input.
+    An output appears only once it is complete, and is never an input. In a folder, what is done already is
+    skipped, and a bad file is listed at the end.
     """
     tune_for_files()
-    from analyzer.cli.reading import Reading, require_destination, say, standard_output
-    from analyzer.core.files import replacing
-    from analyzer.decode.records import Block
-    from analyzer.decode.selection import Selection
+    from analyzer.cli.converting import Converter
+    from analyzer.cli.reading import require_destination
     from analyzer.output import conversion
 
-    piped = str(destination) == "-"
-    if not piped:
+    piped, parallel = str(destination) == "-", jobs is not None or scheduler is not None
+    of_folder = file != "-" and Path(file).is_dir()
+    names_file = piped or (conversion.named_format(destination) and not (destination.is_dir() or parallel))
+    to_folder = of_folder and not names_file
+    if jobs is not None and (jobs < 1 or scheduler is not None):
+        raise InputError("--jobs takes 1 or more, and is not for --scheduler: a cluster has its own workers")
+    if parallel and not to_folder:
+        raise InputError("--jobs and --scheduler are for converting a folder to a folder")
+    if to_folder and target is None:
+        raise InputError(f"give --to with the format of the files in {destination}, such as --to parquet")
+    if not (piped or to_folder):
         require_destination(destination, file)
     kind = conversion.target_format(destination, target)
     if piped and kind in ("pcapng", "blf", "parquet") and typer.get_binary_stream("stdout").isatty():
         raise InputError(f"{kind} is not text; send it to a file or a pipe")
-    selection = Selection(ids or (), direction, channels or (), since, until)
-    reading = Reading([file], framing, settings, input_format, unit)
-    host_bytes = kind == "pcapng" and not frames
-    blocks = map(selection.apply, reading.watched(reading.log.blocks(every_byte=host_bytes)))
-    with (
-        standard_output() if piped else replacing(destination) as raw,
-        conversion.compressed(raw, destination, kind) as output,
-    ):
-        if frames or kind in conversion.FRAMES_ONLY:
-            blocks = map(Block.only_frames, reading.frames_only(blocks))
-        conversion.write(kind, blocks, output, say)
-    reading.finish(strict, selection.warnings())
+    converter = Converter(
+        kind,
+        frames,
+        framing,
+        settings,
+        input_format,
+        unit,
+        ids or [],
+        direction,
+        channels or [],
+        since,
+        until,
+    )
+    if to_folder:
+        converter.to_folder(Path(file), destination, strict, jobs, scheduler)
+    else:
+        converter.to_file(file, destination, strict)
 
 
 def register(app: typer.Typer) -> None:

@@ -95,14 +95,14 @@ def decode(
     The file's format and the framing of its bytes are found from the content.
     """
     tune_for_files()
-    from analyzer.cli.reading import Reading, show
+    from analyzer.cli.reading import Reading, opened, show
     from analyzer.core.entries import Problem
     from analyzer.decode.selection import Selection
     from dissectors.streams import Fault
 
     output = Format.DETAIL if detail else output
     selection = Selection(ids or (), direction, channels or (), since, until, faults)
-    reading = Reading(files, framing, settings, input_format, unit)
+    reading = Reading(opened(files), framing, settings, input_format, unit)
     printer = _printer(output, time, reading.log.time_of_day, databases)
     on_screen = sys.stdout.isatty()
     in_view = output is not Format.CANDUMP and (faults or (on_screen and not (selection or display_filter)))

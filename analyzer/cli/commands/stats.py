@@ -52,7 +52,7 @@ def stats(
 ) -> None:
     """Sum up a capture or log: totals, each ID, bus load and faults."""
     tune_for_files()
-    from analyzer.cli.reading import Reading, require_destination, show
+    from analyzer.cli.reading import Reading, opened, require_destination, show
     from analyzer.core.entries import Problem
     from analyzer.core.files import replacing
     from analyzer.decode.selection import Selection
@@ -71,7 +71,7 @@ def stats(
         from analyzer.output.signals import Signals
 
         signals = Signals(databases)
-    reading = Reading(files, framing, settings, input_format, unit)
+    reading = Reading(opened(files), framing, settings, input_format, unit)
     statistics.state(reading.log.settings)
     for block in reading.watched(reading.log.blocks(), report=(Problem,)):
         statistics.add(selection.apply(block))
