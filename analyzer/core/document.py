@@ -14,6 +14,9 @@ from analyzer.errors import InputError, reason
 MAX_SIZE = 4 << 20
 #: The most parts of a dotted key. tomllib needs memory by the square of their number.
 MAX_KEY_DEPTH = 32
+#: The most digits of a number. Python will not even print one of some thousands, as an error message would.
+MAX_DIGITS = 200
+_HUGE_NUMBER = re.compile(rf"-?\d\w{{{MAX_DIGITS}}}")
 _KEY_PART = r"""(?:[\w-]++|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+')"""
 #: Strings and comments, which are passed over, and dotted keys.
 _TOKEN = re.compile(
@@ -82,14 +85,17 @@ def parse_toml(path: Path, text: str, newest_format: int) -> dict[str, Any]:
 
 def parse_versioned_toml(path: Path, text: str, newest_format: int) -> tuple[int, dict[str, Any]]:
     """The file's `format`, which is 1 if left out, and the rest of its table."""
-    if deep := next((token for token in _TOKEN.finditer(text) if token["deeper"]), None):
-        line = text.count("\n", 0, deep.start()) + 1
-        raise InputError(f"{path}:{line}: a key has more than the limit of {MAX_KEY_DEPTH} dotted parts")
+    for token in _TOKEN.finditer(text):
+        if token["deeper"] or _HUGE_NUMBER.match(token[0]):
+            where = f"{path}:{len(text[: token.end()].splitlines())}"
+            if token["deeper"]:
+                raise InputError(f"{where}: a key has more than the limit of {MAX_KEY_DEPTH} dotted parts")
+            raise InputError(f"{where}: a number has more than the limit of {MAX_DIGITS} digits")
     try:
         table = tomllib.loads(text)
     except RecursionError:
         raise InputError(f"{path} nests its arrays or tables too deeply") from None
-    except ValueError as error:  # also an integer of thousands of digits
+    except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     version = table.pop("format", 1)
     version = int(version) if isinstance(version, str) and version.isdecimal() else version

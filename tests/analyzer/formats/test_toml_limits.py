@@ -24,7 +24,9 @@ def test_dots_in_strings_and_comments_are_no_keys(quote):
 
 
 @pytest.mark.parametrize(
-    ("value", "message"), [("[" * 50_000, "too deeply"), ("9" * 50_000, "not valid TOML")], ids="ab"
+    ("value", "message"),
+    [("[" * 50_000, "too deeply"), ("9" * 50_000, "200 digits"), ("0x" + "9" * 5000, "200 digits")],
+    ids="abc",
 )
 def test_huge_values(value, message):
     with pytest.raises(InputError, match=message):
