@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 # Programs that the tests use as peers, as program:Debian package.
-PEERS := tshark:tshark log2asc:can-utils mbpoll:mbpoll lua5.2:lua5.2 lua5.4:lua5.4 luacheck:lua-check
+PEERS := tshark:tshark log2asc:can-utils sigrok-cli:sigrok-cli strace:strace mbpoll:mbpoll lua5.2:lua5.2 lua5.4:lua5.4 luacheck:lua-check
 
 .PHONY: check test lint lowest docs peers
 

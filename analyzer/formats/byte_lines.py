@@ -1,150 +1,204 @@
-"""Host bytes as programs print them, behind any prefix. Tried last; only a framing that fits makes it right.
+"""Host bytes as somebody's own script prints them. Tried last; only a framing that fits makes it right.
 
-A line ends in its bytes: hex, a list of decimal numbers, a Python literal, libmodbus's brackets or the string of a
-call in strace. Or it is a JSON object with them in one value. The rest of the line may give a time and a direction.
+The spelling that finds the most bytes in the first lines is the file's. In each line, the rest may give a time, a
+direction and a port. Any number that is left over is shown to the user, since it may be part of a time.
 """
 
-import codecs
-import json
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
-from analyzer.core.entries import GAP, SERIAL, Chunk, Entries, Entry, Notify, Problem
-from analyzer.formats.clock import STAMP, Clock, undated
+from analyzer.core.entries import SERIAL, Chunk, Entries, Entry, Notify
+from analyzer.formats.byte_spellings import SPELLINGS, UNPADDED, Spelling
+from analyzer.formats.clock import ANY_STAMP, Clock, undated
+from analyzer.formats.counts import announce, counted_seconds, unit_of
 from analyzer.formats.lines import LineFormat, Text, is_prose
-from analyzer.formats.pasted_hex import hex_bytes
-from analyzer.formats.terminals import direction_of
+from analyzer.formats.wording import LeftOut, direction_in
 from dissectors.scanner import Edge
 
-_LONGEST_PREFIX = 200
-_BYTE = r"(?:0x[0-9a-f]{1,2}|[0-9a-f]{2})"
-_HEX = re.compile(
-    rf"(.{{0,{_LONGEST_PREFIX}}}?(?:[:=>\]]|\b[a-z]*[g-z]\w*+\s))(?!\s*\d+:\s)\s*"
-    rf"({_BYTE}(?:[ ,:-]{{1,2}}{_BYTE})*+|(?:[0-9a-f]{{2}}){{2,}}+)$",
-    re.IGNORECASE,
-)
-#: A length or a counter in the prefix, which may have two digits as a byte does.
+#: How many lines the spelling is learnt from, and how much text may stand beside the bytes.
+_SAMPLE, _LONGEST_REST = 60, 400
+#: A shorter run of bytes may be a number in a sentence, such as ``retry 10``.
+_SURE_RUN = 3
+#: No framing can vouch for fewer bytes than this.
+_SHORTEST = 5
+#: A length or a counter, which may have two digits as a byte does.
 _LABELLED_NUMBER = re.compile(
-    r"\b(?:len|length|size|count|seq|n|no|fd|port)\s*[:=]?\s*\d+(?=\s)", re.IGNORECASE
+    r"""\b(?:len|length|size|count|seq|n|no|fd(?==)|port)['"]?\s*[:=]?\s*\d+(?=[\s,;])|#\d+\b|\b\d+ ?bytes?\b""",
+    re.I,
 )
-_DECIMAL = re.compile(r"([^\[]*+(?:\[[^\[]*+)*?)\[(\d{1,3}(?:, ?\d{1,3})*+)\]$")
-_PYTHON = re.compile(rf"""(.{{0,{_LONGEST_PREFIX}}}?)\b(?:bytearray\()?(b(['"]).*\3)\)?$""")
-_BRACKETS = re.compile(r"(?:\[[0-9A-F]{2}\]){2,}$|(?:<[0-9A-F]{2}>){2,}$")
-_CALL = re.compile(
-    rf'(.{{0,{_LONGEST_PREFIX}}}?)\b(read|write|recv|send)(?:from|to)?\((\d+)(?:<[^"]*>)?, '
-    r'"((?:[ !#-\[\]-~]|\\(?:[0-3]?[0-7]{1,2}|x[0-9a-f]{2}|[tnvfr"\\]))*+)"(\.\.\.)?, .*\)\s+= (\d+)'
-)
-#: A prefix with one of these is that of a CAN frame, whose data is not the host's bytes.
+#: A line with one of these is that of a CAN frame, whose data is not the host's bytes.
 _OF_A_FRAME = re.compile(r"(?<![a-z])(?:id|dlc|arbitration|identifier|canid|pgn)(?![a-z])", re.IGNORECASE)
-_DATA_KEYS = ("raw", "hex", "bytes", "data", "payload")
-_STAMP = re.compile(rf"(?<![\d:]){STAMP}")
-_SECONDS = re.compile(r"^\W?(\d{1,12}\.\d+)\b(?!\.)|\b(1\d{9}\.\d+)")
-_WORD = re.compile(r"[^\W\d_]+|->|<-|>+|<+")
-#: These name a direction only by themselves; in a prefix they are as likely a part of some name or sentence.
-_VAGUE = ("host", "master", "pc", "device", "slave", "unit")
+#: What is left of bytes on the other side of some damage.
+_STRAY_BYTES = re.compile(r"\b(?:0x)?(?:[a-f][0-9a-f]|\d[a-f])[ ,]+(?:0x)?[0-9a-f]{2}\b|\\x", re.IGNORECASE)
+_STRAY_AFTER = re.compile(r"[ ,:;-]{0,2}(?:[A-Fa-f]\w?\b|\w[A-Fa-f]\b|\w*\d)")
+#: A line with one of these is no remark, though no bytes could be read from it.
+_DAMAGED_BYTES = re.compile(
+    r"""\bb['"]|\\x|\[\w+[,\]]\W*\d|<\w\w>|^\{|\b(?:\d+\W{1,2}){3}\d|\b(?=\w*\d)[0-9A-Fa-f]{9}"""
+)
+_COUNT = re.compile(
+    r"(?P<label>[A-Za-z_]{1,20}\W{0,2}[:=]\s*)?(?<![\w.])(?P<number>\d{1,20}(?:\.\d+|,\d+(?![\w,]))?)"
+    r"(?P<unit> ?[mun]?s\b)?(?![\w.])"
+)
+#: What may belong to a time: a number, or the name of a zone.
+_UNREAD = re.compile(r"(?<![\w.-])[-+]?\d[\w.:/-]*|\b(?:[A-Z]{1,2}[SDE]T|UTC|GMT)\b\S*")
+#: Bytes that spell hex are taken as that hex, as in the ``b'aa55'`` of hexlify.
+_HEX_TEXT = re.compile(rb"(?:[0-9A-Fa-f]{2} ?){2,}")
+_PORT = re.compile(r"\bCOM\d+\b|\btty[A-Z]+\d+\b")
 
 
-class _Line(NamedTuple):
-    prefix: str
+class _Row(NamedTuple):
+    stamp: str
+    #: The line without its stamp and its bytes.
+    rest: str
     data: bytes
-    channel: str = SERIAL
-    #: How many bytes there were, if the line shows only the first of them.
-    size: int = 0
+
+    @property
+    def wording(self) -> str:
+        return re.sub(r"[\W\d]+", " ", self.rest).strip()
 
 
-def _hex(line: str) -> _Line | None:
-    line = _LABELLED_NUMBER.sub(r"\g<0>:", line[:_LONGEST_PREFIX]) + line[_LONGEST_PREFIX:]
-    found = _HEX.match(line)
-    if found is None or any(
-        stamp.end() > found.start(2) for stamp in _STAMP.finditer(line, 0, found.end(1) + 12)
-    ):
-        return None
-    return _Line(found[1], hex_bytes(found[2]))
+class _Form(NamedTuple):
+    """What tells one number of a line from the others, wherever it stands."""
+
+    label: str
+    fractional: bool
+    as_long_as_a_date: bool
 
 
-def _decimal(line: str) -> _Line | None:
-    found = _DECIMAL.match(line)
-    return _Line(found[1], bytes(map(int, found[2].split(",")))) if found else None
+def _numbers(text: str) -> dict[_Form, re.Match[str]]:
+    """The first number of each form."""
+    found: dict[_Form, re.Match[str]] = {}
+    for number in _COUNT.finditer(text):
+        label, digits = f"{number['label'] or ''} {number['unit'] or ''}", number["number"]
+        found.setdefault(
+            _Form(label, not digits.isdecimal(), digits[:10].isdecimal() and len(digits) > 9), number
+        )
+    return found
 
 
-def _python(line: str) -> _Line | None:
-    found = _PYTHON.match(line)
-    return _Line(found[1], hex_bytes(found[2])) if found else None
+def _unstamped(line: str) -> tuple[str, str]:
+    """The stamp, and the line without it and without the arrow that Arduino's monitor puts after it."""
+    stamp = ANY_STAMP.search(line, 0, _LONGEST_REST)
+    if stamp is None:
+        return "", line
+    return stamp[0], f"{line[: stamp.start()]} {line[stamp.end() :].removeprefix(' ->')}".strip()
 
 
-def _brackets(line: str) -> _Line | None:
-    return _Line("tx" if line[0] == "[" else "rx", hex_bytes(line)) if _BRACKETS.match(line) else None
-
-
-def _call(line: str) -> _Line | None:
-    found = _CALL.match(line)
-    if found is None:
-        return None
-    data, size = codecs.decode(found[4], "unicode_escape").encode("latin-1"), int(found[6])
-    return _Line(f"{found[1]} {found[2]}", data[:size], f"fd{found[3]}", size)
-
-
-def _json(line: str) -> _Line | None:
+def _row(spelling: Spelling, stamp: str, line: str) -> _Row | None:
+    if not spelling.marked:
+        line = _LABELLED_NUMBER.sub(" / ", line[:_LONGEST_REST]) + line[_LONGEST_REST:]
     try:
-        record = json.loads(line) if line.startswith("{") else {}
-    except RecursionError:
-        return None
-    key = next((key for key in _DATA_KEYS if isinstance(record.get(key), str | list)), None)
-    if key is None:
-        return None
-    value = record.pop(key)
-    if isinstance(value, list) and not all(isinstance(item, int) for item in value):
-        return None
-    prefix = " ".join([*map(str, record.values()), *filter(_OF_A_FRAME.search, record)])
-    return _Line(prefix, bytes(value) if isinstance(value, list) else hex_bytes(value))
-
-
-_Spelling = Callable[[str], _Line | None]
-_SPELLINGS: dict[_Spelling, str] = {
-    _call: "the strings of strace's calls",
-    _json: "a value of each JSON object",
-    _brackets: "libmodbus's [tx] and <rx>",
-    _python: "Python's bytes",
-    _decimal: "lists of decimal numbers",
-    _hex: "hex at the end of each line",
-}
-
-
-def _parsed(spelling: _Spelling, line: str) -> _Line | None:
-    try:
-        found = spelling(line)
+        found = spelling.find(line) if line else None
     except ValueError:
         return None
-    return None if found is None or _OF_A_FRAME.search(found.prefix) else found
+    if found is None or len(rest := f"{found.before} {found.after}") > _LONGEST_REST:
+        return None
+    if not spelling.marked and (_STRAY_BYTES.search(rest) or _is_stray(found.after, len(found.data))):
+        return None
+    return None if _OF_A_FRAME.search(rest) else _Row(stamp, rest, found.data)
 
 
-def _commonest(lines: list[str]) -> tuple[_Spelling, int]:
-    counts = Counter({way: sum(_parsed(way, line) is not None for line in lines) for way in _SPELLINGS})
-    return counts.most_common(1)[0]
+def _is_stray(after: str, count: int) -> bool:
+    """Whether what follows `count` bytes is more of them, but damaged, and no direction, length, counter or time."""
+    found = _STRAY_AFTER.match(after)
+    other = re.match(rf"\W+(?:{count}\b|\d+\.\d|\d{{3,}}\b(?!\W+[0-9A-Fa-f]{{2}}\b))", after)
+    return found is not None and direction_in(found[0]) is None and not other
+
+
+class _Learnt(NamedTuple):
+    spelling: Spelling
+    rows: list[_Row]
+    #: The wordings of the lines that surely hold bytes.
+    wordings: set[str]
+
+    def is_sure(self, row: _Row) -> bool:
+        return self.spelling.marked or len(row.data) >= _SURE_RUN or row.wording in self.wordings
+
+
+def _learn(lines: list[str]) -> _Learnt:
+    split = list(map(_unstamped, lines))
+    sample = split[:: len(split) // _SAMPLE + 1]
+    padded = any(re.search(r"\b0[0-9A-Fa-f]\b", line) for _, line in split)
+
+    def size(spelling: Spelling) -> int:
+        rows = filter(None, (_row(spelling, *parts) for parts in sample))
+        return sum(len(row.data) for row in rows if not (spelling.marked and _HEX_TEXT.fullmatch(row.data)))
+
+    spelling = max(SPELLINGS, key=size)
+    # One more byte in each line is only a length or a counter.
+    if not padded and size(UNPADDED) > size(spelling) + len(sample):
+        spelling = UNPADDED
+    rows = [row for parts in split if (row := _row(spelling, *parts))]
+    wordings = {row.wording for row in rows if len(row.data) >= _SURE_RUN}
+    if not wordings and rows:  # a line for each byte
+        wordings = {
+            wording
+            for wording, count in Counter(row.wording for row in rows).items()
+            if count * 4 > len(lines)
+        }
+    learnt = _Learnt(spelling, rows, wordings)
+    return learnt._replace(rows=list(filter(learnt.is_sure, rows)))
+
+
+def _has_lengths(rows: list[_Row]) -> bool:
+    """Whether each run starts with the number of its bytes in decimal, which from 10 on looks like one of them."""
+    long = [row.data for row in rows if len(row.data) > 10]
+    several = len({len(row.data) for row in rows}) > 1
+    short = all(row.rest.split()[-1:] == [str(len(row.data))] for row in rows if len(row.data) < 10)
+    return several and short and bool(long) and all(f"{data[0]:x}" == str(len(data) - 1) for data in long)
 
 
 class ByteLines(LineFormat):
-    """``2026-03-10 09:41:07,250 DEBUG [link] received b'\\xaa\\xc0\\xff\\x07U'``"""
+    """``2026-03-10 09:41:07,250 DEBUG [link] received b'\\xaa\\xc0\\xff\\x07U'``
+
+    Bytes that stand alone in a line belong to the last line with a time or a direction, as under a heading.
+    """
 
     name = "byte-lines"
     needs_framing = True
 
     def __init__(self, text: Text, notify: Notify) -> None:
         super().__init__(text, notify)
-        self._clock = Clock(notify, text)
-        self._spelling, _ = _commonest(text.head)
-        rows = [row for line in text.head if (row := _parsed(self._spelling, line))]
-        self.time_of_day = undated([row.prefix for row in rows])
+        self._clock, self._left_out = Clock(notify, text), LeftOut(notify)
+        self._learnt = _learn(text.head)
+        rows = self._learnt.rows
+        self.time_of_day = undated([row.stamp for row in rows if row.stamp] or text.head)
         # Where each line has one byte, as from a logic analyser, the end of a line ends nothing.
         self._edge = Edge.OPEN if all(len(row.data) == 1 for row in rows) else Edge.BOUNDARY
+        self._lengths = _has_lengths(rows)
+        self._ports: dict[str, str] = {}
+        #: The last line with words, which may be a heading, and the chunk that ends the bytes under it.
+        self._heading: _Row | None = None
+        self._open: Chunk | None = None
         self._remarks = 0
-        notify(f"bytes are read from {_SPELLINGS[self._spelling]}")
+        notify(
+            f"bytes are read from {self._learnt.spelling.name}"
+            + (", after their length" if self._lengths else "")
+        )
+        self._count = self._learn_count([row.rest for row in rows if not row.stamp])
+
+    def _learn_count(self, rests: list[str]) -> tuple[_Form, str] | None:
+        """How the number is written that is the time in most lines without a stamp, and its unit."""
+        numbers = list(map(_numbers, rests))
+        for form in dict.fromkeys(form for found in numbers for form in found):
+            samples = [found[form]["number"] for found in numbers if form in found]
+            if len(samples) * 2 > len(numbers) and (unit := unit_of(samples, form.label)):
+                announce(unit, samples, self.notify)
+                return form, unit
+        return None
 
     @classmethod
     def claims(cls, lines: list[str]) -> int:
-        return _commonest(lines)[1]
+        """Headings count too, if most bytes stand under one."""
+        rows = [row for row in _learn(lines).rows if row.rest.expandtabs().isprintable()]
+        if sum(len(row.data) for row in rows) < _SHORTEST:
+            return 0
+        alone = sum(not row.stamp and not row.wording for row in rows)
+        headings = sum(direction_in(_unstamped(line)[1]) is not None for line in lines)
+        return len(rows) + (min(headings, alone) if alone * 2 > len(rows) else 0)
 
     def entries(self) -> Entries:
         yield from super().entries()
@@ -152,39 +206,58 @@ class ByteLines(LineFormat):
             self.notify(f"lines left out as the program's other messages: {self._remarks}")
 
     def read(self, line: str) -> Iterable[Entry]:
-        row = _parsed(self._spelling, line)
-        if row is None:
-            if not self._is_remark(line):
-                raise ValueError(f"it does not fit {_SPELLINGS[self._spelling]}")
+        stamp, plain = _unstamped(line)
+        row = _row(self._learnt.spelling, stamp, plain)
+        if row is None or not (self._learnt.is_sure(row) or self._is_directed(row)):
+            if not self._is_remark(plain):
+                raise ValueError(f"it does not hold {self._learnt.spelling.name} as the other lines do")
             self._remarks += 1
-            return ()
-        self.require_whole_byte(line if self._spelling is _hex else "")
-        words = [word for word in _WORD.findall(row.prefix) if word.lower() not in _VAGUE]
-        sides = [side for side in map(direction_of, words) if side is not None]
-        chunk = Chunk(self._time(row.prefix), row.data, sides[-1] if sides else None, row.channel, self._edge)
-        if row.size <= len(row.data):
-            return [chunk] if row.data else []
-        chunk.edge = Edge.FINAL
-        detail = f"strace left out {row.size - len(row.data)} bytes; run it with -s 65536"
-        return [chunk, Problem(GAP, detail, chunk.time, chunk.sent, chunk.channel, self.text.number)]
+            return self._close(_Row(stamp, plain[:_LONGEST_REST], b""))
+        if self._learnt.spelling.name == "hex":
+            self.require_whole_byte(line)
+        elif not self._learnt.spelling.marked and line[-1].isalnum():
+            self.warn_if_cut(b"")  # what is left of a number is a number too
+        if self._heading is None or row.stamp or any(map(str.isalnum, row.rest)):
+            chunk = self._chunk(row)
+            return [*self._close(row if row.stamp or row.wording else None), chunk] if chunk.data else []
+        if self._open is None:
+            self._open = replace(self._chunk(self._heading), data=b"")
+            self._remarks -= not self._heading.data
+        return [replace(self._open, data=row.data, edge=Edge.OPEN)]
+
+    def _close(self, heading: _Row | None = None) -> list[Entry]:
+        """Ends the packet under the last heading."""
+        ended, self._open, self._heading = self._open, None, heading
+        return [ended] if ended else []
+
+    def _is_directed(self, row: _Row) -> bool:
+        """Whether the bytes stand alone, or right after a direction."""
+        return not row.wording or direction_in(row.wording.split()[-1]) is not None
 
     def _is_remark(self, line: str) -> bool:
-        if self.text.unterminated and not line.endswith(("+++", "}")):
+        if self.text.unterminated and not line.endswith("}"):
             return False
-        if self._spelling is _json and line.startswith("{") and line.endswith("}"):
-            return not any(f'"{key}"' in line for key in _DATA_KEYS)
-        if self._spelling is _call:
-            return not re.search(r'\b(?:read|write|recv|send)\w*(?:\(| resumed>).*"', line)
-        return is_prose(_STAMP.sub("", line)) and not re.search(
-            r"""\bb['"]|\[\w+[,\]]\W*\d|<\w\w>|^\{""", line
-        )
+        if line.startswith("{") and line.endswith("}"):
+            return not re.search(r'"(?:raw|hex|bytes|data|payload)"', line)
+        return is_prose(line) and not _DAMAGED_BYTES.search(line, 0, _LONGEST_REST)
 
-    def _time(self, prefix: str) -> float | None:
-        if stamp := _STAMP.search(prefix):
-            return self._clock.seconds(stamp[0])
-        seconds = _SECONDS.search(prefix)
-        return float(seconds[1] or seconds[2]) if seconds else None
+    def _chunk(self, row: _Row) -> Chunk:
+        time, rest = self._clock.seconds(row.stamp) if row.stamp else None, row.rest
+        if self._count and not row.stamp and (found := _numbers(rest).get(self._count[0])):
+            time = counted_seconds(found["number"], self._count[1])
+            rest = f"{rest[: found.start()]} {rest[found.end() :]}"
+        data = row.data[1:] if self._lengths and len(row.data) > 10 else row.data
+        self._left_out.tell(
+            self.text.number, [part for part in _UNREAD.findall(rest) if part != str(len(data))]
+        )
+        channel = SERIAL
+        if port := _PORT.search(rest):  # each port is a stream of its own
+            channel = self._ports.setdefault(port[0], port[0] if self._ports else SERIAL)
+        return Chunk(time, data, direction_in(re.sub(r"\d", "", rest)), channel, self._edge)
 
     def pause(self, line: str | None) -> Iterable[Entry]:
         """No frame is made across bytes that were lost."""
-        return [Chunk(None, b"", sent, edge=Edge.FINAL) for sent in (None, True, False)] if line else ()
+        if line is None:
+            return self._close()
+        channels = dict.fromkeys([SERIAL, *self._ports.values()])
+        return [Chunk(None, b"", sent, name, Edge.FINAL) for name in channels for sent in (None, True, False)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
 from itertools import pairwise
 from typing import TYPE_CHECKING
@@ -14,16 +14,47 @@ if TYPE_CHECKING:
     from analyzer.formats.lines import Text
 
 DAY = 86400
-_DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
-_TIME = r"\d{1,2}:\d\d:\d\d(?:[.,:]\d{1,9})?(?: ?[AaPp][Mm]\b)?"
-_ZONE = r"(?:Z| UTC| ?[+-][01]\d:?(?:00|30|45))\b"
-#: A time with or without a date, to be put into other patterns.
-STAMP = rf"(?:{_DATE}[ ,T_]+{_TIME}(?:{_ZONE})?|{_TIME})"
+_MONTHS = {
+    name: number
+    for number, names in enumerate(
+        (
+            *("jan january", "feb february", "mar march mär mrz", "apr april", "may mai", "jun june"),
+            *("jul july", "aug august", "sep sept september", "oct october okt", "nov november"),
+            "dec december dez",
+        ),
+        1,
+    )
+    for name in names.split()
+}
+_MONTH = rf"(?i:{'|'.join(sorted(_MONTHS, reverse=True))})\.?"
+_DATE = (
+    r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{4}年\d\d?月\d\d?日|20\d{6}|"
+    rf"\d{{1,4}}\.?[-/ ]?{_MONTH}[-/ ]?\d{{1,4}}|{_MONTH} \d\d?,? \d{{4}})"
+)
+_BETWEEN = r'(?:[ ,;|T_"\t:-]{1,8}|,? at )'
+#: After a comma or a colon, digits may instead be the first of some bytes, or of an ID.
+_FRACTION = r"(?:\.\d{1,9}(?:\.\d{1,3}\b)?|[,:](?!\d\d[ ,:][0-9A-Fa-f]{2}\b)\d{1,9}(?![\dA-Fa-fx]))?"
+_TIME = rf"\d{{1,2}}:\d\d:\d\d{_FRACTION}(?: ?[AaPp][Mm]\b)?"
+_ZONE = r"(?:Z| ?[+-][01]\d:?(?:00|30|45)| UTC(?![+-])| GMT(?![+-]))\b"
+#: A time with or without a date, to be put into other patterns. The third form is that of syslog and ctime.
+STAMP = (
+    rf"(?:{_DATE}{_BETWEEN}{_TIME}(?:{_ZONE})?|{_TIME}|"
+    rf"(?:[A-Z][a-z]{{2}} )?{_MONTH} {{1,2}}\d\d? {_TIME}(?:(?:{_ZONE})? 20\d\d\b)?|"
+    rf"20\d{{6}}[T_ -]\d{{6}}(?:\.\d{{1,9}})?(?:{_ZONE}|\b))"
+)
+#: Finds a stamp anywhere in a line, but not among bytes with colons between them.
+ANY_STAMP = re.compile(
+    r"(?<![\dA-Za-z])(?![3-9]\d:|\d{1,2}:(?:\d\d:)?[6-9])(?<!\b[0-9A-Fa-f]{2}:)"
+    rf"{STAMP}(?!:[0-9A-Fa-f]{{2}}\b|\d)"
+)
 _PARTS = re.compile(
-    r"(?:(\d+)([-/.])(\d+)[-/.](\d+)[ ,T_]+)?(\d+):(\d\d):(\d\d)(?:[.,:](\d+))?(?: ?([AaPp])[Mm])?"
+    rf"(?:(\d+)([-/.])(\d+)[-/.](\d+){_BETWEEN})?(\d+):(\d\d):(\d\d)(?:[.,:](\d+(?:\.\d+)?))?(?: ?([AaPp])[Mm])?"
     rf"({_ZONE})?"
 )
-_YEAR_LAST = re.compile(r"(?<!\d)(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)[ ,T_]+\d\d?:\d\d:")
+_DATE_AND_TIME = re.compile(
+    rf"(?P<date>.+?){_BETWEEN}(?P<time>(?:{_TIME}|\d{{6}}(?:\.\d+)?)(?:{_ZONE})?)(?: (?P<year>20\d\d))?"
+)
+_YEAR_LAST = re.compile(rf"(?<!\d)(\d\d?)[-/.](\d\d?)[-/.](\d{{4}}|\d\d){_BETWEEN}\d\d?:\d\d:")
 #: The three numbers of a date that ends in its year.
 _Numbers = tuple[int, int, int]
 
@@ -77,14 +108,15 @@ class Clock:
         self._first_date: _Numbers | None = None
         self._day_first: bool | None = None
         self._assumed: bool | None = None
+        self._year_assumed = False
 
     def seconds(self, stamp: str) -> float:
-        found = _PARTS.fullmatch(stamp)
+        found = _PARTS.fullmatch(stamp) or _PARTS.fullmatch(self._in_figures(stamp))
         if found is None:
             raise ValueError("not a time")
         first, separator, middle, last, hours, minutes, seconds, fraction, half, zone = found.groups()
         hour = int(hours) % 12 + 12 * (half in "Pp") if half else int(hours)
-        within = float(f"{seconds}.{fraction or 0}")
+        within = float(f"{seconds}.{(fraction or '0').replace('.', '')}")  # ZLG's programs write 48.459.0
         if first:
             numbers = int(first), int(middle), int(last)
             day = numbers if len(first) > 2 else _ordered(numbers, self._order(numbers, separator))
@@ -93,6 +125,34 @@ class Clock:
         self._days += time < self._last - DAY / 2
         self._last = time
         return time + self._days * DAY
+
+    def _in_figures(self, stamp: str) -> str:
+        """Turns ``10 Mar 2026 09:41:07`` or ``20260310T094107`` into ``2026-3-10 09:41:07``."""
+        found = _DATE_AND_TIME.fullmatch(stamp) if len(stamp) < 80 else None
+        if found is None:
+            return stamp
+        time = re.sub(r"^(\d\d)(\d\d)(\d\d)", r"\1:\2:\3", found["time"])
+        figures = re.findall(r"\d+", re.sub(r"^(20\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", found["date"]))
+        numbers = list(map(int, [*figures, found["year"]] if found["year"] else figures))
+        names = [word for word in re.findall(r"[^\W\d]+", found["date"].lower()) if word in _MONTHS]
+        if not names:
+            return f"{'-'.join(map(str, numbers))} {time}"
+        if len(numbers) not in (1, 2):
+            return stamp
+        month = _MONTHS[names[-1]]
+        if len(numbers) == 1:
+            numbers.append(self._assumed_year(month, numbers[0]))
+        day, year = sorted(numbers) if max(numbers) > 99 else (numbers[0], numbers[1] + 2000)
+        return f"{year}-{month}-{day} {time}"
+
+    def _assumed_year(self, month: int, day: int) -> int:
+        """The last year that had this day. Tomorrow counts, as the log may come from further east."""
+        tomorrow = date.today() + timedelta(days=1)
+        year = tomorrow.year - ((month, day) > (tomorrow.month, tomorrow.day))
+        if not self._year_assumed:
+            self._year_assumed = True
+            self._notify(f"the dates have no year, so the first is taken to be in {year}")
+        return year
 
     def _order(self, numbers: _Numbers, separator: str) -> bool:
         """Whether the day comes first."""
@@ -119,5 +179,5 @@ def _order_name(day_first: bool) -> str:
 
 def undated(lines: list[str]) -> bool:
     """Whether the first stamp in these lines is a time of day with no date."""
-    found = next(filter(None, map(_PARTS.search, filter(re.compile(r"\d:\d\d:").search, lines))), None)
-    return found is not None and not found[1]
+    found = next(filter(None, map(ANY_STAMP.search, lines)), None)
+    return found is not None and re.fullmatch(_TIME, found[0]) is not None

@@ -3,14 +3,16 @@
 import re
 from abc import abstractmethod
 from collections.abc import Iterable
+from itertools import chain
 from typing import ClassVar
 
 from analyzer.core.entries import BUS, BusFrame, Entry, Notify
 from analyzer.formats.clock import DAY, wall_clock
+from analyzer.formats.frame_fields import data_bases, data_of, id_bases, length_of
 from analyzer.formats.frame_log import BUS_ERROR, FrameLog, logged_frame, spaced_bytes
 from analyzer.formats.lines import Text, matching
 from analyzer.formats.tables import integer, number
-from analyzer.formats.terminals import direction_of
+from analyzer.formats.wording import direction_of
 from dissectors.frame import FD_LENGTHS
 
 _PAIRS = r"(?P<data>(?:\s+[0-9a-f]{2}\b)*+)"
@@ -51,7 +53,7 @@ class CanHacker(Dialect):
     name = "canhacker"
     LINE = _pattern(
         r"(?P<time>\d{1,5}[.,]\d{3,6})(?:\t(?P<channel>\d\d?)\t(?P<flags>[0-9a-f]{4,8})\t| +)"
-        r"(?P<id>[0-9a-f]{3}|[0-9a-f]{8})\s+(?P<length>\d\d?)\b(?P<rest>.*)"
+        r"(?P<id>[0-9a-f]{1,8})\s+(?P<length>\d\d?)\b(?P<rest>.*)"
     )
     HEADER = _pattern(r"@ TEXT @|Time\s+ID\s+DLC\s+Data")
     EVENT = _pattern(r"-{5,}\t")
@@ -72,7 +74,7 @@ class CanHacker(Dialect):
             int(found["id"], 16),
             length,
             b"" if remote else spaced_bytes(" ".join(words)),
-            extended=bool(flags & self._EXTENDED) or len(found["id"]) > 3,
+            extended=bool(flags & self._EXTENDED) or len(found["id"]) > 4,
             remote=remote,
             fd=bool(flags & self._FD),
             brs=bool(flags & self._BRS),
@@ -101,6 +103,12 @@ class BusMaster(Dialect):
     _date: tuple[int, int, int] | None = None
     _last = 0.0
 
+    def __init__(self, text: Text, notify: Notify) -> None:
+        super().__init__(text, notify)
+        # BusMaster writes four digits after the second. SavvyCAN, in the same format, writes milliseconds.
+        stamps = [found["time"] for found in map(self.LINE.match, text.head) if found]
+        self._ticks = 10_000 if any(stamp[-4:].isdecimal() for stamp in stamps) else 1000
+
     def header(self, line: str) -> bool:
         if not super().header(line):
             return False
@@ -118,7 +126,7 @@ class BusMaster(Dialect):
 
     def _time(self, stamp: str) -> float:
         hours, minutes, seconds, ticks = map(int, stamp.split(":"))
-        time = hours * 3600 + minutes * 60 + seconds + ticks / 10_000
+        time = hours * 3600 + minutes * 60 + seconds + ticks / self._ticks
         if self._mode == "ABSOLUTE":  # since the tool connected, which the header does not date
             return time
         if self._mode == "RELATIVE":
@@ -165,7 +173,7 @@ class Kvaser(Dialect):
 
     name = "kvaser"
     LINE = _pattern(
-        r"(?P<channel>\d\d?)\s+(?:ErrorFrame|(?P<id>[0-9a-f]{1,10})\s+(?:(?P<flags>[XRFBE]{1,5})\s+)?(?P<length>\d\d?)"
+        r"(?P<channel>\d\d?)\s+(?:(?:0+\s+)?ErrorFrame|(?P<id>[0-9a-f]{1,10})\s+(?:(?P<flags>[XRFBE]{1,5})\s+)?(?P<length>\d\d?)"
         r"(?P<data>(?:\s+[0-9a-f]{1,3}(?=\s))*+))\s+(?P<time>\d{1,12}\.\d+)\s+(?P<side>[RT])$"
     )
     HEADER = _pattern(r"Chn\s+Identifier\s|Logging (?:stopped|started)")
@@ -173,11 +181,11 @@ class Kvaser(Dialect):
     def __init__(self, text: Text, notify: Notify) -> None:
         super().__init__(text, notify)
         rows = [found for found in map(self.LINE.match, text.head) if found and found["id"]]
-        words = [word for found in rows for word in (found["id"], *found["data"].split())]
-        # Hex has letters or leading zeros.
-        self._base = 10 if all(word.isdecimal() and word == str(int(word)) for word in words) else 16
+        ids, data = [found["id"] for found in rows], [found["data"].split() for found in rows]
+        hexadecimal = id_bases(ids) == [16] and data_bases(data) != [10]
+        self._base = 16 if hexadecimal or not all(map(str.isdecimal, chain(*data))) else 10
         if self._base == 10:
-            notify("IDs and data have no letter and no leading zero, so they are read as decimal")
+            notify("IDs and data have no letter, and are not written as hex is, so they are read as decimal")
 
     def frame(self, found: re.Match[str]) -> BusFrame:
         frame, flags = BUS_ERROR, (found["flags"] or "").upper()
@@ -193,6 +201,49 @@ class Kvaser(Dialect):
                 esi="E" in flags,
             )
         return BusFrame(float(found["time"]), frame, found["side"] in "Tt", f"can{int(found['channel'])}")
+
+
+class Memorator(Dialect):
+    """``12.270000  1  18FE4A21x  Rx  2  7F 02  3``: the plain text of Kvaser's loggers. The last number counts."""
+
+    name = "kvaser-memorator"
+    LINE = re.compile(
+        r"(?P<time>-?\d{1,12}\.\d+)\s+(?P<channel>\d\d?)\s+(?:ErrorFrame.*|(?P<id>[0-9A-Fa-f]{1,10})(?P<extended>x)?\s+"
+        r"(?P<side>[RT]x)\s+(?P<flags>(?:[EFBPRW#] *)*+)(?P<length>\d\d?)\s+(?:RTR\s+|(?P<data>(?:\w{1,3}\s+)*+))\d+)$"
+    )
+    HEADER = re.compile(
+        r"Kvaser Memorator|=+$|Settings:|Converted from|Memorator Binary|Timestamp Offset:|CAN channel:|Time\s+Chan\s|"
+        r"Format of (?P<field>data|id) field:\s*(?P<base>HEX|DEC)"
+    )
+    EVENT = re.compile(r"-?[\d.]+\s+(?:Trigger |\d+\s+\w+\s+TxRq )|DateTime:")
+
+    def __init__(self, text: Text, notify: Notify) -> None:
+        super().__init__(text, notify)
+        stated = [found for found in map(self.HEADER.match, text.head) if found and found["field"]]
+        self._bases = {found["field"]: 10 if found["base"] == "DEC" else 16 for found in stated}
+
+    @classmethod
+    def claims(cls, lines: list[str]) -> int:
+        """Only the header says whether numbers are hex."""
+        return super().claims(lines) if any("Format of id field" in line for line in lines[:20]) else 0
+
+    def frame(self, found: re.Match[str]) -> BusFrame:
+        frame, flags = BUS_ERROR, found["flags"]
+        if found["id"]:
+            data = data_of((found["data"] or "").split(), self._bases.get("data", 16))
+            frame = logged_frame(
+                integer(found["id"], self._bases.get("id", 16)),
+                length_of(found["length"], data),
+                data,
+                extended=bool(found["extended"]),
+                remote="R" in flags,
+                fd="F" in flags,
+                brs="B" in flags,
+                esi="P" in flags,
+            )
+        return BusFrame(
+            float(found["time"]), frame, direction_of(found["side"] or ""), f"can{found['channel']}"
+        )
 
 
 class PythonCanPrinted(Dialect):
@@ -264,4 +315,4 @@ class Slcan(Dialect):
         return BusFrame(time, frame)
 
 
-DIALECTS = (CanHacker, BusMaster, Crtd, Kvaser, PythonCanPrinted, Slcan)
+DIALECTS = (CanHacker, BusMaster, Crtd, Kvaser, Memorator, PythonCanPrinted, Slcan)

@@ -1,152 +1,113 @@
-"""CAN frames as somebody's own script prints them. The shape of a line is learnt from the first lines of the file.
+"""CAN frames as somebody's own script prints them, in a layout that is learnt from the file or named by the user."""
 
-A line is cut into words, without its labels. The data is a run of words, with a fixed number of others before and
-after it. A cut is right if one of those others always gives the data's length, one is an ID, and the rest are a time,
-a direction, a counter or a constant. The file is claimed only if exactly one cut is right.
-"""
-
-import re
 from collections.abc import Iterable
-from itertools import pairwise, product
-from typing import NamedTuple
+from contextlib import suppress
 
 from analyzer.core.entries import BUS, BusFrame, Entry, Notify
-from analyzer.formats.clock import STAMP, undated
-from analyzer.formats.frame_log import FrameLog, doubt_of_base, logged_frame, spaced_bytes
-from analyzer.formats.lines import Text
-from analyzer.formats.tables import direction, integer, number
-from analyzer.formats.terminals import direction_of
-
-#: How many lines are learnt from, how many words may stand on each side of the data, and how long a line may be.
-_SAMPLE, _BESIDE, _LONGEST = 40, 6, 1000
-_STAMP = re.compile(STAMP)
-_LABEL = re.compile(
-    r"\b(?![tr]x\b)(?:can )?(?:[a-z_]*[g-z_][a-z_]*\s*[:=]|(?:id|dlc|len|data)\b)|->", re.IGNORECASE
+from analyzer.errors import InputError
+from analyzer.formats.clock import undated
+from analyzer.formats.counts import announce, counted_seconds
+from analyzer.formats.frame_fields import (
+    DECIMAL_DATA,
+    DECIMAL_ID,
+    data_of,
+    frame_of,
+    length_of,
+    marks_by_width,
 )
-_REMOTE = re.compile(r"\b(?:remote(?: request)?(?: frame)?|rtr)$", re.IGNORECASE)
-_WORD = re.compile(r"""[^\s,;|:=\[\](){}"']+""")
-_ID = re.compile(r"0x[0-9a-f]{1,8}|[0-9a-f]{1,8}")
-_SECONDS = re.compile(r"\d{1,12}\.\d+")
-_TYPES = {"standard": False, "std": False, "s": False, "extended": True, "ext": True, "x": True}
+from analyzer.formats.frame_layout import LONGEST, SKIPPED, TIMES, Layout, learn
+from analyzer.formats.frame_log import BUS_ERROR, FrameLog
+from analyzer.formats.frame_words import Words, label_of, words_of
+from analyzer.formats.lines import Text
+from analyzer.formats.wording import LeftOut
 
 
-class _Shape(NamedTuple):
-    #: How many words come before the data, and what each word beside the data is.
-    before: int
-    roles: tuple[str, ...]
-    #: The words of the columns that never change, and the IDs that were seen.
-    constants: dict[int, str]
-    ids: list[str]
-
-
-def _words(line: str) -> list[str]:
-    return _WORD.findall(_LABEL.sub(" ", _STAMP.sub(" ", line[:_LONGEST], 1)).lower())
-
-
-def _cut(words: list[str], before: int, after: int) -> tuple[list[str], bytes]:
-    """The words beside the data, and the data."""
-    end = len(words) - after
-    if end < before:
-        raise ValueError("it has too few columns")
-    data = [word.removeprefix("0x").zfill(2) for word in words[before:end]]
-    if len(data) > 1 and any(len(word) != 2 for word in data):
-        raise ValueError("the data is not whole bytes")
-    return words[:before] + words[end:], spaced_bytes(" ".join(data))
-
-
-def _role(column: tuple[str, ...], lengths: list[int], labelled: bool) -> str:
-    decimal = all(word.isdecimal() and len(word) < 19 for word in column)
-    if decimal and sum(int(w) == n for w, n in zip(column, lengths, strict=True)) * 4 > len(column) * 3:
-        return "length"
-    if all(map(_SECONDS.fullmatch, column)):
-        return "seconds"
-    if all(direction_of(word) is not None for word in column):
-        return "direction"
-    if all(word in _TYPES for word in column):
-        return "type"
-    if decimal and len(column) > 2 and all(int(a) < int(b) for a, b in pairwise(column)):
-        return "counter"
-    # A column of two digits is as likely a byte, unless the lines say that they have an ID.
-    if all(map(_ID.fullmatch, column)) and (any(len(w.removeprefix("0x")) > 2 for w in column) or labelled):
-        return "ID"
-    return "constant" if len(set(column)) == 1 and not re.fullmatch(r"(?:0x)?[0-9a-f]{2}", column[0]) else ""
-
-
-def _learn(lines: list[str]) -> tuple[_Shape, float] | None:
-    """The one shape that fits, and the share of the lines that have it."""
-    sample = [words for words in map(_words, lines[:_SAMPLE]) if any(map(str.isdigit, "".join(words)))]
-    labelled = any(re.search(r"\bid\b", line, re.IGNORECASE) for line in lines[:_SAMPLE])
-    shapes = []
-    for before, after in product(range(_BESIDE + 1), repeat=2):
-        rows = []
-        for words in sample:
-            try:
-                rows.append(_cut(words, before, after))
-            except ValueError:
-                continue
-        if len(rows) * 2 <= len(sample) or not any(data for _, data in rows):
-            continue
-        columns, lengths = (
-            list(zip(*(words for words, _ in rows), strict=True)),
-            [len(data) for _, data in rows],
-        )
-        roles = tuple(_role(column, lengths, labelled) for column in columns)
-        single = all(roles.count(role) < 2 for role in ("seconds", "direction", "type"))
-        if all(roles) and single and roles.count("length") == roles.count("ID") == 1:
-            constants = {at: columns[at][0] for at, role in enumerate(roles) if role == "constant"}
-            shape = _Shape(before, roles, constants, list(columns[roles.index("ID")]))
-            shapes.append((shape, len(rows) / len(lines[:_SAMPLE])))
-    return shapes[0] if len(shapes) == 1 else None
+def _fitting(layout: Layout, sample: list[Words]) -> list[tuple[Words, dict[str, int], list[str]]]:
+    """Each line that has the layout's columns, with the place of each role and its data."""
+    rows = []
+    for words in sample:
+        with suppress(ValueError):
+            places, data = layout.split(words)
+            rows.append((words, dict(zip(layout.roles, places, strict=True)), data))
+    return rows
 
 
 class FrameLines(FrameLog):
     """``09:41:07.250 RX ID: 0x2A4 DLC: 2 Data: 7F 02``, or the same in another order or without the labels."""
 
     name = "frame-lines"
-    ID_BASE = 16
 
-    def __init__(self, text: Text, notify: Notify) -> None:
+    def __init__(self, text: Text, notify: Notify, option: str = "") -> None:
         super().__init__(text, notify)
-        self.time_of_day = undated(text.head[-1:])
-        learnt = _learn(text.head)
-        self._shape = shape = learnt[0] if learnt else _Shape(2, ("ID", "length"), {}, [])
-        # Eight digits mark an extended ID only where other IDs have fewer.
-        self._by_width = self.ID_BASE == 16 and any(len(word.removeprefix("0x")) < 8 for word in shape.ids)
-        order = ", ".join([*shape.roles[: shape.before], "data", *shape.roles[shape.before :]])
-        notify(f"each line is read as {order}, with the ID in base {self.ID_BASE} and the data in hex")
+        self._left_out = LeftOut(notify)
+        layouts, sample, self._style = learn(text.head)
+        self._layouts = [Layout.named(option)] if option else layouts
+        if not self._layouts:
+            raise InputError(
+                f"{text.source.name}: no ID, length and data were found in its lines; name their numbers in order, "
+                f"as in --input-format {self.name}:seconds,id,length,data"
+            )
+        self._layout = layout = self._layouts[0]
+        self._id = "id" if "id" in layout.roles else DECIMAL_ID
+        self._unit = next((role for role in layout.roles if role in TIMES), None)
+        rows = _fitting(layout, sample)
+        self.time_of_day = undated([words.stamp for words, _, _ in rows if words.stamp][-1:])
+        self._by_width = marks_by_width([words.numbers[places[self._id]] for words, places, _ in rows])
+        labelled = sum(label_of(words.leads[places[self._id]]) == "id" for words, places, _ in rows)
+        self._labelled = labelled * 2 > len(rows)
+        #: A lone R marks a remote frame, unless frames with data have it too.
+        self._r_is_received = any("r" in words.flags and data for words, _, data in rows)
+        notify(f"the numbers of each line are read as {layout}")
+        if self._unit:
+            announce(
+                self._unit, [words.numbers[places[self._unit]] for words, places, _ in rows] or [""], notify
+            )
+
+    @classmethod
+    def with_option(cls, text: Text, notify: Notify, option: str) -> "FrameLines":
+        return cls(text, notify, option)
 
     @classmethod
     def claims(cls, lines: list[str]) -> int:
-        learnt = _learn(lines) if cls.ID_BASE == 16 else None
-        return round(learnt[1] * len(lines)) if learnt else 0
+        layouts, sample, _ = learn(lines)
+        return len(_fitting(layouts[0], sample)) if layouts else 0
 
     def doubt(self) -> str:
-        return doubt_of_base(self._shape.ids, self.name)
+        if len(self._layouts) == 1:
+            return ""
+        options = " or ".join(f"--input-format {self.name}:{layout}" for layout in self._layouts[:4])
+        line = self.text.head[len(self.text.head) // 2][:100]
+        return f"lines such as {line!r} can be read in more than one way; choose with {options}"
 
     def read(self, line: str) -> Iterable[Entry]:
-        if len(line) > _LONGEST:
+        if len(line) > LONGEST:
             raise ValueError("too long for a frame")
-        shape, (plain, remote) = self._shape, _REMOTE.subn("", line)
-        words = _words(plain)
-        beside, data = _cut(words, shape.before, len(shape.roles) - shape.before)
-        if any(beside[at] != word for at, word in shape.constants.items()):
-            raise ValueError("it differs in a column that is the same in the first lines")
-        if shape.before == len(shape.roles):
-            self.require_whole_byte(" ".join(words[shape.before :]))
-        cells = dict(zip(shape.roles, beside, strict=True))
-        digits = cells["ID"].removeprefix("0x")
-        extended = _TYPES.get(cells.get("type", ""), self._by_width and len(digits) == 8)
-        identifier, length = integer(digits, self.ID_BASE), integer(cells["length"])
-        frame = logged_frame(identifier, length, data, extended=extended, remote=bool(remote))
-        time = number(cells["seconds"]) if "seconds" in cells else None
-        if stamp := _STAMP.search(line):
-            time = self.clock.seconds(stamp[0])
-        channel = next((word for word in shape.constants.values() if re.fullmatch(r"v?can\d+", word)), BUS)
-        return [BusFrame(time, frame, direction(cells.get("direction", "")), channel)]
-
-
-class DecimalFrameLines(FrameLines):
-    """The same with decimal IDs. It is read only when named."""
-
-    name = "frame-lines-decimal"
-    ID_BASE = 10
+        words, roles = words_of(line, self._style), self._layout.roles
+        time = self.clock.seconds(words.stamp) if words.stamp else None
+        if "error" in words.flags and len(words.numbers) < len(roles):
+            if self._unit == roles[0] and words.numbers:
+                time = counted_seconds(words.numbers[0], roles[0])
+            return [BusFrame(time, BUS_ERROR, words.sent, words.channel or BUS)]
+        places, data_words = self._layout.split(words)
+        columns = [(role, at) for role, at in zip(roles, places, strict=True) if not role.endswith("data")]
+        cells = {role: words.numbers[at] for role, at in columns}
+        if self._labelled and label_of(words.leads[dict(columns)[self._id]]) != "id":
+            raise ValueError("it has no ID where the other lines do")
+        data = data_of(data_words, 10 if DECIMAL_DATA in roles else 16)
+        if roles[-1] == "data" and "length" in cells:
+            self.require_whole_byte(" ".join(data_words))
+        elif not words.leads[-1]:
+            self.warn_if_cut(b"")
+        flags, sent = words.flags, words.sent
+        if "r" in flags and sent is None and self._r_is_received:
+            sent = False
+        elif "r" in flags and not self._r_is_received:
+            flags.add("remote")
+        length = length_of(cells["length"], data) if "length" in cells else len(data)
+        frame = frame_of(cells[self._id], 16 if self._id == "id" else 10, length, data, flags, self._by_width)
+        if self._unit:
+            time = counted_seconds(cells[self._unit], self._unit)
+        skipped = [words.numbers[at] for role, at in columns if role == SKIPPED]
+        self._left_out.tell(self.text.number, skipped + words.others)
+        channel = f"can{cells['channel']}" if "channel" in cells else words.channel or BUS
+        return [BusFrame(time, frame, True if sent is None and "t" in flags else sent, channel)]

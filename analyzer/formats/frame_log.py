@@ -103,14 +103,6 @@ def spaced_bytes(text: str) -> bytes:
         raise ValueError("the data is not whole bytes") from None
 
 
-def doubt_of_base(ids: list[str], name: str) -> str:
-    """Says so if these IDs may as well be decimal as hex: none has a letter or a leading zero."""
-    plain = all(word.isdecimal() and (word == "0" or word[0] != "0") for word in ids)
-    if not plain or all(len(word) < 2 for word in ids):
-        return ""
-    return f"its IDs, such as {ids[0]}, may be hex or decimal; give --input-format {name} or {name}-decimal"
-
-
 def batched(entries: Entries) -> Entries:
     """The same entries with runs of frames as batches, so that all later steps work in bulk."""
     run: list[BusFrame] = []

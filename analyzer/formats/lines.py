@@ -171,6 +171,11 @@ class LineFormat(ABC):
     @abstractmethod
     def read(self, line: str) -> Iterable[Entry]: ...
 
+    @classmethod
+    def with_option(cls, text: Text, notify: Notify, option: str) -> "LineFormat":
+        """The reader for ``--input-format NAME:OPTION``."""
+        raise InputError(f"the input format {cls.name} takes nothing after a colon")
+
     def doubt(self) -> str:
         """Why the file has two readings, if it has. It is then read only in a format that the user names."""
         return ""

@@ -1,7 +1,4 @@
-"""ASAM MDF 4 with CAN bus logging, finalised or not, read by asammdf through python-can.
-
-The format is a web of links, so it is read from a temporary copy, which also serves pipes and compressed files.
-"""
+"""ASAM MDF 4 with CAN bus logging, finalised or not, read by asammdf through python-can."""
 
 import logging
 from collections.abc import Iterator
@@ -10,12 +7,11 @@ from importlib.util import find_spec
 from io import StringIO
 from mmap import ACCESS_READ, mmap
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from can import Message, MF4Reader
 
 from analyzer.core.entries import BUS, UNREADABLE, BusFrame, Entries, Notify, Problem
-from analyzer.errors import InputError, reason
+from analyzer.errors import InputError
 from analyzer.formats.frame_log import BUS_ERROR, batched, logged_frame
 from analyzer.formats.source import Source
 
@@ -28,17 +24,10 @@ def read_mf4(source: Source, notify: Notify) -> Entries:
 
 
 def _entries(source: Source, notify: Notify) -> Entries:
-    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        path = Path(folder, "copy.mf4")
-        try:
-            with path.open("w+b") as copy:
-                copy.writelines(source.blocks())
-                copy.flush()
-                # python-can makes every frame extended and received if the file lacks these channels.
-                with mmap(copy.fileno(), 0, access=ACCESS_READ) as content:
-                    typed, directed = (content.find(name) >= 0 for name in (b"Frame.IDE", b"Frame.Dir"))
-        except OSError as error:
-            raise InputError(f"cannot make a temporary copy of {source.name}: {reason(error)}") from error
+    with source.copied(".mf4") as path:
+        # python-can makes every frame extended and received if the file lacks these channels.
+        with path.open("rb") as copy, mmap(copy.fileno(), 0, access=ACCESS_READ) as content:
+            typed, directed = (content.find(name) >= 0 for name in (b"Frame.IDE", b"Frame.Dir"))
         if not typed:
             notify("the file does not mark extended IDs, so only those above 7FF are taken as extended")
         try:

@@ -35,12 +35,12 @@ def _without_text_column(line: str) -> str:
         column = line[gap.end() :].rstrip()
         if len(gap[0]) < 3 and gap[0] != "\t" and len(column) == 2 and column.isalnum():
             continue  # one more byte
-        if data and any(_shows(text, data) for text in (column, column[1:-1])):
+        if data and any(shows(text, data) for text in (column, column[1:-1])):
             return line[: gap.start()]
     return line
 
 
-def _shows(column: str, data: bytes) -> bool:
+def shows(column: str, data: bytes) -> bool:
     """Whether `column` has the letters and digits among these bytes, and no others."""
     fits = len(data.strip()) // 2 <= len(column) <= len(data)
     return (

@@ -22,6 +22,14 @@ _PCAP = (b"\xd4\xc3\xb2\xa1", b"\x4d\x3c\xb2\xa1", b"\x34\xcd\xb2\xa1")
 _PCAPNG_MARK = b"\x4d\x3c\x2b\x1a"
 #: Lines that pass for pasted hex, but say more: a list of decimal numbers, or libmodbus's directions.
 _PRINTED = re.compile(r"\[\d{1,3}(?:, \d{1,3})*\]$|[\[<]\w\w[\]>][\[<]")
+#: A script's log may look like one of these at first sight.
+_OFTEN_IMITATED = ("candump", "frame-table")
+#: Formats that a general reader has taken over.
+_FORMER_NAMES = {"usbcan-program": "frame-lines"}
+#: A sigrok session is a zip archive that starts with one of these members.
+_SIGROK = re.compile(
+    rb"PK\x03\x04.{26}(?:version|metadata|logic-1|mimetypeapplication/vnd.sigrok)", re.DOTALL
+)
 _FOREIGN = {
     b"PK\x03\x04": "a zip archive (unpack it, or export a Saleae session or a spreadsheet as CSV)",
     b"7z\xbc\xaf\x27\x1c": "a 7z archive (unpack it first)",
@@ -57,33 +65,30 @@ def _text_formats() -> list[type[LineFormat]]:
     from analyzer.formats.candump import Candump
     from analyzer.formats.dialects import DIALECTS
     from analyzer.formats.dumps import HexDump
-    from analyzer.formats.frame_lines import DecimalFrameLines, FrameLines
-    from analyzer.formats.frame_tables import (
-        AdapterProgram,
-        CanproofCsv,
-        DecimalFrameTable,
-        FrameTable,
-        SavvyCan,
-    )
+    from analyzer.formats.frame_lines import FrameLines
+    from analyzer.formats.frame_tables import CanproofCsv, SavvyCan
     from analyzer.formats.json_lines import CanproofJsonLines
+    from analyzer.formats.named_columns import FrameTable
     from analyzer.formats.pasted_hex import PastedHex
     from analyzer.formats.python_can import PythonCanCsv
     from analyzer.formats.saleae import Saleae, SaleaeCan
+    from analyzer.formats.sigrok_text import SigrokText
+    from analyzer.formats.strace import Strace
     from analyzer.formats.terminals import TERMINALS, TaggedHex
     from analyzer.formats.trc import Trc
 
-    tables = CanproofCsv, CanproofJsonLines, SavvyCan, PythonCanCsv, SaleaeCan, Saleae, AdapterProgram
+    tables = CanproofCsv, CanproofJsonLines, SavvyCan, PythonCanCsv, SaleaeCan, Saleae
     return [
         *tables,
         Asc,
         Trc,
         Candump,
         FrameTable,
-        DecimalFrameTable,
+        Strace,
+        SigrokText,
         *TERMINALS,
         *DIALECTS,
         HexDump,
-        DecimalFrameLines,
         FrameLines,
         TaggedHex,
         PastedHex,
@@ -119,9 +124,21 @@ def _text_format(lines: list[str]) -> type[LineFormat] | None:
         return learnt
     plain = pasted.claims(lines)
     general = printed.claims(lines)
-    if general * 4 >= len(lines) and general > loose and (general > plain or _PRINTED.match(lines[-1])):
+    explained = loose and loose + sum(pasted.claims([line]) for line in lines if not tagged.claims([line]))
+    if general * 4 >= len(lines) and general > explained and (general > plain or _PRINTED.match(lines[-1])):
         return printed
     return tagged if loose and (plain or loose * 4 >= len(lines)) else pasted if plain else None
+
+
+def _better_of(kind: type[LineFormat], text: Text) -> type[LineFormat]:
+    """`kind`, unless it fails on most of the first lines and they have a layout of their own."""
+    lines, trial = text.head[:40], kind(text, lambda notice: None)
+    faults = sum(isinstance(entry, Problem) for line in lines for entry in trial.take(line))
+    if faults * 2 < len(lines):
+        return kind
+    from analyzer.formats.frame_lines import FrameLines
+
+    return FrameLines if FrameLines.claims(lines) > max(len(lines) - faults, len(lines) / 2) else kind
 
 
 def _is_mangled(head: bytes) -> bool:
@@ -138,11 +155,14 @@ def _raw(text: Text, name: str) -> Reader:
     return Reader(name, lambda: (Chunk(None, block, edge=Edge.OPEN) for block in blocks), refusal=refusal)
 
 
+def _typical(text: Text) -> str:
+    """The first line that looks like a record, since the lines before it may be a title."""
+    return next((line for line in text.head if not is_prose(line)), "".join(text.head[:1]))[:100]
+
+
 def _advice(text: Text) -> str:
-    """Shows the first line that looks like a record, since the lines before it may be a title."""
-    line = next((line for line in text.head if not is_prose(line)), "".join(text.head[:1]))
     return (
-        f"this line is not understood: {line[:100]!r}. If it is a log, export it as candump, ASC or lines of hex, "
+        f"this line is not understood: {_typical(text)!r}. If it is a log, export it as candump, ASC or lines of hex, "
         "or name its format with --input-format; if these characters were themselves on the wire, "
         "give --input-format raw"
     )
@@ -186,10 +206,16 @@ def _reader(source: Source, notify: Notify, name: str | None, unit: str | None) 
         from analyzer.formats.mf4 import read_mf4
 
         return Reader("mf4", lambda: read_mf4(source, notify))
+    if name is None and _SIGROK.match(head):
+        from analyzer.formats.sigrok import read_session
+
+        return Reader("sigrok", lambda: read_session(source, notify))
     text = Text(source)
     if name == RAW:
         return _raw(text, RAW)
+    option = ""
     if name is not None:
+        name, _, option = _FORMER_NAMES.get(name, name).partition(":")
         known = {kind.name: kind for kind in _text_formats()}
         if name not in known:
             raise InputError(f"unknown input format {name!r}; {choices(name, [RAW, *known])}")
@@ -199,6 +225,8 @@ def _reader(source: Source, notify: Notify, name: str | None, unit: str | None) 
             if head.startswith(magic):
                 raise InputError(f"{source.name} is not a capture or log: it is {what}")
         kind = _text_format(text.head) if text.head else None
+        if kind and kind.name in _OFTEN_IMITATED:
+            kind = _better_of(kind, text)
     if kind is None:
         if FIRST_STAMP.match(head) and not text.certain:
             return Reader("stamped-binary", lambda: read_stamped(source, notify))
@@ -212,13 +240,13 @@ def _reader(source: Source, notify: Notify, name: str | None, unit: str | None) 
         if text.certain:
             notify("it is text in no known log format, so its characters are taken as the bytes on the wire")
         return _raw(text, TEXT if text.certain else RAW)
-    reader = kind(text, notify)
+    reader = kind.with_option(text, notify, option) if option else kind(text, notify)
     if name is None and (doubt := reader.doubt()):
         raise InputError(f"{source.name}: {doubt}")
     refusal = None
     if kind.needs_framing and name is None:
         refusal = (
-            f"{source.name} seems to have bytes in lines such as {text.head[len(text.head) // 2][:100]!r}, but "
-            f"{NO_FIT}; if they are what was on the wire, give --input-format {kind.name}"
+            f"{source.name} is text in no known log format; this line is not understood: {_typical(text)!r}. "
+            f"It may hold bytes, but {NO_FIT}; if they are what was on the wire, give --input-format {kind.name}"
         )
     return Reader(kind.name, reader.entries, reader.time_of_day, refusal)

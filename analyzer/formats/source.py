@@ -4,7 +4,9 @@ import io
 import os
 import stat
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import BinaryIO, cast
 
 from analyzer.errors import InputError, reason
@@ -116,6 +118,18 @@ class Source:
     def parts(self) -> Iterator["Source"]:
         """For a format with a header in each file: this source, and any that continue it, each when its turn comes."""
         yield self
+
+    @contextmanager
+    def copied(self, ending: str) -> Iterator[Path]:
+        """A temporary copy, for a format that is not read from start to end. It also serves pipes and gzip."""
+        with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            path = Path(folder, f"copy{ending}")
+            try:
+                with path.open("wb") as copy:
+                    copy.writelines(self.blocks())
+            except OSError as error:
+                raise InputError(f"cannot make a temporary copy of {self.name}: {reason(error)}") from error
+            yield path
 
     def close(self) -> None:
         if self._owned:

@@ -3,14 +3,14 @@
 import csv
 import re
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from math import isfinite
 from typing import ClassVar
 
 from analyzer.core.entries import Entry, Notify
 from analyzer.formats.lines import LineFormat, Text
-from analyzer.formats.terminals import direction_of
+from analyzer.formats.wording import direction_of
 from dissectors import Frame
 
 _DELIMITERS = ",;\t|"
@@ -79,6 +79,15 @@ def checked(frame: Frame, length: int) -> Frame:
 class Row(dict[str, str]):
     """Cells by column name, in lower case and with only its letters and digits."""
 
+    #: The cells past the last column.
+    surplus: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, names: list[str], cells: list[str]) -> "Row":
+        row = cls(zip(names, cells, strict=False))
+        row.surplus = cells[len(names) :]
+        return row
+
     def __missing__(self, name: str) -> str:
         raise ValueError(f"the row ends before its {name} column")
 
@@ -97,10 +106,19 @@ class CsvFormat(LineFormat):
     def _find_header(cls, lines: list[str]) -> tuple[str, str] | None:
         for line in lines[:_HEADER_WITHIN]:
             for delimiter in filter(line.__contains__, _DELIMITERS):
-                names = set(_names(line, delimiter))
-                if any(wanted <= names for wanted in cls.HEADERS):
+                if cls.is_header(_names(line, delimiter)):
                     return line, delimiter
         return None
+
+    @classmethod
+    def is_header(cls, names: list[str]) -> bool:
+        return any(wanted <= set(names) for wanted in cls.HEADERS)
+
+    @staticmethod
+    def first_rows(lines: list[str], header: str, delimiter: str) -> tuple[list[str], list[Row]]:
+        """The names of the columns, and the rows among `lines`."""
+        names = _names(header, delimiter)
+        return names, [Row.of(names, _cells(line, delimiter)) for line in lines[lines.index(header) + 1 :]]
 
     @classmethod
     def claims(cls, lines: list[str]) -> int:
@@ -122,4 +140,4 @@ class CsvFormat(LineFormat):
     def read(self, line: str) -> Iterable[Entry]:
         if not self._in_table:
             raise ValueError("it comes before the header row")
-        return self.row(Row(zip(self.columns, self.cells(line), strict=False)))
+        return self.row(Row.of(self.columns, self.cells(line)))

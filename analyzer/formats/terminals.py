@@ -3,25 +3,20 @@
 import re
 from abc import abstractmethod
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import ClassVar
 
 from analyzer.core.entries import FILE_CUT, GAP, SERIAL, Chunk, Entry, Notify, Problem
 from analyzer.formats.clock import STAMP, Clock, undated
+from analyzer.formats.counts import announce, counted_seconds, unit_of
 from analyzer.formats.lines import LineFormat, Text, looks_like_data, matching
 from analyzer.formats.pasted_hex import NOT_HEX, Counters, hex_bytes, whole_bytes
 from analyzer.formats.source import BLOCK
+from analyzer.formats.wording import RECEIVED, SENT, direction_of
 from dissectors.scanner import Edge
 
-_SENT = r"tx|send|sent|out|write|host|master|pc|request|to-device|发送?|>+|->|→"
-_RECEIVED = r"rx|recv|receive|received|in|read|device|slave|unit|reply|response|to-host|接?收|<+|<-|←"
-_IS_SENT, _IS_RECEIVED = re.compile(_SENT, re.IGNORECASE), re.compile(_RECEIVED, re.IGNORECASE)
 _SPACED_HEX = re.compile(r"(?:[0-9A-Fa-f]{2}(?: +|$))++$")
 _CONTROL_NAMES = {"<CR>": "\r", "<LF>": "\n", "<HT>": "\t", "<NUL>": "\0", "<ESC>": "\x1b"}
-
-
-def direction_of(word: str) -> bool | None:
-    """What a word such as TX or Receive says."""
-    return True if _IS_SENT.fullmatch(word) else False if _IS_RECEIVED.fullmatch(word) else None
 
 
 class Ports:
@@ -315,43 +310,42 @@ class UsrProgram(Terminal):
         return self.shown(line, self.textual)
 
 
-class PortMonitor(Terminal):
-    """``[10/03/2026 09:41:00] Read data (COM4)``, then hex with a text column, from Serial Port Monitor."""
-
-    name = "serial-port-monitor"
-    HEADING = re.compile(
-        rf"\[(?P<stamp>{STAMP})\]\s+(?:(?P<side>Read|Written) data|-? ?(?:Open|Close) port)\b", re.IGNORECASE
-    )
-
-    def heading(self, found: re.Match[str]) -> list[Entry]:
-        if found["side"] is None:
-            return self.close()
-        return self.open(self.clock.seconds(found["stamp"]), found["side"].lower() == "written")
-
-
 class TaggedHex(Terminal):
     """``09:15:02.100 TX: AA C0 FF 07 55``: hex after a time, a direction or both, as scripts print it."""
 
     name = "tagged-hex"
     HEADING = re.compile(
-        rf"(?:[\[(]?(?:(?P<stamp>{STAMP})|(?P<time>\d{{1,12}}\.\d+))(?:[\])]:?\s*|:?\s+)(?:->\s*)?)?"
-        rf"(?:\[?(?P<side>{_SENT}|{_RECEIVED})\]?(?:\s*[:\uff1a]\s*|\s+))?(?<=.)"
+        rf"(?:[\[(]?(?:(?P<stamp>(?>{STAMP}))|(?P<time>\d{{1,12}}\.\d+))(?:[\])]:?\s*|:?\s+)(?:->\s*)?)?"
+        rf"(?:\[?(?P<side>{SENT}|{RECEIVED})\]?(?:\s*[:\uff1a]\s*|\s+))?(?<=.)"
         r"(?P<data>(?:\d{1,10}[-:)] ?)?(?:0x)?[0-9a-f]{2}(?:[0-9a-f]{2}|[\s,-]|$).*)",
         re.IGNORECASE,
     )
 
     def __init__(self, text: Text, notify: Notify) -> None:
         super().__init__(text, notify)
-        self._counters = Counters(
-            [found["data"] for found in map(self.HEADING.match, text.head) if found], notify
-        )
+        headings = list(filter(None, map(self.HEADING.match, text.head)))
+        self._counters = Counters([found["data"] for found in headings], notify)
+        times = [found["time"] for found in headings if found["time"]]
+        self._unit = unit_of(times) or "seconds"
+        announce(self._unit, times, notify)
+
+    @classmethod
+    def claims(cls, lines: list[str]) -> int:
+        """A file whose lines only start like hex, such as ``RX 13 bytes: AA ...``, is for the general reader."""
+        tails = [found["data"] for found in map(cls.HEADING.match, lines) if found]
+        counters, whole = Counters(tails, lambda text: None), 0
+        for tail in tails:
+            with suppress(ValueError):
+                hex_bytes(counters.without(tail))
+                whole += 1
+        return len(tails) if whole * 4 >= (len(tails) - 1) * 3 and (whole or len(lines) == 1) else 0
 
     def heading(self, found: re.Match[str]) -> list[Entry]:
         time = self.clock.seconds(found["stamp"]) if found["stamp"] else None
-        time = float(found["time"]) if found["time"] else time
+        time = counted_seconds(found["time"], self._unit) if found["time"] else time
         return self.open(
             time, direction_of(found["side"] or ""), hex_bytes(self._counters.without(found["data"]))
         )
 
 
-TERMINALS = (Socat, Jpnevulator, PyserialSpy, NetAssist, Sscom, Docklight, UsrProgram, PortMonitor)
+TERMINALS = (Socat, Jpnevulator, PyserialSpy, NetAssist, Sscom, Docklight, UsrProgram)

@@ -26,7 +26,7 @@ TEXT = {
     "tagged.txt": ("tagged-hex", True, True),
     "saleae.csv": ("saleae", True, False),
     "saleae-logic2.csv": ("saleae", True, True),
-    "usbcan-program.txt": ("usbcan-program", True, True),
+    "usbcan-program.txt": ("frame-lines", True, True),
     **dict.fromkeys(("candump.log", "candump-screen.txt"), ("candump", True, False)),
     "candump-old.txt": ("candump", False, False),
     "savvycan.csv": ("savvycan", True, True),

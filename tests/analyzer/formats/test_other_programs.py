@@ -4,9 +4,11 @@ import io
 import shutil
 import struct
 import subprocess
+import sys
 from pathlib import Path
 
 import can
+import numpy as np
 import pytest
 
 from analyzer.errors import InputError
@@ -29,12 +31,13 @@ FORMATS = {
     **dict.fromkeys(("cantest.csv", "savvycan-generic.csv"), "frame-table"),
     "crtd.crtd": "crtd",
     **dict.fromkeys(("decimal-list.txt", "python-bytes-repr.txt", "python-logging-prefix.txt"), "byte-lines"),
-    **dict.fromkeys(("script-jsonl.jsonl", "sigrok-cli-uart.txt", "strace-read.txt"), "byte-lines"),
+    **dict.fromkeys(("script-jsonl.jsonl", "serial-port-monitor.txt"), "byte-lines"),
+    "sigrok-cli-uart.txt": "sigrok-text",
+    "strace-read.txt": "strace",
     "iso-time-with-zone.txt": "tagged-hex",
     "kvaser-canking.txt": "kvaser",
     "python-can-printer.txt": "python-can-printed",
     "saleae-can-table.csv": "saleae-can",
-    "serial-port-monitor.txt": "serial-port-monitor",
     "slcan-text.txt": "slcan",
     "teraterm-stamped-binary.log": "stamped-binary",
     **{f"trc-{kind}.trc": "trc" for kind in ("1-2", "error-frames", "fd-esi-flags")},
@@ -197,7 +200,7 @@ def test_stamps_in_a_binary_log_are_found_across_blocks():
         ("base hex timestamps absolute\n1.5 1 123 Rx d 8 11\n", "line 2: the length is 8"),
         ("Time Stamp,ID,Extended,Bus,LEN,D1\n", "no frame and no byte could be read"),
         ("Bench 2\n1;2;3;4.5;a\n", r"not understood: '1;2;3;4\.5;a'(?!.*--framing transparent)"),
-        ("id,data,name\n1,12,Ann\n2,14,Bo\n", "no known log format"),
+        ("id,data,name\n1,12,Ann\n2,14,Bo\n", "no framing fits"),
         ("[x] - buy milk\n[ ] - call back\n", "no known log format"),
         ("Some words here.\n" * 40 + "123#11\n", "no known log format"),
         ("weights = [1, 2, 3]\nsizes = [4, 5, 6]\n", "no framing fits"),
@@ -211,12 +214,89 @@ def test_refusals_name_the_cause(content, message):
         Result(content)
 
 
+def test_asc_reads_as_asc2log_reads_it():
+    """Without error frames, requests to send and names, which asc2log gives in other ways or not at all."""
+    frames = list(random_frames(300, fd=True))
+    written = [
+        subprocess.run(
+            [require_tool("log2asc"), *options, "can0", "can1"],
+            input=candump_log(frames, channels=("can0", "can1")).encode(),
+            capture_output=True,
+            check=True,
+        ).stdout
+        for options in ([], ["-f"])
+    ]
+    for content in *written, (CASES / "asc-classic-in-canfd-line.asc").read_bytes():
+        log = subprocess.run([require_tool("asc2log")], input=content, capture_output=True, check=True).stdout
+        ours, theirs = Result(content), Result(log)
+        assert ours.frames and (ours.frames, ours.column("sent")) == (theirs.frames, theirs.column("sent"))
+        assert ours.column("channel") == theirs.column("channel")
+        steps = [np.diff(result.column("time")) for result in (ours, theirs)]
+        assert steps[0] == pytest.approx(steps[1], abs=2e-6)
+
+
+MEMORATOR = """Kvaser Memorator Log
+====================
+Settings:
+   Format of data field: {}
+   Format of id field:   HEX
+   Time Chan   Identifier Flags        DLC  Data   Counter
+0.100000  Trigger (type=0x1, active=0x00, pre-trigger=0, post-trigger=-1)
+"""
+
+
 @pytest.mark.parametrize(
-    ("text", "name"),
-    [("ID: 291 DLC: 1 Data: 11\n", "frame-lines"), ("id,dlc,data\n291,1,11\n", "frame-table")],
+    ("text", "frames"),
+    [
+        (
+            MEMORATOR.format("HEX")
+            + "0.5  1  123x  Rx   2  10 20   1\n0.6  2  7FF  Tx   R  3  RTR   2\n"
+            + f"0.7  1  12  Rx  FB  9  {'0A ' * 12} 3\n0.8  1  ErrorFrame  Rx  ERROR FRAME  4\n",
+            ["00000123#1020", "7FF#R3", "012##1" + "0A" * 12, "20000080#" + "00" * 8],
+        ),
+        (MEMORATOR.format("DEC") + "0.5  1  123  Rx   2   10  20   1\n", ["123#0A14"]),
+        (
+            " 0  00000123   1  10   1.000000 R\n 0  00000000   ErrorFrame  1.100000 R\n",
+            ["123#10", "20000080#" + "00" * 8],
+        ),
+        (" 0  000000123   2  001  200   1.000000 R\n", ["07B#01C8"]),
+        (" 0  123   2  10  20   1.000000 R\n", ["07B#0A14"]),
+    ],
+    ids=range(5),
 )
-def test_ids_that_may_be_decimal_are_not_guessed(text, name):
-    with pytest.raises(InputError, match=f"--input-format {name} or {name}-decimal"):
-        Result(text)
-    assert Result(text, input_format=name).frames == ["291#11"]
-    assert Result(text, input_format=f"{name}-decimal").frames == ["123#11"]
+def test_kvaser(text, frames):
+    result = Result(text)
+    assert (result.frames, result.faults) == (frames, [])
+
+
+def test_savvycan_writes_milliseconds_in_busmasters_format():
+    assert Result("22:20:14:992 Rx 0 0000021A s 1 FE\n").column("time") == [22 * 3600 + 20 * 60 + 14.992]
+
+
+def test_the_adapters_program_can_still_be_named():
+    path = FILES / "usbcan-program.txt"
+    assert Result(path, input_format="usbcan-program").records == Result(path).records
+
+
+@pytest.mark.parametrize("options", [[], ["-f", "-tt", "-xx"], ["-r", "-y"]])
+def test_all_that_strace_writes_of_a_real_program(tmp_path, options):
+    script = f"""
+import os, tty
+ours, theirs = os.openpty()
+tty.setraw(theirs)
+os.write(ours, bytes.fromhex("{WIRE}") * 3)
+print(os.read(theirs, 99))
+"""
+    command = [require_tool("strace"), "-o", tmp_path / "trace", *options, sys.executable, "-S", "-c", script]
+    if subprocess.run(command, capture_output=True, check=False).returncode:
+        pytest.skip("strace may not trace here")
+    result = Result(tmp_path / "trace")
+    assert (result.frames, result.column("sent")) == ([FRAME] * 6, [True] * 3 + [False] * 3)
+
+
+def test_strace_joins_a_call_that_another_thread_interrupted():
+    text = (
+        "[pid 11] read(3,  <unfinished ...>\n[pid 12] close(9) = 0\n"
+        '[pid 11] <... read resumed>"\\252\\302\\3\\1\\n\\"U", 64) = 7\n'
+    )
+    assert Result(text).frames == [FRAME]

@@ -1,0 +1,111 @@
+"""The ways in which programs print bytes. Each spelling finds its bytes in a line, and gives back the rest."""
+
+import codecs
+import json
+import re
+from base64 import b64decode
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from analyzer.formats.pasted_hex import hex_bytes, shows
+
+_DATA_KEYS = ("raw", "hex", "bytes", "data", "payload")
+_BYTE = r"(?:(?:0x|\$)[0-9a-f]{1,2}|[0-9a-f]{2}h?)(?!\w|\.\d)"
+_NUMBER = r"(?:[01]\d\d|2[0-4]\d|25[0-5]|[1-9]?\d)(?!\w|\.\d)"
+_ESCAPE = r"""\\(?:x[0-9a-f]{2}|[0-3]?[0-7]{1,2}|[abtnvfr"'\\])"""
+_STRING = re.compile(
+    rf"""(?<!\w)(?:(b)|(?=.[^"']{{0,200}}\\))(['"])((?:(?!\2)[ -\[\]-~]|{_ESCAPE})*+)\2""", re.I
+)
+_BRACKETS = re.compile(r"(?:\[[0-9A-F]{2}\]){2,}$|(?:<[0-9A-F]{2}>){2,}$")
+
+
+class Found(NamedTuple):
+    before: str
+    data: bytes
+    after: str = ""
+
+
+class Spelling(NamedTuple):
+    name: str
+    #: It may raise ValueError in place of returning None.
+    find: Callable[[str], Found | None]
+    #: Whether quotes or brackets mark the bytes as such. Other bytes may be any number or word of a sentence.
+    marked: bool = False
+
+
+def _longest_run(pattern: re.Pattern[str], parse: Callable[[str], bytes], line: str) -> Found | None:
+    run = max(pattern.finditer(line), key=lambda found: (len(found[0]), found.start()), default=None)
+    if run is None:
+        return None
+    data, after = parse(run[0]), line[run.end() :]
+    as_text = after[:2].isspace() and (shows(after.strip(), data) or shows(after.strip()[1:-1], data))
+    return Found(line[: run.start()], data, "" if as_text else after)
+
+
+def _runs(name: str, item: str, separator: str, parse: Callable[[str], bytes] = hex_bytes) -> Spelling:
+    pattern = re.compile(rf"(?<![\w.$\\]){item}(?:{separator}{item})*+", re.IGNORECASE)
+    return Spelling(name, partial(_longest_run, pattern, parse))
+
+
+def _decimal(text: str) -> bytes:
+    return bytes(map(int, re.findall(r"\d+", text)))
+
+
+def _unpadded(text: str) -> bytes:
+    return hex_bytes(text, unpadded=True)
+
+
+def _string(line: str) -> Found | None:
+    found = max(_STRING.finditer(line), key=lambda found: len(found[0]), default=None)
+    if found is None:
+        return None
+    data = codecs.decode(found[3].replace("\\X", "\\x"), "unicode_escape").encode("latin-1")
+    return Found(line[: found.start()], data, line[found.end() :])
+
+
+def _brackets(line: str) -> Found | None:
+    return Found("tx" if line[0] == "[" else "rx", hex_bytes(line)) if _BRACKETS.match(line) else None
+
+
+def _json(parse: Callable[[str], bytes], line: str) -> Found | None:
+    try:
+        record = json.loads(line.removesuffix(",")) if line.startswith("{") else {}
+    except RecursionError:
+        return None
+    key = next((key for key in _DATA_KEYS if isinstance(record.get(key), str | list)), None)
+    if key is None:
+        return None
+    value = record.pop(key)
+    if isinstance(value, list) and not all(isinstance(item, int) for item in value):
+        return None
+    rest = " ".join(_member(name, other) for name, other in record.items())
+    return Found(rest, bytes(value) if isinstance(value, list) else parse(value))
+
+
+def _member(name: str, value: object) -> str:
+    """A member of a JSON object as a line of text would say it."""
+    if isinstance(value, bool):
+        return name if value else {"tx": "rx", "sent": "rx", "rx": "tx"}.get(name, "")
+    return str(value) if isinstance(value, str) and name != "id" else f"{name}={value}"
+
+
+#: Where two find equally many bytes, the earlier one is right.
+SPELLINGS = (
+    Spelling("a value of each JSON object", partial(_json, hex_bytes), True),
+    Spelling("base64 in each JSON object", partial(_json, partial(b64decode, validate=True)), True),
+    Spelling("libmodbus's [tx] and <rx>", _brackets, True),
+    *(
+        _runs("hex", _BYTE, separator)
+        for separator in (" {1,2}", """['"]?, ?['"]?""", ":", "-", "; ?", r"\t", r" ?\| ?", "_")
+    ),
+    _runs("hex", r"(?:0x)?(?:[0-9a-f]{2})++(?!\w|\.\d)", "(?!)"),
+    _runs("escapes", r"(?:\\x[0-9a-f]{2})++(?![\w\\])", " "),
+    Spelling("quoted strings with escapes", _string, True),
+    *(
+        _runs("decimal numbers", _NUMBER, separator, _decimal)
+        for separator in (", ?", " {1,3}", "; ?", r"\t")
+    ),
+)
+#: Arduino's ``print(x, HEX)`` drops leading zeros.
+UNPADDED = _runs("hex without leading zeros", r"[0-9a-f]{1,2}(?!\w|\.\d)", ",? ", _unpadded)
