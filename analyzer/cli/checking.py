@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, BinaryIO, NamedTuple, NoReturn, cast
@@ -64,10 +64,9 @@ def run_and_report(
     benches: Sequence[AnyBench],
     scenarios: Sequence[Scenario],
     outputs: Outputs,
-    review: Callable[[RunRecord], None] = lambda record: None,
     **runner_options: Any,
 ) -> NoReturn:
-    """Run the scenarios, write every report and exit. `review` may amend the record before it is reported."""
+    """Run the scenarios, write every report and exit."""
     from analyzer.conformance.reports import html, json_report, junit
     from analyzer.conformance.reports.terminal import TerminalReport
     from analyzer.conformance.reports.writing import write_reports
@@ -92,7 +91,6 @@ def run_and_report(
     except OSError as error:
         record.problem = f"cannot write {record_file}: {reason(error)}" if record_file else reason(error)
     try:
-        review(record)
         terminal.summary(record)
     finally:
         complaints = write_reports(record, reports)

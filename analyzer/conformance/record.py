@@ -27,6 +27,14 @@ class WireEntry:
 
 
 @dataclass(frozen=True)
+class Write:
+    """One write to the host port, and the seconds of silence on the line before it."""
+
+    pause: float
+    data: str
+
+
+@dataclass(frozen=True)
 class Difference:
     """Where a unit left the script. `differing` counts the words of `actual` and of `expected[0]`, from 0."""
 
@@ -39,6 +47,8 @@ class Difference:
     expected: list[str]
     actual: str
     differing: list[int]
+    #: How the bytes that led to it were cut into writes.
+    writes: list[Write] = field(default_factory=list)
 
 
 @dataclass
@@ -53,6 +63,15 @@ class Result:
     settings: dict[str, Any] = field(default_factory=dict)
     duration: float = 0.0
     wire: list[WireEntry] = field(default_factory=list)
+    #: For a difference that could fail the unit: in how many playings it came, and how many there were.
+    differed: int = 0
+    played: int = 0
+
+    @property
+    def intermittent(self) -> bool:
+        """Whether the difference came once and never again, so that it does not count."""
+        return self.differed == 1
+
     #: Further text for the reports, by name, such as a driver's standard error.
     attachments: dict[str, str] = field(default_factory=dict)
 
@@ -93,8 +112,10 @@ class RunRecord:
 
     @property
     def conclusion(self) -> str:
+        once = sum(result.intermittent for result in self.results)
+        but = f", but {once} differed once and not again" if once else ""
         return {
-            0: "No documented clause that was tested is broken.",
+            0: f"No documented clause that was tested is broken{but}.",
             1: f"The {self.subject} failed.",
             2: "Nothing passed, so this run shows nothing.",
             3: "The bench is broken, so the run is not complete.",

@@ -65,7 +65,7 @@ def identify(
         key: given.get(key, Settings.model_fields[key].default) for key in ("baud", "parity", "stop_bits")
     }
     bus = BusSettings(given.get("bitrate") or converter.defaults["bitrate"], assumed="bitrate" not in given)
-    stored = _over_network(host, converter, given, scale) if side == "network" else None
+    stored = _over_network(host, AtMap(converter), given, scale) if side == "network" else None
     if stored and "bitrate" not in given:
         bus = BusSettings(int(str(stored.get("bitrate", bus.bitrate))), assumed=True)
     with Ports().open(host, line, can, can_options, bus) as ports:
@@ -76,30 +76,41 @@ def identify(
         )
         survey.run(greet=host.startswith("udp://"))
         if side == "serial" and "format" not in survey.measured:
-            stored = _stored(SerialChannel(ports), converter, None, scale)
+            stored = _stored(SerialChannel(ports), AtMap(converter), None, scale)
             if "packet_length" not in (stored or {}):
                 survey.measure_packet_length()
     return _concluded(side, survey, stored, given | (implied_by(host) if side == "network" else {}))
 
 
+def stored_settings(
+    ports: Ports, host: str, declared: Settings, commands: AtMap, scale: float
+) -> dict[str, Any]:
+    """Those of a known converter's settings that it gives over AT and that could show on the wire."""
+    if not declared.has("at"):
+        return {}
+    if declared.has("network"):
+        stored = _over_network(host, commands, declared.as_json(), scale)
+    else:
+        stored = _stored(SerialChannel(ports), commands, None, scale)
+    return {key: value for key, value in (stored or {}).items() if key in _SOUGHT and key != "socket_a"}
+
+
 def _over_network(
-    host: str, profile: Profile, given: Mapping[str, Any], scale: float
+    host: str, commands: AtMap, given: Mapping[str, Any], scale: float
 ) -> dict[str, object] | None:
     if host.startswith("tcp-listen://"):  # which is our own address
         return None
     port, keyword = (given.get(key, Settings.model_fields[key].default) for key in ("at_port", "at_keyword"))
     with suppress(BenchError), open_host(f"udp://{address_of(host)[0]}:{port}") as link:
-        return _stored(link, profile, keyword, scale)
+        return _stored(link, commands, keyword, scale)
     return None
 
 
-def _stored(
-    channel: Channel, profile: Profile, keyword: str | None, scale: float
-) -> dict[str, object] | None:
+def _stored(channel: Channel, commands: AtMap, keyword: str | None, scale: float) -> dict[str, object] | None:
     """The settings that the unit gives over AT, or None if it does not answer. Only queries are sent."""
     client = AtClient(channel, keyword, scale)
     with suppress(NoAnswer), client.command_mode():
-        store = Store(client, AtMap(profile))
+        store = Store(client, commands)
         return store.values(store.snapshot())
     return None
 

@@ -1,5 +1,6 @@
 """Puts something into one port of an unknown unit, and collects what comes out of the other."""
 
+import re
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
@@ -27,6 +28,8 @@ LONGEST_ANSWER = 3.0
 FIRST_LISTEN, LATER_LISTEN = 0.5, 0.1
 #: How often a frame is sent in the hope of a moment in which no other node sends.
 TRIES_AMID_TRAFFIC = 8
+#: An adapter's status frame, which it may send unasked.
+_STATUS = re.compile(rb"\xaa\x55\x04.{17}", re.DOTALL)
 _Answer = TypeVar("_Answer")
 
 
@@ -146,7 +149,7 @@ class Prober:
                 raise
             if not self._frames:
                 break
-        return bytes(self._data)
+        return _STATUS.sub(b"", self._data)
 
     def write(self, *packets: bytes) -> list[Frame]:
         """The frames that the unit sends for these writes, each of which is followed by silence."""

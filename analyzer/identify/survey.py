@@ -9,9 +9,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 from analyzer.conformance.language import markers
+from analyzer.devices.settings import Settings
 from analyzer.errors import BenchError
 from analyzer.identify import explanations
 from analyzer.identify.explanations import LONG, PLAIN, SHORT, Guess, agreed, explaining, settings_of
@@ -19,6 +21,7 @@ from analyzer.identify.prober import Prober
 from analyzer.links.bus import BusSettings, Unacknowledged
 from analyzer.links.bus.model import spell_rate
 from dissectors import Frame
+from dissectors.frame import parse_id
 
 #: The rates that the devices list, the likeliest first.
 BITRATES = [k * 1000 for k in (100, 500, 250, 125, 1000, 50, 20, 10, 200, 400, 800, 120, 150, 600, 750, 5)]
@@ -46,14 +49,27 @@ _LONG_WRITE = bytes(n * 7 % 251 for n in range(1100))
 
 
 class Survey:
-    """`given` may hold the `bitrate` and `baud`, which are then not searched for. `first` is tried first."""
+    """`given` may hold the `bitrate` and `baud`, which are then not searched for. `first` is tried first.
+
+    With `expected` settings the survey is a short one, for `check`. Their rates are tried first, and a unit that
+    hands nothing to the host is written to at those alone.
+    """
 
     def __init__(
-        self, prober: Prober, given: Mapping[str, Any], say: Callable[[str], None], first: int | None
+        self,
+        prober: Prober,
+        given: Mapping[str, Any],
+        say: Callable[[str], None],
+        first: int | None,
+        expected: Settings | None = None,
     ) -> None:
-        self._prober, self._say = prober, say
+        self._prober, self._say, self._expected = prober, say, expected
         self._bitrates = [given["bitrate"]] if "bitrate" in given else list(dict.fromkeys([first, *BITRATES]))
-        self._bauds = [given["baud"]] if "baud" in given else BAUDS if prober.serial else [prober.baud]
+        searched = prober.serial and "baud" not in given
+        self._bauds = list(dict.fromkeys([given.get("baud", prober.baud), *(BAUDS if searched else ())]))
+        self._data_bitrates = list(
+            dict.fromkeys([*([expected.data_bitrate] if expected else []), *DATA_BITRATES])
+        )
         self._bus = BusSettings()
         self._seen: dict[tuple[Frame, ...], bytes] = {}
         #: What was seen on the wire, and what is only the likeliest reading of it.
@@ -70,7 +86,7 @@ class Survey:
             to_host = self._send_again() or self._sweep()
         found = explaining(self._seen) if to_host else list(explanations.guesses())
         adapter = "format" in found[0] and to_host
-        has_fd = not adapter and self._tune(replace(self._bus, fd=True, data_bitrate=DATA_BITRATES[0]))
+        has_fd = not adapter and self._tune_to_fd()
         takes_fd = has_fd and to_host and self._prober.surely(self._takes_fd)
         narrowed = self._prober.surely(lambda: self._write_markers(found))
         narrowed = narrowed or (self._find_data_bitrate(found) if takes_fd else [])
@@ -83,9 +99,32 @@ class Survey:
         )
         if "format" not in found[0]:
             self._judge_passage(to_host, bool(narrowed), takes_fd, has_fd)
-        self._confirm_rates(to_host, found)
+        if self._expected is None:
+            self._confirm_rates(to_host, found)
+        else:
+            self.measured |= self._rates_in_use()
+
+    @property
+    def passed_ids(self) -> set[str]:
+        """The IDs that were seen to reach the host."""
+        return {frames[0].id_text for frames, output in self._seen.items() if output}
 
     # Rates
+
+    def find_rates(self) -> Guess:
+        """In place of `run`: only the rates at which frames reach the host. Empty if there are none."""
+        return self._rates_in_use() if self._find_rates_by_sending() else {}
+
+    def _rates_in_use(self) -> Guess:
+        bus = self._prober.can.settings
+        rates = {"baud": self._prober.serial and self._prober.baud, "bitrate": bus.bitrate}
+        rates["data_bitrate"] = self.measured.get("brs") and bus.data_bitrate
+        return {key: rate for key, rate in rates.items() if rate}
+
+    def _tune_to_fd(self) -> bool:
+        """An interface may refuse the first data bit rate, such as one below the nominal rate."""
+        rates = self._data_bitrates[: 2 if self._expected else 1]
+        return any(self._tune(replace(self._bus, fd=True, data_bitrate=rate)) for rate in rates)
 
     def _tune(self, bus: BusSettings) -> bool:
         if tuned := self._prober.tune(bus) and self._prober.can.has_fd >= bus.fd:
@@ -151,10 +190,12 @@ class Survey:
         self._say("no frame reaches the host, so bytes are written to it at each rate in turn")
         packets = [PLAIN, *dict.fromkeys(map(_marker, _framed(list(explanations.guesses()))))]
         packets.sort(key=len)  # a long record would be several frames to a unit that takes short ones
+        if self._expected:
+            self._bitrates, self._bauds = self._bitrates[:1], self._bauds[:1]
         for _ in self._each_bitrate():
-            for baud in self._bauds:
-                frames = self._prober.write(*packets) if self._prober.set_baud(baud) else []
-                if not frames and self._tune(replace(self._bus, fd=True, data_bitrate=DATA_BITRATES[0])):
+            for _baud in filter(self._prober.set_baud, self._bauds):
+                frames = self._prober.write(*packets)
+                if not frames and not self._bus.fd and self._tune_to_fd():
                     frames = self._prober.write(*packets)
                 data = b"".join(frame.data for frame in frames)
                 if markers.SIGNATURE in data or (
@@ -168,7 +209,7 @@ class Survey:
 
     def _find_data_bitrate(self, found: list[Guess]) -> list[Guess]:
         """A unit that takes CAN FD and seems to send nothing may be switching to a rate that we are not at."""
-        for rate in DATA_BITRATES[1:]:
+        for rate in self._data_bitrates[1:]:
             tuned = self._tune(replace(self._bus, data_bitrate=rate, brs=True))
             if (
                 tuned
@@ -209,6 +250,9 @@ class Survey:
 
     def _sweep(self) -> bool:
         """Look for a standard ID that a filter list lets through. Not if other nodes would get every ID too."""
+        listed = map(parse_id, self._expected.filter_ids if self._expected else ())
+        if any(self._passes_alone(identifier, extended) for identifier, extended in islice(listed, 4)):
+            return True
         if self._prober.shared or (self._bus.bitrate or SWEEP_FROM) < SWEEP_FROM:
             return False
         frames = [Frame(n, b"\x00\x03\x1c\x2d" + n.to_bytes(2, "big")) for n in range(0x800)]
@@ -220,11 +264,18 @@ class Survey:
             while len(frames) > 1 and (len(frames) < 0x800 or passes(frames)):
                 half = frames[: len(frames) // 2]
                 frames = half if passes(half) else frames[len(half) :]
-            if len(frames) == 1:
-                probes = [replace(frame, id=frames[0].id) for frame in (SHORT[0], LONG[0])]
-                self._seen = {(frame,): passes([frame]) for frame in probes}
-                self.measured["filter"] = "list"
-                return bool(any(self._seen.values()) and explaining(self._seen))
+        return len(frames) == 1 and self._passes_alone(frames[0].id, False)
+
+    def _passes_alone(self, identifier: int, extended: bool) -> bool:
+        """Whether this ID reaches the host although the usual ones do not, which takes a filter list."""
+        with suppress(Unacknowledged):
+            probes = [replace(frame, id=identifier, extended=extended) for frame in (SHORT[0], LONG[0])]
+            seen: dict[tuple[Frame, ...], bytes] = {
+                (frame,): self._prober.surely(partial(self._prober.send, [frame])) for frame in probes
+            }
+            if any(seen.values()) and explaining(seen):
+                self._seen, self.measured["filter"] = seen, "list"
+                return True
         return False
 
     def _takes_fd(self) -> bool:

@@ -1,7 +1,6 @@
 """``canproof check``."""
 
 import time
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -64,7 +63,8 @@ def check(
 ) -> None:
     """Test a unit against its manual. This transmits on the CAN bus.
 
-    Without ports it tests the built-in emulator; without a device, all of them.
+    Without ports it tests the built-in emulator; without a device, all of them. An adapter with --host alone is
+    tested in its loopback mode.
     """
     from analyzer.cli.assignments import settings_given
     from analyzer.conformance.bench.bench_file import benches_for
@@ -98,23 +98,21 @@ def check(
         checking.list_scenarios(scenarios)
         return
 
-    def review(record: RunRecord) -> None:
-        if record.exit_status == 1:
-            from analyzer.identify.declared import withdraw_false_failures
+    measuring = {}
+    if not benches[0].emulated:
+        from analyzer.identify.declared import benches_to_try
 
-            with suppress(KeyboardInterrupt):
-                withdraw_false_failures(record, benches[0])
-
+        measuring["benches_to_try"] = benches_to_try
     checking.run_and_report(
         RunRecord(time.time(), strict),
         benches,
         scenarios,
         checking.Outputs(json, junit, html, record_file, verbose),
-        review,
         fail_fast=fail_fast,
         allow_stored=allow_stored,
         allow_slow=allow_slow,
         quick=quick,
+        **measuring,
     )
 
 

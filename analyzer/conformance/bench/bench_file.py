@@ -43,6 +43,7 @@ class Bench(BaseModel):
     timeout_scale: Annotated[float, Field(gt=0, le=1000)] = 1.0
     unrelated_traffic: bool | IdList = False
     retune: bool = False
+    unknown: list[str] = []
     faults: list[str] = []
     variants: list[str] = []
     timing: Annotated[Literal["instant", "real"], Word] = "instant"
@@ -50,7 +51,7 @@ class Bench(BaseModel):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         device = device_named(self.device)
-        if (self.host is None) != (self.can is None):
+        if (self.host is None) != (self.can is None) and not (self.host and device.has("commands")):
             raise ValueError("a unit is tested through both its ports: give host and can, or neither")
         if self.configure and self.configure_command:
             raise ValueError(f"choose between configure = {self.configure} and a configure command")
@@ -108,6 +109,11 @@ class Bench(BaseModel):
     @property
     def emulated(self) -> bool:
         return self.host is None
+
+    @property
+    def host_only(self) -> bool:
+        """Whether it is an adapter with no CAN interface, which can be tested only in its loopback mode."""
+        return self.host is not None and self.can is None
 
     @property
     def instant(self) -> bool:

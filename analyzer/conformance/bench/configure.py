@@ -26,6 +26,10 @@ class Unsupported(Exception):
     """The unit cannot be given these settings; the text says why."""
 
 
+class NothingCrosses(BenchError):
+    """The ports opened but the unit is not reached through them, as at a wrong baud or bit rate."""
+
+
 class Configurator(ABC):
     name: str
     #: Whether changes cost nobody any effort, so that the harness may make some of its own.

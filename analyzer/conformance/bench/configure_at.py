@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from analyzer.at.client import RESTART_TIME, NoAnswer
 from analyzer.at.store import Refused
 from analyzer.conformance.bench.at_port import AtPort
-from analyzer.conformance.bench.configure import Configurator, Prompt, Unsupported
+from analyzer.conformance.bench.configure import Configurator, NothingCrosses, Prompt, Unsupported
 from analyzer.conformance.bench.wire import Wire
 from analyzer.core.text import printable
 from analyzer.devices.settings import Settings
@@ -24,7 +24,7 @@ class At(Configurator):
             with port.command_mode() as store:
                 self._originals = self._stored = store.snapshot()
         except NoAnswer as error:
-            raise BenchError(
+            raise NothingCrosses(
                 f"{error}. Check the port and its baud rate or address, or use --configure prompt."
             ) from None
         for reply in store.unreadable:

@@ -332,6 +332,7 @@ class Player:
             sent=shown(self._wire.last_sent),
             expected=list(dict.fromkeys(stops)),
             actual=shown(best.actual),
+            writes=list(self._wire.writes),
             differing=best.differing if best.stopped_at else list(range(len(shown(best.actual).split()))),
         )
         doubtful = self._guessed or (self._leaned and not best.actual) or self._wire.other.seen > 0

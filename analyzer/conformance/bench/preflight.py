@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
-from analyzer.conformance.bench.configure import Unsupported
+from analyzer.conformance.bench.configure import NothingCrosses, Unsupported
 from analyzer.conformance.bench.rig import Echo, Rig
 from analyzer.conformance.language import markers
 from analyzer.conformance.language.scenario import adapted
@@ -15,10 +15,11 @@ from analyzer.links import BusSettings
 from analyzer.links.serial_errors import holders
 from dissectors import Frame
 
-#: Seconds to listen for other nodes before the first scenario, and again when a stranger's frame fails one.
-FIRST_LISTEN, SECOND_LISTEN = 0.3, 1.5
+#: Seconds to listen for other nodes before the first scenario; the longer time is for learning their IDs.
+FIRST_LISTEN, LONGER_LISTEN = 0.3, 1.5
 #: The framings in which a marker is likeliest to pass.
 SIMPLEST = ("usbcan-variable", "usbcan-fixed", "transparent", "standard")
+ECHO = "all that is written to the host port comes back. If it is a 2-wire RS-485 adapter, turn its echo off."
 
 
 def _fallbacks(rig: Rig) -> Iterator[Settings]:
@@ -51,9 +52,7 @@ def prove_ports(rig: Rig, first: Settings) -> None:
         if _hears_itself(rig):
             if rig.configurator.automatic and settings.framing.startswith("transparent"):
                 continue  # the unit may be the one that echoes; a mode that drops junk will tell
-            raise BenchError(
-                "all that is written to the host port comes back. If it is a 2-wire RS-485 adapter, turn its echo off."
-            )
+            raise BenchError(ECHO)
         if Way.TO_HOST in rig.working and Way.TO_CAN in rig.echoes and not rig.echoes[Way.TO_CAN].good:
             rig.echoes[Way.TO_CAN] = rig.realign(Way.TO_CAN)  # another program may have left half a frame
         for way, echo in rig.echoes.items():
@@ -69,14 +68,47 @@ def prove_ports(rig: Rig, first: Settings) -> None:
         if not any(echo.recognisable and not echo.good for echo in best.values()):
             if not rig.configurator.automatic and any(echo.heard for echo in best.values()):
                 refuse_other_mode(rig)
-            raise BenchError(_advice(rig, best))
+            raise NothingCrosses(_advice(rig, best))
     if not rig.configurator.automatic:
         refuse_other_mode(rig)
+
+
+def loops_back(rig: Rig) -> bool:
+    """Whether an adapter that was put in loopback hands back a frame, right or wrong."""
+    wire, stimulus = rig.wire, markers.to_can(rig.wire.settings, 0).stimulus
+    assert isinstance(stimulus, bytes)
+    for nudge in (b"", markers.nudges(wire.settings)[0]):
+        wire.write(nudge + stimulus)
+        end = wire.now() + rig.patience.answer / 2
+        while not (came := Echo(False, bytes(wire.data)).recognisable) and wire.now() < end:
+            wire.pump(end - wire.now())
+        rig.drain(rig.patience.idle)
+        if came:
+            return True
+    return False
+
+
+def prove_loopback(rig: Rig, first: Settings) -> None:
+    """For an adapter with no CAN interface beside it. Raise BenchError unless it hands a frame back."""
+    for data_format in dict.fromkeys((first.format, "variable", "fixed")):
+        rig.apply(first.replace(format=data_format))
+        if loops_back(rig):
+            if _junk_returns(rig):
+                raise BenchError(ECHO)
+            return
+    raise NothingCrosses(
+        f"no frame comes back from {rig.wire.host.url} in loopback mode. Check that this is the adapter's port, and "
+        f"that its baud rate is {first.baud}. An ID list stored in the adapter stops frames too."
+    )
 
 
 def _hears_itself(rig: Rig) -> bool:
     if rig.echoes.get(Way.TO_CAN, Echo(True)).good:
         return False
+    return _junk_returns(rig)
+
+
+def _junk_returns(rig: Rig) -> bool:
     junk = b"\x00\x1d\x2c\x00"
     rig.wire.write(junk)
     rig.listen(rig.patience.silence)
@@ -109,17 +141,20 @@ def _prove_without_markers(rig: Rig) -> None:
 def _listen_for_others(rig: Rig) -> None:
     other = rig.wire.other
     rig.drain(0.02)
-    ids = {frame.id_text for frame in rig.listen(SECOND_LISTEN if other.tolerated is True else FIRST_LISTEN)}
+    ids = {frame.id_text for frame in rig.listen(LONGER_LISTEN if other.tolerated is True else FIRST_LISTEN)}
     if other.tolerated is True:
         other.ids |= ids
     _refuse_others(ids - other.ids)
     rig.drain(0.005)
 
 
-def listen_again(rig: Rig, stranger: str) -> None:
-    """A frame with the ID `stranger` failed a scenario. Raise BenchError if another node is its sender."""
+def listen_again(rig: Rig, ids: set[str], seconds: float) -> None:
+    """Frames with these IDs disturbed a scenario. Raise BenchError if one comes while we send nothing."""
     rig.drain(0.3)
-    _refuse_others({frame.id_text for frame in rig.listen(SECOND_LISTEN)} & {stranger})
+    end = rig.wire.now() + seconds
+    while rig.wire.now() < end:
+        _refuse_others({frame.id_text for frame in rig.listen(0.1)} & ids)
+    rig.drain(0.005)
 
 
 def _refuse_others(ids: Iterable[str]) -> None:
@@ -188,7 +223,9 @@ def _advice(rig: Rig, echoes: dict[Way, Echo]) -> str:
             + (f" ({wire.error_frames} error frames were seen)" if wire.error_frames else "")
         )
     if settings.profile.modes:
-        hints.append("that the unit's mode, direction and filter are the ones that it is said to have")
+        hints.append(
+            "the unit's mode, direction and filter; declare one-way conversion with --set direction=..."
+        )
     else:
         hints.append("an ID list stored in the adapter")
     if host.startswith("/dev/tty") and ";" in (programs := holders(host)):

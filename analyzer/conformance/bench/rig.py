@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from itertools import count
+from math import inf
 from typing import Any, NamedTuple
 
 from analyzer.at.store import load_map
@@ -32,7 +33,7 @@ from dissectors import Frame
 #: How long ports may stay away while a unit restarts.
 RESTART_SECONDS = 10.0
 #: How long a unit is watched for a restart that begins only after its configure command has returned.
-SHUTDOWN_SECONDS = 3.0
+SHUTDOWN_SECONDS = 4.0
 
 
 class Echo(NamedTuple):
@@ -70,7 +71,9 @@ class Rig:
         #: When the unit was ready under the present settings, on the wire's clock.
         self.restarted = 0.0
         #: When it was last given settings, on `time.monotonic`; and how long it may then stay silent.
-        self._configured, self._restart_limit = 0.0, RESTART_SECONDS * bench.timeout_scale
+        self._configured, self._restart_limit = -inf, RESTART_SECONDS * bench.timeout_scale
+        #: Whether wrong markers may still be those of the old settings. One wait in vain ends that hope.
+        self._may_restart_late = not bench.emulated
         self.emulator: Emulator | None = None
         self._at_port: AtPort | None = None
         self._at_map = load_map(self.declared.profile, bench.at_map)
@@ -81,16 +84,17 @@ class Rig:
         self._confirmed_doubts: set[str] = set()
         with ExitStack() as stack:
             host, can, self._can_options = bench.host, bench.can, bench.can_options
-            if host is None or can is None:
+            if host is None:
                 self.emulator = stack.enter_context(self._built_in())
                 self.declared = self.declared.replace(**self.emulator.settings)
                 host, can = self.emulator.host, self.emulator.can
                 self._can_options = {key: value for key, value in bench.can_options.items() if key == "fd"}
-            self._declared_url, self._can = host, can
+            # An adapter that is tested in loopback alone gets a bus on which there is nobody.
+            self._declared_url, self._can = host, can or f"virtual:canproof-{id(self)}"
             other = OtherTraffic(bench.unrelated_traffic)
             other.ignores_status = self.declared.has("commands")
             self.wire = stack.enter_context(
-                closing(Wire(host, self.declared, other, recording, bench.instant))
+                closing(Wire(host, self.declared, other, recording, bench.instant or bench.host_only))
             )
             stack.callback(lambda: self._at_port.close() if self._at_port else None)
             self._open_can(assumed=bench.configure == "at")  # that reads the unit's real rates next
@@ -100,7 +104,7 @@ class Rig:
                 self.wire.can.notices or BusSettings.of(self.declared) != assumed_bus
             ):
                 self._open_can()
-            for notice in () if bench.emulated else self.wire.can.notices:
+            for notice in self.wire.can.notices if bench.can else ():
                 warn(notice)
             if isinstance(self.configurator, configure.Fixed) and self.wire.can.may_use_fd:
                 self.wire.can.tune(BusSettings.of(self.declared))  # no scenario could run without its CAN FD
@@ -238,7 +242,7 @@ class Rig:
             raise self._refused[settings]
         wire, networked = self.wire, settings.has("network")
         self.tune(BusSettings.of(settings))
-        self.current, self.echoes, self._changed = None, {}, True
+        self.current, self.echoes, self._changed, self._configured = None, {}, True, -inf
         wire.note("configuring")
         restarts = networked and not isinstance(self.configurator, configure.Fixed)
         if (restarts and not isinstance(wire.host, TcpListenLink)) or (
@@ -324,7 +328,12 @@ class Rig:
                     timeout = patience.answer * (1.0 if answered else 0.3)
                     self.echoes[way] = self.ping(way, timeout, long=attempt % 2 == 1, may_be_late=True)
             answered += any(echo.heard for echo in self.echoes.values())
-            if len(self.working) == len(ways) or answered == 2:
+            if len(self.working) == len(ways):
+                if answered > 2:
+                    self._restarts_late()
+                break
+            if answered >= 2 and not (self._may_restart_late and self.restart_may_be_pending):
+                self._may_restart_late = False
                 break
             if not answered and attempt >= 4 and self._since_configured() > limit:
                 self._restart_limit = 2 * patience.restart  # one long wait in vain is enough
@@ -336,6 +345,45 @@ class Rig:
         if self.echoes.get(Way.TO_HOST, Echo(False)).recognisable:
             bus = BusSettings.of(self.wire.settings)
             self.wire.can.carried(bus.fd, bus.brs)
+
+    @property
+    def restart_may_be_pending(self) -> bool:
+        """Whether the unit was given its settings so recently that it may only now be restarting."""
+        window = self.patience.shutdown + SHUTDOWN_SECONDS * self.patience.scale
+        return self.configurator.hasty and not self.bench.emulated and self._since_configured() < window
+
+    def _restarts_late(self) -> None:
+        if not self.patience.shutdown:
+            self.warn(
+                "the unit restarts only after it is said to be ready, so each change will now be waited out"
+            )
+        self.patience.shutdown = min(self._since_configured() + 0.1, RESTART_SECONDS * self.patience.scale)
+
+    def lost_to_restart(self) -> bool:
+        """After a BenchError: whether a late restart may have closed the connection. If so, make ready to retry."""
+        if not self.restart_may_be_pending or not self.declared.has("network"):
+            return False
+        self._restarts_late()
+        self.wire.detach_host()
+        self.current = None
+        return True
+
+    def start_afresh(self, restart: bool, watch: bool) -> bool:
+        """Give a scenario a clean start. With `watch`, wait for a late restart, and return whether one was seen."""
+        if restart and self.configurator.automatic:
+            with suppress(configure.Unsupported):
+                self.enter(self.wire.settings)
+        while watch and self.restart_may_be_pending:
+            self.listen(0.05)
+            if not all(
+                self.ping(way, 0.3 * self.patience.answer, may_be_late=True).good for way in self.working
+            ):
+                self.echoes = {}
+                self.greet()
+                self._restarts_late()
+                return True
+        self.drain(self.patience.idle)
+        return False
 
     def await_bus(self, timeout: float) -> bool:
         """Wait for frames that could not be withdrawn to leave, and drop the output that they cause.

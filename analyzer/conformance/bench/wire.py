@@ -2,12 +2,13 @@
 
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
 from analyzer.conformance.bench.repeats import Repeats
 from analyzer.conformance.bench.traffic import OtherTraffic
-from analyzer.conformance.record import WireEntry
+from analyzer.conformance.record import WireEntry, Write
 from analyzer.core import stopping
 from analyzer.core.clock import AwakeClock, now
 from analyzer.core.entries import BusFrame, Chunk, Note
@@ -23,8 +24,10 @@ from dissectors import Frame
 SLICE, LONGEST_TICK = 0.004, 0.01 if sys.platform != "win32" else 0.02
 #: Between the pieces of a split write.
 PIECE_GAP = 0.002
-#: A scenario's wire log stops growing here; the recording does not.
-MAX_LOG = 5000
+#: A scenario's wire log keeps its first entries and its latest, up to these numbers. The recording keeps all.
+LOG_HEAD, MAX_LOG = 200, 2000
+#: How many of the writes that led to a difference it shows.
+SHOWN_WRITES = 300
 #: How many error frames a scenario's wire log shows. A bus that nobody acknowledges on makes thousands.
 LOGGED_ERRORS = 3
 
@@ -50,6 +53,12 @@ class Wire:
         self.log: list[WireEntry] = []
         self.error_frames = self._logged_errors = 0
         self.last_sent: bytes | Frame | None = None
+        #: The writes to the host port since the unit last answered, and how many messages were ever sent.
+        self.writes: deque[Write] = deque(maxlen=SHOWN_WRITES)
+        self.sent = 0
+        #: The IDs of the frames that `drain` has thrown away.
+        self.discarded_ids: set[str] = set()
+        self._answered = False
         #: Answers the unit's requests while a scenario plays a Modbus slave: bytes in, (bytes used, response) out.
         self.responder: Callable[[bytes], tuple[int, bytes]] | None = None
         #: Set while the interface may be repeating a frame to a unit that does not acknowledge.
@@ -203,10 +212,10 @@ class Wire:
             raise
 
     def _log(self, moment: float, side: str, direction: str, data: str) -> None:
-        if len(self.log) < MAX_LOG:
-            self.log.append(WireEntry(round(moment - self._log_start, 6), side, direction, data))
-        elif len(self.log) == MAX_LOG:
-            self.log.append(WireEntry(self.log[-1].time, "note", "", "the rest is only in the recording"))
+        self.log.append(WireEntry(round(moment - self._log_start, 6), side, direction, data))
+        if len(self.log) > MAX_LOG:
+            gap = WireEntry(self.log[LOG_HEAD].time, "note", "", "what came here is only in the recording")
+            self.log[LOG_HEAD : MAX_LOG // 2] = [gap]
 
     def remark(self, text: str) -> None:
         self.pump(0)
@@ -218,6 +227,7 @@ class Wire:
     def start_log(self) -> None:
         self.pump(0)
         self.log, self._log_start, self.last_sent, self._logged_errors = [], now(), None, 0
+        self.writes.clear()
 
     def frame_time(self, frame: Frame) -> float:
         return self.settings.bus_time(frame)
@@ -233,6 +243,7 @@ class Wire:
 
     def write(self, *pieces: bytes, for_the_bus: bool = True) -> None:
         self.wait_until(self._host_free)
+        self._count_message()
         self.last_sent = b"".join(pieces)
         self.other.wrote(self.last_sent)
         self._put(*pieces)
@@ -244,21 +255,30 @@ class Wire:
         )
         self._host_free = self.now() + size * self.settings.byte_time + on_the_bus
 
-    def _put(self, first: bytes, *others: bytes) -> None:
+    def _put(self, *pieces: bytes) -> None:
         """Write pieces with short pauses between them. A stop waits, so as to leave the unit no half frame."""
         byte_time, gap = self.settings.byte_time, self.settings.frame_gap
         if gap:
             stopping.sleep(self._line_free + gap - now())
             self._ports.await_gap(gap)
-        self._ports.put(first)
-        for before, piece in zip((first, *others), others, strict=False):
-            time.sleep(PIECE_GAP + len(before) * byte_time)
+        for number, piece in enumerate(pieces):
+            if number:
+                time.sleep(PIECE_GAP + len(pieces[number - 1]) * byte_time)
+            pause = max(0.0, now() - self._line_free) if self.writes else 0.0
             self._ports.put(piece)
-        self._line_free = now() + len(others[-1] if others else first) * byte_time
+            self.writes.append(Write(round(pause, 4), show(piece)))
+            self._line_free = now() + len(piece) * byte_time
+
+    def _count_message(self) -> None:
+        self.sent += 1
+        if self._answered:
+            self._answered = False
+            self.writes.clear()
 
     def send(self, frame: Frame) -> None:
         """Raises Unacknowledged if the interface's queue is full and stands still."""
         self.wait_until(self._bus_free)
+        self._count_message()
         self.last_sent = frame
         self._unanswered_since = self._unanswered_since or now()
         self._ports.put(frame)
@@ -295,6 +315,7 @@ class Wire:
                 self.can.answered()
             if self._gateway:
                 self._host_free = self.now() + 4 * self.settings.byte_time
+        self._answered |= bool(size or count)
         del self.data[:size], self.frames[:count]
 
     def drain(self, quiet: float, limit: float) -> bool:
@@ -310,6 +331,8 @@ class Wire:
         while (moment := min(max(start, self.last_heard) + quiet, start + limit)) > self.now():
             self.wait_until(moment)
         found = bool(self.data or self.frames)
+        self.discarded_ids |= {frame.id_text for frame in self.frames}
+        self._answered = True
         self.data.clear()
         self.frames.clear()
         return found

@@ -51,6 +51,11 @@ class Scenario:
     def device(self) -> str:
         return self.id.partition("/")[0]
 
+    @property
+    def in_loopback(self) -> bool:
+        """Whether it tests an adapter's data format through the loopback mode, and so needs no CAN interface."""
+        return self.id.split("/")[1] == "loopback" and self.needs.get("can_mode") == ["loopback-silent"]
+
     def steps(self, settings: Settings) -> tuple[list[Step], list[Step]]:
         """The steps and the clean-up steps, with the unit's own settings filled in."""
         fills, tcp = placeholders(settings), settings.framing == "modbus-tcp"

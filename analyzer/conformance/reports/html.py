@@ -7,7 +7,7 @@ from jinja2 import Environment, StrictUndefined
 from analyzer import __version__
 from analyzer.conformance.record import RunRecord, Verdict
 from analyzer.conformance.reports.json_report import FORMAT_VERSION, started
-from analyzer.conformance.reports.text import changed_settings
+from analyzer.conformance.reports.text import changed_settings, cuts
 from analyzer.core.text import printable
 
 ORDER = (Verdict.FAIL, Verdict.ERROR, Verdict.OBSERVED, Verdict.PASS, Verdict.SKIPPED)
@@ -30,4 +30,5 @@ def render(record: RunRecord) -> str:
         version=__version__,
         format_version=FORMAT_VERSION,
         changed_settings=changed_settings,
+        cuts=cuts,
     )

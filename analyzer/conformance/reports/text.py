@@ -45,6 +45,14 @@ def _short(text: str) -> str:
     return text if len(text) <= 300 else f"{text[:200]}... {text[-90:]}"
 
 
+def cuts(difference: Difference) -> str:
+    """How the bytes were cut into writes, with the silence between: ``AA C2 |2.1 ms| 03 01``."""
+    first, *others = difference.writes
+    if not others:
+        return f"{len(first.data.split())} bytes in one write"
+    return first.data + "".join(f" |{write.pause * 1000:.1f} ms| {write.data}" for write in others)
+
+
 def account(result: Result) -> list[str]:
     """Clause, place, settings, and expected against actual."""
     scenario, difference = result.scenario, result.difference
@@ -61,7 +69,11 @@ def account(result: Result) -> list[str]:
         f"{'problem':10}{difference.problem if difference else result.detail}",
     ]
     if difference:
-        lines += [f"{'sent':10}{_short(difference.sent)}", *_comparison(difference)]
+        lines.append(f"{'sent':10}{_short(difference.sent)}")
+        lines += [f"{'writes':10}{_short(cuts(difference))}"] if difference.writes else []
+        lines += _comparison(difference)
+    if result.differed:
+        lines.append(f"{'seen':10}in {result.differed} of {result.played} playings")
     for name, text in result.attachments.items():
         last_lines = text.splitlines()[-ATTACHED_LINES:]
         lines += [f"{'' if n else name:10}{line}" for n, line in enumerate(last_lines)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 from analyzer.conformance.language.scenario import Grade, Scenario, adapted
@@ -15,13 +16,18 @@ QUICK_CHANGES = 12
 Plan = list[tuple[Scenario, Settings]]
 
 
+def changes_in(plan: Plan) -> int:
+    """How often the unit is given other settings than it has just had."""
+    return sum(before != after for (_, before), (_, after) in pairwise(plan))
+
+
 def _surest_first(scenarios: list[Scenario]) -> list[Scenario]:
     """Open points last: their odd input is the likeliest to upset a unit, and gives no verdict."""
     return sorted(scenarios, key=lambda scenario: scenario.grade is Grade.OPEN)
 
 
-def _line(settings: Settings) -> list[object]:
-    return [getattr(settings, key) for key in PORT_KEYS]
+def _line(settings: Settings) -> tuple[object, ...]:
+    return tuple(getattr(settings, key) for key in PORT_KEYS)
 
 
 def reproducible_plan(scenarios: Sequence[Scenario], declared: Settings) -> Plan:
@@ -63,12 +69,24 @@ def _distance(one: Settings, other: Settings) -> int:
 
 def _groups(scenarios: Sequence[Scenario], declared: Settings) -> list[_Group]:
     """The scenarios that need other settings than the declared ones, in groups that can share theirs."""
-    groups: list[_Group] = []
+    by_line: dict[tuple[object, ...], list[_Group]] = {}  # so that none is dragged to a slow rate
     for scenario in sorted((s for s in scenarios if s.misfit(declared)), key=lambda s: -len(s.needs)):
+        groups = by_line.setdefault(_line(adapted(declared, scenario.needs, scenario.avoid)), [])
         if not any(group.admit(scenario, declared) for group in groups):
             groups.append(_Group())
             groups[-1].admit(scenario, declared)
-    return groups
+    return [group for groups in by_line.values() for group in groups]
+
+
+def shared_plan(scenarios: Sequence[Scenario], declared: Settings) -> Plan:
+    """For a unit that restarts at each change: scenarios share settings wherever they can."""
+    groups = [(declared, [scenario for scenario in scenarios if not scenario.misfit(declared)])]
+    groups += [
+        (adapted(declared, group.needs, group.avoid), [s for s in scenarios if s in group.scenarios])
+        for group in _groups(scenarios, declared)
+    ]
+    groups.sort(key=lambda group: _line(group[0]) != _line(declared))
+    return [(scenario, settings) for settings, members in groups for scenario in _surest_first(members)]
 
 
 def quick_plan(scenarios: Sequence[Scenario], declared: Settings) -> Plan:

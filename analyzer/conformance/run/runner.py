@@ -2,12 +2,13 @@
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from analyzer.conformance.bench.configure import NothingCrosses
 from analyzer.conformance.language.scenario import Scenario
 from analyzer.conformance.record import Result, RunRecord, Verdict
 from analyzer.conformance.run.plan import Plan
@@ -22,6 +23,7 @@ class Listener(Protocol):
     """Its methods are never called from two threads at once."""
 
     def begin(self, bench: dict[str, object], scenarios: int, changes: int) -> None: ...
+    def prefers_quick(self, bench: dict[str, object], changes: int) -> bool: ...
     def result(self, result: Result) -> None: ...
     def amended(self, result: Result) -> None: ...
     def warn(self, message: str) -> None: ...
@@ -38,6 +40,7 @@ class AnySession(Protocol):
     """What a run needs of the session on such a bench. `Session` explains each."""
 
     interrupted: Result | None
+    changes: int
 
     @property
     def description(self) -> dict[str, object]: ...
@@ -58,6 +61,8 @@ class Runner:
     begun: Callable[[], None] = lambda: None
     #: Opens a bench. It gets the arguments of `Session`.
     open_session: Callable[..., AbstractContextManager[AnySession]] = Session
+    #: Given a bench and a way to warn: the benches to use in its place, each if nothing crossed the one before.
+    benches_to_try: Callable[..., Iterable[AnyBench]] = lambda bench, warn: [bench]
     _ended: str = ""
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
@@ -104,27 +109,45 @@ class Runner:
     def _run_bench(self, bench: AnyBench, scenarios: list[Scenario]) -> None:
         stopping.checkpoint()
         if self._ended:
-            return
+            return None
         try:
-            with self.open_session(
-                bench,
-                strict=self.record.strict,
-                allow_stored=self.allow_stored,
-                allow_slow=self.allow_slow,
-                recording=self.recording,
-                warn=self._warn,
-                amended=self._amended,
-            ) as session:
-                self._run_session(session, scenarios)
+            failure = None
+            for attempt in self.benches_to_try(bench, self._warn):
+                try:
+                    return self._open_and_run(attempt, scenarios)
+                except NothingCrosses as error:
+                    failure = error
+            if failure:
+                raise failure
         except BenchError as error:
             self.record.problem, self._ended = str(error), "the bench is broken"
 
+    def _open_and_run(self, bench: AnyBench, scenarios: list[Scenario]) -> None:
+        with self._lock:  # what an earlier attempt at this device left
+            self.record.benches[:] = [old for old in self.record.benches if old["device"] != bench.device]
+            self.record.results[:] = [
+                old for old in self.record.results if old.scenario.device != bench.device
+            ]
+        with self.open_session(
+            bench,
+            strict=self.record.strict,
+            allow_stored=self.allow_stored,
+            allow_slow=self.allow_slow,
+            recording=self.recording,
+            warn=self._warn,
+            amended=self._amended,
+        ) as session:
+            self._run_session(session, scenarios)
+
     def _run_session(self, session: AnySession, scenarios: list[Scenario]) -> None:
         plan = session.plan(scenarios, self.quick)
+        if not self.quick and self.listener.prefers_quick(session.description, session.changes):
+            self.quick = True
+            plan = session.plan(scenarios, self.quick)
         with self._lock:
             self.begun()
             self.record.benches.append(session.description)
-            self.listener.begin(session.description, len(plan), len({settings for _, settings in plan}))
+            self.listener.begin(session.description, len(plan), session.changes)
         try:
             for scenario, settings in plan:
                 stopping.checkpoint()

@@ -7,23 +7,26 @@ from typing import Self
 
 from analyzer.conformance.bench import preflight
 from analyzer.conformance.bench.bench_file import Bench
-from analyzer.conformance.bench.configure import Fixed, Prompt, Unsupported
-from analyzer.conformance.bench.player import Mismatch
+from analyzer.conformance.bench.configure import Prompt, Unsupported
 from analyzer.conformance.bench.rig import Rig
-from analyzer.conformance.language.scenario import Grade, Scenario, adapted, resets
+from analyzer.conformance.language.scenario import Grade, Scenario, adapted
 from analyzer.conformance.language.steps import Way
 from analyzer.conformance.record import Result, Verdict
 from analyzer.conformance.run import plan
+from analyzer.conformance.run.confirmation import Confirmation
+from analyzer.conformance.run.obstacles import obstacle
 from analyzer.conformance.run.trial import Playing, Trial
+from analyzer.conformance.run.verdict import give_verdict, may_fail
 from analyzer.core import stopping
-from analyzer.devices.settings import Settings, Use, keys_for, spell
-from analyzer.devices.sockets import SocketSettings
+from analyzer.devices.settings import Settings
 from analyzer.errors import BenchError, InputError
 from analyzer.formats.recording import RecordingWriter
-from dissectors import Frame
 
-#: How late, in seconds, and from how many scenarios back, stray output is traced to its cause.
-LATE, SUSPECTS = 0.6, 8
+HOST_ONLY = (
+    "with no CAN interface only the adapter's loopback mode is tested. That shows how it reads and writes frames on "
+    "its serial port. It cannot show that its transceiver works, that its bit rates are right, or that a frame on "
+    "the bus is the one that was meant: a mistake made both ways cancels out"
+)
 
 
 class Session:
@@ -46,19 +49,22 @@ class Session:
     ) -> None:
         self.bench = bench
         self.interrupted: Result | None = None
+        #: How often the last plan changes the settings.
+        self.changes = 0
         self._strict, self._allow_stored, self._allow_slow = strict, allow_stored, allow_slow
         with stopping.deferred():
             self._rig = Rig(bench, recording, warn)
         self._proved = False
         self._carried: set[str] = set()
-        self._strangers: set[str] = set()
         self._last_good: Settings | None = None
         self._doubts: dict[Settings, str] = {}
         self._ignored: dict[Settings, Unsupported] = {}
         self._stuck = ""
+        self._shares = False
         self._left_out: set[str] = set()
         self._amended = amended
-        self._recent: list[tuple[Result, Trial]] = []
+        self._confirmation = Confirmation(self._rig, self._blame if amended else None)
+        self._loops: dict[Settings, bool] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -77,12 +83,19 @@ class Session:
             "device": self.bench.device,
             "emulated": self.bench.emulated,
             "host": wire.host.url,
-            "can": wire.can.name,
+            "can": None if self.bench.host_only else wire.can.name,
             "configure": self._rig.configurator.name,
             "settings": self._rig.declared.as_json(),
             "faults": self.bench.faults,
             "variants": self.bench.variants,
+            "timing": self.bench.timing if self.bench.emulated else None,
         }
+
+    @property
+    def by_hand(self) -> bool:
+        """Whether a person makes some or all of the changes of settings."""
+        configurator = self._rig.configurator
+        return isinstance(configurator, Prompt) or getattr(configurator, "operator", None) is not None
 
     def plan(self, scenarios: Sequence[Scenario], quick: bool = False) -> plan.Plan:
         """The order in which to run `scenarios`, with the settings of each.
@@ -92,68 +105,57 @@ class Session:
         rig, self._left_out = self._rig, set()
         alone = {s.id: adapted(rig.declared, s.needs, s.avoid) for s in scenarios}
         hindered = [s for s in scenarios if self._obstacle(s, alone[s.id])]
-        if quick:
+        if not self.by_hand or quick:
             hindered += [
                 s for s in scenarios if s not in hindered and not rig.configurator.can_reach(alone[s.id])
             ]
         rest = [scenario for scenario in scenarios if scenario not in hindered]
-        by_hand = isinstance(rig.configurator, Prompt) or getattr(rig.configurator, "operator", None)
-        planner = plan.quick_plan if quick else plan.frugal_plan if by_hand else plan.reproducible_plan
-        planned = planner(rest, rig.declared)
+        restarts = not self.bench.instant and not rig.declared.has("commands")
+        self._shares = restarts and not quick and not self.by_hand
+        if quick:
+            planned = plan.quick_plan(rest, rig.declared)
+        elif self.by_hand:
+            planned = plan.frugal_plan(rest, rig.declared)
+        else:
+            planned = (plan.shared_plan if self._shares else plan.reproducible_plan)(rest, rig.declared)
+        self.changes = plan.changes_in(planned)
         self._left_out = {s.id for s in rest} - {s.id for s, _ in planned}
         left_out = [(s, rig.declared) for s in rest if s.id in self._left_out]
         return planned + left_out + plan.reproducible_plan(hindered, rig.declared)
 
     def _obstacle(self, scenario: Scenario, settings: Settings) -> str:
-        """Why this bench cannot run the scenario; empty if it can."""
-        rig = self._rig
-        if scenario.device != self.bench.device:
-            return f"is for the {scenario.device}, and this bench has the {self.bench.device}"
         if scenario.id in self._left_out:
             return f"--quick leaves it out, to keep to {plan.QUICK_CHANGES} changes of settings"
-        if isinstance(rig.configurator, Fixed) and (misfit := scenario.misfit(rig.declared)):
-            return f"{misfit}, and the unit's settings are fixed"
-        if scenario.stored and not self._allow_stored:
-            return "sends a command that the unit stores; give --allow-stored"
-        if scenario.slow and not self._allow_slow and not self.bench.emulated:
-            return "waits for the unit's own timers; give --allow-slow"
-        if refusal := rig.fd_refusal(settings):
-            return refusal
-        if scenario.stored and resets(scenario.steps(settings)[0]) and not rig.configurator.complete:
-            return "a factory reset can be undone only by a configure command"
-        values, declared = settings.as_json(), rig.declared.as_json()
-        if beyond := rig.configurator.beyond(
-            key for key in values if values[key] != declared[key] and key not in keys_for(Use.LINE)
-        ):
-            return (
-                f"changes {', '.join(beyond)}; give --all-keys if the configure command knows every setting"
-            )
-        moved = [spell(key, values[key]) for key in plan.PORT_KEYS if values.get(key) != declared.get(key)]
-        if moved and not rig.may_retune:
-            return f"needs {', '.join(moved)}; say retune = true in the bench file if its ports can follow"
-        for socket in SocketSettings.all_of(settings) if settings.has("network") else ():
-            prefix = "b_" * (socket.name == "b")
-            if socket.is_client and not socket.peer[1]:
-                return f"needs the bench's address as the unit sees it: declare {prefix}peer_host and {prefix}peer_port"
-            if not socket.is_client and not socket.local_port:
-                return "needs the unit's address and local_port to be declared"
-        return ""
+        return obstacle(self._rig, scenario, settings, self._allow_stored, self._allow_slow)
 
     def run(self, scenario: Scenario, settings: Settings | None = None) -> Result:
+        """Play a scenario under `settings`, or else under the declared ones and its own."""
+        rig = self._rig
+        own = adapted(rig.declared, scenario.needs, scenario.avoid)
+        settings = settings or own
         with stopping.deferred():
-            return self._run(scenario, settings)
+            try:
+                result = self._run(scenario, settings)
+            except BenchError:
+                if not rig.lost_to_restart():
+                    raise
+                result = self._run(scenario, settings)
+            if self._shares and settings != own and not result.wire:
+                return self._run(scenario, own)  # the unit may have refused a setting that only others need
+            return result
 
-    def _run(self, scenario: Scenario, settings: Settings | None) -> Result:
+    def _run(self, scenario: Scenario, settings: Settings) -> Result:
         rig, self.interrupted = self._rig, None
-        settings = settings or adapted(rig.declared, scenario.needs, scenario.avoid)
-        if obstacle := self._obstacle(scenario, settings):
-            return Result(scenario, Verdict.SKIPPED, obstacle)
+        if why := self._obstacle(scenario, settings):
+            return Result(scenario, Verdict.SKIPPED, why)
         if self._stuck:
             return Result(scenario, Verdict.ERROR, self._stuck)
         trial = Trial(rig, scenario, settings)
         try:
             doubt = self._prepare(settings)
             rig.tune(trial.bus)
+            if scenario.in_loopback:
+                self._require_loopback(settings)
         except Unsupported as refusal:
             return Result(scenario, Verdict.SKIPPED, str(refusal))
         result = Result(scenario, Verdict.ERROR, doubt, settings=settings.as_json())
@@ -175,11 +177,29 @@ class Session:
             rig.wire.note("verdict", id=scenario.id, verdict=result.verdict)
         return result
 
+    def prove(self, settings: Settings) -> None:
+        """Raise BenchError unless data is seen to cross the unit. `run` does this before its first scenario."""
+        rig = self._rig
+        if not self._proved and self.bench.host_only:
+            preflight.prove_loopback(rig, settings)
+            rig.warn(HOST_ONLY)
+        elif not self._proved:
+            preflight.prove_ports(rig, settings)
+            self._last_good = rig.current if rig.working else None
+        self._proved = True
+
+    def _require_loopback(self, settings: Settings) -> None:
+        """The command for loopback is only reported, so an adapter that does not take it must not fail."""
+        if settings not in self._loops:
+            self._loops[settings] = preflight.loops_back(self._rig)
+        if not self._loops[settings]:
+            raise Unsupported(
+                f"the adapter hands no frame back in loopback mode and the {settings.format} format"
+            )
+
     def _prepare(self, settings: Settings) -> str:
         rig = self._rig
-        if not self._proved:
-            preflight.prove_ports(rig, settings)
-            self._proved, self._last_good = True, rig.current if rig.working else None
+        self.prove(settings)
         if self._doubts.get(settings):
             return self._doubts[settings]
         if settings in self._ignored:
@@ -206,12 +226,19 @@ class Session:
         return self._doubts[settings]
 
     def _judge(self, result: Result, trial: Trial) -> None:
-        rig, scenario = self._rig, result.scenario
         playing = trial.play_until_sure()
-        if playing.skipped and not playing.lost:
-            result.verdict, result.detail = Verdict.SKIPPED, playing.skipped
+        if self._without_verdict(result, trial, playing):
             return
-        mismatch = playing.mismatch
+        if playing.mismatch and may_fail(result.scenario.grade, self._strict):
+            playing = self._confirmation.confirm(trial, playing)
+            if self._without_verdict(result, trial, playing):
+                return
+        give_verdict(result, playing, self._strict)
+        self._confirmation.remember(result, trial)
+
+    def _without_verdict(self, result: Result, trial: Trial, playing: Playing) -> bool:
+        """If the playing says nothing of the unit, mark the result as skipped or an error, and return True."""
+        rig, scenario, mismatch = self._rig, result.scenario, playing.mismatch
         if len(playing.lost) == len(Way) and not (mismatch and mismatch.after_bad_input):
             raise BenchError(
                 f"the unit stopped answering during {scenario.id}. Check its power and cables; "
@@ -221,73 +248,20 @@ class Session:
         if playing.lost:
             ways = " or ".join(playing.lost)
             self._stuck = f"not run: the unit has converted nothing {ways} since {scenario.id}; restart it"
-        unheard = scenario.grade is Grade.OPEN or (mismatch is not None and not mismatch.actual)
-        if unheard and (doubt := rig.doubt(trial.bus)):
+        silent = scenario.grade is Grade.OPEN or (mismatch is not None and not mismatch.actual)
+        if playing.skipped and not playing.lost:
+            result.verdict, result.detail = Verdict.SKIPPED, playing.skipped
+        elif silent and (doubt := rig.doubt(trial.bus)):
             result.verdict, result.detail = Verdict.SKIPPED, doubt
-            return
-        if playing.mishap:
-            result.verdict, result.detail = Verdict.ERROR, f"no verdict can be given: {playing.mishap}"
-            return
-        if mismatch and scenario.grade is not Grade.OPEN:
-            self._rule_out_strangers(mismatch, trial.own_ids)
-            if mismatch.actual and not playing.lost:
-                playing = self._rule_out_leftovers(trial, playing)
+        elif why := playing.mishap or playing.skipped:
+            result.verdict, result.detail = Verdict.ERROR, f"no verdict can be given: {why}"
+        else:
+            return False
+        return True
+
+    def _blame(self, result: Result, playing: Playing) -> None:
+        """Correct an earlier result, whose scenario turns out to have late output."""
         give_verdict(result, playing, self._strict)
-        self._recent = [] if playing.mismatch else [*self._recent[-SUSPECTS:], (result, trial)]
-
-    def _rule_out_strangers(self, mismatch: Mismatch, own_ids: set[str]) -> None:
-        """Traffic too rare to be heard before the run must not fail the unit either."""
-        wire = self._rig.wire
-        if self.bench.emulated or len(self._strangers) >= 2 or wire.other.tolerated is True:
-            return
-        heard = [mismatch.actual.id_text] if isinstance(mismatch.actual, Frame) else []
-        heard += [e.data.partition("#")[0] for e in wire.log if (e.side, e.direction) == ("can", "received")]
-        known = own_ids | self._strangers | wire.other.ids
-        if stranger := next((name for name in heard if name not in known), None):
-            self._strangers.add(stranger)
-            preflight.listen_again(self._rig, stranger)
-
-    def _rule_out_leftovers(self, trial: Trial, playing: Playing) -> Playing:
-        """If the wrong output was the late work of an earlier scenario, move the blame there."""
-        wire = self._rig.wire
-        recent = [(result, other) for result, other in self._recent if other.ended > trial.began - LATE]
-        suspects = [(result, other) for result, other in recent if other.settings == trial.settings]
-        if not suspects or self._amended is None:
-            return playing
-        wire.remark("an earlier scenario's late output may be to blame; playing the scenario again")
-        self._rig.drain(LATE)
-        again = trial.play()
-        if again.mismatch:
-            return playing
-        for result, other in reversed(suspects):
-            wire.remark(f"playing {result.scenario.id} again, with a long watch")
-            start = len(wire.log)
-            replay = other.play(watch=LATE)
-            if replay.lateness is not None:
-                self._rig.patience.lateness = 1.5 * replay.lateness
-                give_verdict(result, replay, self._strict)
-                result.wire = wire.log[start:]
-                wire.note("verdict", id=result.scenario.id, verdict=result.verdict)
-                self._amended(result)
-                return again
-        return playing
-
-
-def give_verdict(result: Result, playing: Playing, strict: bool) -> None:
-    """Fill in `result` from what the playing showed and the scenario's grade."""
-    grade, mismatch = result.scenario.grade, playing.mismatch
-    result.behaviours, result.difference = playing.behaviours, mismatch.difference if mismatch else None
-    result.detail = "; ".join(playing.behaviours)
-    if difference := result.difference:
-        result.detail = difference.problem + (
-            "" if difference.actual == "nothing" else f": {difference.actual}"
-        )
-    if grade is Grade.OPEN:
-        result.verdict = Verdict.OBSERVED
-        result.detail = "none of the known behaviours: " * bool(mismatch) + (
-            result.detail or "as the steps say"
-        )
-    elif mismatch is None and (grade is Grade.DOCUMENTED or playing.as_first):
-        result.verdict = Verdict.PASS
-    else:
-        result.verdict = Verdict.FAIL if grade is Grade.DOCUMENTED or strict else Verdict.OBSERVED
+        self._rig.wire.note("verdict", id=result.scenario.id, verdict=result.verdict)
+        if self._amended:
+            self._amended(result)

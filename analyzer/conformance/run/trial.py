@@ -41,6 +41,16 @@ class Playing:
     lateness: float | None = None
     #: What went wrong with the bench itself meanwhile, such as an overrun.
     mishap: str = ""
+    #: By how much the short waits were lengthened.
+    stretch: float = 1.0
+    #: How many messages had been sent when the steps ended, and how many seconds they had taken.
+    progress: int = 0
+    seconds: float = 0.0
+    #: The IDs of the frames that no step accounted for.
+    unexpected_ids: set[str] = field(default_factory=set)
+    #: If a difference was to be confirmed: in how many playings one came, and how many there were.
+    differed: int = 0
+    played: int = 0
 
 
 class Trial:
@@ -59,9 +69,15 @@ class Trial:
         )
         self.began = self.ended = rig.wire.now()
 
-    def play_until_sure(self) -> Playing:
-        """A difference that timing or other traffic could explain counts only if it comes again."""
-        first, *others = STRETCHES_AMID_TRAFFIC if self._rig.wire.other.tolerated else STRETCHES
+    @property
+    def repeatable(self) -> bool:
+        """Whether it may be played hundreds of times: it neither restarts the unit nor writes to its flash."""
+        return not self._reconfigures and not self._scenario.stored
+
+    def play_until_sure(self, least_stretch: float = 1.0) -> Playing:
+        """A difference that timing or other traffic could explain is tried again with longer pauses."""
+        stretches = STRETCHES_AMID_TRAFFIC if self._rig.wire.other.tolerated else STRETCHES
+        first, *others = (stretch for stretch in stretches if stretch >= least_stretch)
         self.began = self._rig.wire.now()
         playing = self.play(first)
         for stretch in others:
@@ -74,9 +90,10 @@ class Trial:
         return playing
 
     def play(self, stretch: float = 1.0, watch: float = 0.0) -> Playing:
-        rig, playing, last = self._rig, Playing(), self._steps[-1].line
+        rig, playing, last = self._rig, Playing(stretch=stretch), self._steps[-1].line
         rig.wire.other.begin(self.own_ids)
-        rig.wire.mishap = ""
+        rig.wire.mishap, rig.wire.discarded_ids = "", set()
+        sent_before, start = rig.wire.sent, rig.wire.now()
         if self._reconfigures:
             rig.current = None  # until the settings are entered again, so that a stop restores them
         player = DevicePlayer(rig, self._scenario.consistent)
@@ -98,12 +115,14 @@ class Trial:
             raise
         finally:
             rig.patience.stretch = 1.0
+            playing.progress, playing.seconds = rig.wire.sent - sent_before, rig.wire.now() - start
             with stopping.shielded():
                 self._clean_up(player)
         playing.behaviours, playing.as_first = player.behaviours, player.as_first
         if playing.mismatch and rig.wire.mishap:
             playing.mishap, playing.mismatch.doubtful = rig.wire.mishap, True
         playing.lost = self._tidy(playing.mismatch is not None)
+        playing.unexpected_ids = set(rig.wire.discarded_ids)
         if playing.mismatch and not playing.mismatch.actual and rig.stragglers:  # perhaps late, not lost
             playing.mismatch.doubtful = True
         if playing.mismatch and isinstance(heard := playing.mismatch.actual, bytes) and _TEXT.search(heard):

@@ -121,6 +121,8 @@ FAULTS = [
           around("transmit", lambda unit, call, f: unit.to_can(f), can_mode="silent"), strict=True),
     Quirk("loopback-no-echo", "mode", "reports nothing in loopback mode",
           result("accepts", lambda accepted, f: False, can_mode="loopback"), strict=True),
+    Quirk("loopback-byte-lost", "loopback", "hands back a full frame without its last byte",
+          argument("receive", with_data(lambda d: d[:7]), can_mode="loopback-silent")),
     Quirk("status-unanswered", "settings", "does not answer the status request",
           argument("obey", lambda command: None if command.code == 0x04 else command), strict=True),
     Quirk("rate-125k", "settings", "runs at 100 kbit/s when asked for 125",

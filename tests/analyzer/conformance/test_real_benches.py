@@ -15,8 +15,9 @@ from xml.etree import ElementTree
 import pytest
 import serial
 
-from analyzer.conformance.run.plan import frugal_plan, reproducible_plan
+from analyzer.conformance.run.plan import changes_in, frugal_plan, reproducible_plan, shared_plan
 from analyzer.emulator import Emulator
+from analyzer.errors import BenchError
 from analyzer.links import open_can
 from dissectors import Frame
 from tests.bench import bad, check, chosen, emulate, on, results, setter
@@ -113,12 +114,43 @@ def test_prompt_asks_only_for_what_changes(tmp_path):
     assert asked[1:] == [{"mode": "modbus"}, {"mode": "standard"}]
 
 
-def test_the_operators_plan_shares_settings():
+@pytest.mark.parametrize("planner", [frugal_plan, shared_plan])
+def test_scenarios_share_settings_where_a_change_costs_something(planner):
     scenarios, declared = chosen("can316"), settings_of("can316")
-    plan = frugal_plan(scenarios, declared)
+    plan = planner(scenarios, declared)
     assert sorted(scenario.id for scenario, _ in plan) == sorted(scenario.id for scenario in scenarios)
     assert not any(scenario.misfit(settings) for scenario, settings in plan)
-    assert len({s for _, s in plan}) < 0.8 * len({s for _, s in reproducible_plan(scenarios, declared)})
+    assert changes_in(plan) < 0.85 * changes_in(reproducible_plan(scenarios, declared))
+
+
+def test_a_scenario_runs_alone_if_the_unit_refuses_the_settings_that_it_shares(tmp_path):
+    path = tmp_path / "two.toml"
+    path.write_text(
+        'device = "can316"\n'
+        '[[scenario]]\nname = "id"\nsettings = { can_id = 5 }\nsteps = "probe to-can"\n'
+        '[[scenario]]\nname = "refused"\nsettings = { with_id = true, can_id = 5 }\nsteps = "probe to-can"\n'
+    )
+    with emulate("can316", "--control") as (ports, _):
+        refusing = (
+            "import json, sys; s = json.load(sys.stdin); print(json.dumps(s)); sys.exit(3 * s['with_id'])"
+        )
+        values = shlex.quote(str(tmp_path / "values"))
+        command = f"{shlex.join([sys.executable, '-c', refusing])} > {values} && {setter(ports['control'])} < {values}"
+        _, report = check(tmp_path, "can316", *on(ports), "--configure-command", command, "--scenarios", path)
+    assert [result["verdict"] for result in report["results"]] == ["pass", "skipped"]
+
+
+@posix
+@pytest.mark.parametrize(("answer", "asked"), [(b"\n", "Up to 13 changes"), (b"n\n", "Up to ")])
+def test_a_person_at_a_terminal_is_offered_the_quick_check_first(answer, asked):
+    keyboard, terminal = os.openpty()
+    os.write(keyboard, answer + b"q\n")
+    with Emulator("can316") as unit:
+        command = [*CANPROOF, "check", "can316", *on(unit), "--configure", "prompt"]
+        done = subprocess.run(command, stdin=terminal, capture_output=True, text=True, timeout=200)
+    os.close(keyboard), os.close(terminal)
+    assert done.stderr.index("Run the quick check? [Y/n]") < done.stderr.index(asked)
+    assert ("--quick leaves it out" in done.stdout) == (answer == b"\n")
 
 
 def assert_broken_bench(outcome, *words):
@@ -140,11 +172,8 @@ def test_ports_that_belong_to_different_units(tmp_path, device):
 @pytest.mark.parametrize(("device", "baud"), [("usbcan", 115200), ("can316", 9600)])
 def test_wrong_baud(tmp_path, device, baud):
     with Emulator(device, {"baud": baud}, check_rates=True) as unit:
-        assert_broken_bench(
-            check(tmp_path, device, *on(unit), "--timeout-scale", "0.3"), "garbage", "--set baud="
-        )
-        done, _ = check(tmp_path, device, *on(unit), "--set", f"baud={baud}", "--only", "*lengths-to-*")
-    assert done.returncode == 0
+        outcome = check(tmp_path, device, *on(unit), "--set", "baud=38400", "--timeout-scale", "0.3")
+    assert_broken_bench(outcome, "garbage", "--set baud=")
 
 
 def test_wrong_bit_rate(tmp_path):
@@ -161,17 +190,13 @@ def test_a_line_that_echoes(tmp_path):
     assert_broken_bench(outcome, "comes back")
 
 
-def test_wrongly_declared_mode(tmp_path):
-    with Emulator("can316", {"mode": "modbus"}) as unit:
-        assert_broken_bench(check(tmp_path, "can316", *on(unit)), "is in modbus mode")
-    with Emulator("can316") as unit:
-        assert_broken_bench(
-            check(tmp_path, "can316", *on(unit), "--set", "mode=standard"), "is in transparent mode"
-        )
+def test_a_session_names_a_wrongly_declared_mode():
+    with Emulator("can316", {"mode": "modbus"}) as unit, pytest.raises(BenchError, match="is in modbus mode"):
+        results({"device": "can316", "host": unit.host, "can": unit.can}, chosen("can316", "lengths-to-can"))
 
 
 def test_one_dead_direction(tmp_path):
-    with Emulator("can316", {"direction": "to-can"}) as unit:
+    with Emulator("can316", {"direction": "to-can"}, variants=["no-at-mode"]) as unit:
         outcome = check(tmp_path, "can316", *on(unit), "--timeout-scale", "0.3")
     assert_broken_bench(outcome, "from the bus to the host port", "RX wire")
 

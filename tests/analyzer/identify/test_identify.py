@@ -1,4 +1,4 @@
-"""``canproof identify``, and what `check` makes of a unit that is not set as it was said to be."""
+"""``canproof identify``."""
 
 import json
 import subprocess
@@ -111,13 +111,3 @@ def test_on_a_bus_that_needs_acknowledgements(interface):
     assert done.returncode == 0, done.stderr
     found = json.loads(done.stdout)
     assert (found["settings"].items() >= values.items(), found["remarks"]) == (True, [])
-
-
-@pytest.mark.parametrize(
-    "setting", ["can_id=0x123", "fd=true", "with_id=true", "filter=standard", "packet_length=601"]
-)
-def test_check_names_a_setting_that_is_not_as_declared(tmp_path, setting):
-    with Emulator("can316", dict([setting.split("=")])) as unit:
-        done, report = check(tmp_path, "can316", *on(unit), "--fail-fast")
-    assert (done.returncode, report["counts"]["fail"]) == (3, 0), done.stdout + done.stderr
-    assert f"--set {setting}" in done.stderr

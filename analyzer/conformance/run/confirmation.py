@@ -1,0 +1,123 @@
+"""Decides whether a difference is the unit's, before it may fail the unit.
+
+The scenario is played again from a clean start. If the difference comes again, it counts, unless another node on
+the bus turns out to be its cause. If it does not, the scenario is played on until enough messages have crossed for
+a unit that loses one in a few hundred to do so again. A difference that still stands alone is intermittent.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from analyzer.conformance.bench import preflight
+from analyzer.conformance.bench.rig import Rig
+from analyzer.conformance.record import Result
+from analyzer.conformance.run.trial import Playing, Trial
+from analyzer.devices.settings import Settings
+
+#: How late, in seconds, and from how many scenarios back, unexpected output is traced to its cause.
+LATE, SUSPECTS = 0.6, 8
+#: A unit that loses one message in 300 gets through 1,500 unharmed once in 150 tries.
+ENOUGH_MESSAGES = 1500
+#: A scenario is played at least this often before a difference is called intermittent. Beyond that the playing
+#: stops after so many seconds, however few messages have crossed.
+FEWEST_PLAYINGS, REPLAY_SECONDS = 3, 8.0
+#: Seconds to listen for the sender of a frame that nothing expected. The long time is for a difference that came at
+#: another place each time, as a node's that sends only every few seconds does.
+SHORT_LISTEN, LONG_LISTEN = 1.5, 12.0
+#: Two differences that come within so many seconds of the same point in their playings came at the same place.
+SAME_MOMENT = 0.25
+#: How often each of the long waits may be spent in vain on one bench. A broken unit must not make a run endless.
+VAIN_WAITS = 2
+
+
+class Confirmation:
+    """One for each bench. `blame` is given an earlier result, and the playing that shows it to be wrong."""
+
+    def __init__(self, rig: Rig, blame: Callable[[Result, Playing], None] | None) -> None:
+        self._rig, self._blame = rig, blame
+        self._recent: list[tuple[Result, Trial]] = []
+        #: The settings under which a difference has already come again after a restart.
+        self._restarted: set[Settings] = set()
+        self._listens = dict.fromkeys((SHORT_LISTEN, LONG_LISTEN), 0)
+
+    def remember(self, result: Result, trial: Trial) -> None:
+        """Note a finished scenario, whose late output may yet disturb the next."""
+        self._recent = [] if result.difference else [*self._recent[-SUSPECTS:], (result, trial)]
+
+    def confirm(self, trial: Trial, first: Playing) -> Playing:
+        """The playing by which to judge the scenario. Raises BenchError if other nodes are sending."""
+        rig, wire = self._rig, self._rig.wire
+        if first.lost:  # the unit has stopped converting, and nothing here can restart it
+            return first
+        suspects = self._suspects(trial) if first.mismatch and first.mismatch.actual else []
+        soon_after_restart = rig.restart_may_be_pending
+        wire.remark("playing the scenario again from a clean start")
+        restarted_late = rig.start_afresh(
+            restart=trial.settings not in self._restarted, watch=len(self._restarted) < VAIN_WAITS
+        )
+        if suspects:
+            rig.drain(LATE)
+        again = trial.play_until_sure(first.stretch)
+        if again.mismatch is None and self._blamed_one_of(suspects):
+            return again
+        again, played = self._play_on(trial, again)
+        self._rule_out_other_nodes(trial, first, again)
+        if again.mismatch:
+            self._restarted.add(trial.settings)
+            return replace(again, differed=2, played=played)
+        if restarted_late and soon_after_restart:
+            return again
+        return replace(first, differed=1, played=played)
+
+    def _play_on(self, trial: Trial, last: Playing) -> tuple[Playing, int]:
+        """Play until a difference comes or enough was tried. Returns the last playing, and how many there were."""
+        wire, played = self._rig.wire, 2
+        enough, end = (
+            wire.sent + ENOUGH_MESSAGES,
+            time.monotonic() + REPLAY_SECONDS * self._rig.patience.scale,
+        )
+        while last.mismatch is None and (
+            played < FEWEST_PLAYINGS or (trial.repeatable and wire.sent < enough and time.monotonic() < end)
+        ):
+            log = list(wire.log)
+            last, played = trial.play_until_sure(), played + 1
+            if last.mismatch is None:
+                wire.log = log
+        return last, played
+
+    def _rule_out_other_nodes(self, trial: Trial, first: Playing, again: Playing) -> None:
+        """Traffic too rare to be heard before the run must not fail the unit either."""
+        rig = self._rig
+        if rig.bench.emulated or rig.wire.other.tolerated is True:
+            return
+        ids, seconds = (first.unexpected_ids | again.unexpected_ids) - rig.wire.other.ids, LONG_LISTEN
+        if again.mismatch and again.progress == first.progress and abs(again.seconds - first.seconds) < SAME_MOMENT:
+            ids, seconds = ids - trial.own_ids, SHORT_LISTEN
+        if ids and self._listens[seconds] < VAIN_WAITS:
+            self._listens[seconds] += 1
+            preflight.listen_again(rig, ids, seconds)
+
+    def _suspects(self, trial: Trial) -> list[tuple[Result, Trial]]:
+        """The scenarios that ended just before this one, the latest first."""
+        return [
+            (result, other)
+            for result, other in reversed(self._recent if self._blame else [])
+            if other.ended > trial.began - LATE and other.settings == trial.settings
+        ]
+
+    def _blamed_one_of(self, suspects: list[tuple[Result, Trial]]) -> bool:
+        """If one of these earlier scenarios has late output, move the blame there."""
+        wire = self._rig.wire
+        for result, other in suspects:
+            log = wire.log
+            wire.start_log()
+            wire.remark("playing the scenario again, with a long watch")
+            replay = other.play(watch=LATE)
+            replay_log, wire.log = wire.log, log
+            if replay.lateness is not None and self._blame:
+                self._rig.patience.lateness = 1.5 * replay.lateness
+                result.wire = replay_log
+                self._blame(result, replay)
+                return True
+        return False
