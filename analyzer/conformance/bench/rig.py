@@ -357,7 +357,10 @@ class Rig:
             self.warn(
                 "the unit restarts only after it is said to be ready, so each change will now be waited out"
             )
-        self.patience.shutdown = min(self._since_configured() + 0.1, RESTART_SECONDS * self.patience.scale)
+        self.patience.shutdown = min(
+            max(self._since_configured() + 0.1, 1.5 * self.patience.shutdown),
+            RESTART_SECONDS * self.patience.scale,
+        )
 
     def lost_to_restart(self) -> bool:
         """After a BenchError: whether a late restart may have closed the connection. If so, make ready to retry."""
@@ -365,6 +368,9 @@ class Rig:
             return False
         self._restarts_late()
         self.wire.detach_host()
+        self._await_restart(
+            SHUTDOWN_SECONDS * self.patience.scale
+        )  # an earlier change may still be pending too
         self.current = None
         return True
 

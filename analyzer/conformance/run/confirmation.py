@@ -22,11 +22,9 @@ ENOUGH_MESSAGES = 1500
 #: A scenario is played at least this often before a difference is called intermittent. Beyond that the playing
 #: stops after so many seconds, however few messages have crossed.
 FEWEST_PLAYINGS, REPLAY_SECONDS = 3, 8.0
-#: Seconds to listen for the sender of a frame that nothing expected. The long time is for a difference that came at
-#: another place each time, as a node's that sends only every few seconds does.
+#: Seconds to listen for the sender of a frame that nothing expected. The short time is for a difference that came
+#: at once and at the same step both times, which a node that sends only every few seconds could hardly cause.
 SHORT_LISTEN, LONG_LISTEN = 1.5, 12.0
-#: Two differences that come within so many seconds of the same point in their playings came at the same place.
-SAME_MOMENT = 0.25
 #: How often each of the long waits may be spent in vain on one bench. A broken unit must not make a run endless.
 VAIN_WAITS = 2
 
@@ -92,7 +90,11 @@ class Confirmation:
         if rig.bench.emulated or rig.wire.other.tolerated is True:
             return
         ids, seconds = (first.unexpected_ids | again.unexpected_ids) - rig.wire.other.ids, LONG_LISTEN
-        if again.mismatch and again.progress == first.progress and abs(again.seconds - first.seconds) < SAME_MOMENT:
+        if (
+            again.mismatch
+            and again.progress == first.progress
+            and max(again.seconds, first.seconds) < SHORT_LISTEN / 2
+        ):
             ids, seconds = ids - trial.own_ids, SHORT_LISTEN
         if ids and self._listens[seconds] < VAIN_WAITS:
             self._listens[seconds] += 1

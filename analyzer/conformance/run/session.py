@@ -22,6 +22,8 @@ from analyzer.devices.settings import Settings
 from analyzer.errors import BenchError, InputError
 from analyzer.formats.recording import RecordingWriter
 
+#: How often a scenario is begun anew because a restart that came late closed the connection.
+LATE_RESTARTS = 3
 HOST_ONLY = (
     "with no CAN interface only the adapter's loopback mode is tested. That shows how it reads and writes frames on "
     "its serial port. It cannot show that its transceiver works, that its bit rates are right, or that a frame on "
@@ -134,15 +136,20 @@ class Session:
         own = adapted(rig.declared, scenario.needs, scenario.avoid)
         settings = settings or own
         with stopping.deferred():
-            try:
-                result = self._run(scenario, settings)
-            except BenchError:
-                if not rig.lost_to_restart():
-                    raise
-                result = self._run(scenario, settings)
+            result = self._run_despite_restarts(scenario, settings)
             if self._shares and settings != own and not result.wire:
-                return self._run(scenario, own)  # the unit may have refused a setting that only others need
+                # The unit may have refused a setting that only other scenarios need.
+                return self._run_despite_restarts(scenario, own)
             return result
+
+    def _run_despite_restarts(self, scenario: Scenario, settings: Settings) -> Result:
+        for _ in range(LATE_RESTARTS):
+            try:
+                return self._run(scenario, settings)
+            except BenchError:
+                if not self._rig.lost_to_restart():
+                    raise
+        return self._run(scenario, settings)
 
     def _run(self, scenario: Scenario, settings: Settings) -> Result:
         rig, self.interrupted = self._rig, None

@@ -19,7 +19,7 @@ from analyzer.errors import BenchError
 from analyzer.links import open_can
 from dissectors import Frame
 from dissectors.layers import UsbCanStatus
-from tests.bench import bad, check, chosen, emulate, on, results, setter
+from tests.bench import bad, check, chosen, on, results
 
 ONE_FRAME = ["send host AA C1 23 01 11 55", "expect can 123#11"]
 
@@ -100,7 +100,9 @@ def test_a_unit_that_loses_one_frame_in_400_fails():
 def test_a_scenario_that_stores_a_setting_is_not_played_hundreds_of_times(tmp_path):
     steps = ["send host AA 55 10 00 10", "pause 120ms", *ONE_FRAME]
     path = tmp_path / "stored.toml"
-    path.write_text(f'device = "usbcan"\n[[scenario]]\nname = "one"\nstored = true\nsteps = {steps!r}\ncleanup = {steps[:1]!r}\n')
+    path.write_text(
+        f'device = "usbcan"\n[[scenario]]\nname = "one"\nstored = true\nsteps = {steps!r}\ncleanup = {steps[:1]!r}\n'
+    )
     with unit_with("usbcan", losing(1, 2, 3)) as (_, bench):  # with longer pauses it is tried three times
         [result] = results(bench, load_scenarios([path]), allow_stored=True)
     assert (result.intermittent, result.played) == (True, 3)
@@ -120,9 +122,7 @@ def test_the_second_playing_follows_a_restart(tmp_path):
         "[[scenario]]\nname = 'plain'\nsteps = ['send host \"hi\"', 'expect can 001#6869']\n"
     )
     with unit_with("can316", around("packet", upset)) as (unit, bench), hasty_command(unit, 0) as command:
-        found = results(
-            bench | {"configure_command": command, "timeout_scale": 0.5}, load_scenarios([path])
-        )
+        found = results(bench | {"configure_command": command, "timeout_scale": 0.5}, load_scenarios([path]))
     assert (bad(found), found[1].intermittent) == ({}, True)
 
 
@@ -174,7 +174,7 @@ def late_after_restart(method, in_order):
 @pytest.mark.parametrize("method", ["to_can", "to_host"])
 def test_our_own_marker_that_comes_a_second_late_fails_nothing(tmp_path, method, in_order):
     scenarios = scenario(tmp_path, ["expect quiet 1s", "probe to-can", "probe to-host"], "can316")
-    with unit_with("can316", late_after_restart(method, in_order)) as (unit, bench):
+    with unit_with("can316", late_after_restart(method, in_order)) as (_, bench):
         [result] = results(bench, scenarios)
     assert (result.verdict, result.played) == (Verdict.PASS, 0), result.detail
 
@@ -194,7 +194,9 @@ def hasty_command(unit, delay):
         threading.Thread(target=server.serve_forever).start()
         client = f"import socket; s = socket.create_connection({server.server_address})"
         try:
-            yield shlex.join([sys.executable, "-Sc", f"{client}; s.sendall(input().encode() + b'\\n'); s.recv(1)"])
+            yield shlex.join(
+                [sys.executable, "-Sc", f"{client}; s.sendall(input().encode() + b'\\n'); s.recv(1)"]
+            )
         finally:
             server.shutdown()
             for timer in timers:
@@ -204,7 +206,12 @@ def hasty_command(unit, delay):
 @pytest.mark.parametrize("delay", [0, 0.7])
 @pytest.mark.parametrize("device", ["can316", "can315"])
 def test_a_configure_command_that_returns_before_the_restart_ends_or_begins(device, delay):
-    only = ["modbus/example-to-*", "transparent/lengths-to-can", "header-tail/lengths-to-can", "gateway/slave-*"]
+    only = [
+        "modbus/example-to-*",
+        "transparent/lengths-to-can",
+        "header-tail/lengths-to-can",
+        "gateway/write-one-and-read",
+    ]
     with unit_with(device, timing="real") as (unit, bench), hasty_command(unit, delay) as command:
         bench |= {"configure_command": command, "all_keys": True, "settings": unit.settings}
         found = results(bench, chosen(device, *only), warn=lambda text: None)

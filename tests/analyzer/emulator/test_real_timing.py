@@ -108,7 +108,7 @@ def test_a_restart_takes_time_and_a_frame_sent_meanwhile_arrives_after_it():
     ("device", "only"),
     [
         ("usbcan", ["example-*", "usbcan/mode", "wrong-end-byte"]),
-        ("can316", ["example-*", "can316/packet", "gateway/slave-*"]),
+        ("can316", ["example-*", "can316/packet", "gateway/write-one-and-read"]),
         ("can315", ["can315/registration", "can315/cache", "standard/example-*"]),
     ],
 )
