@@ -13,6 +13,7 @@ import pytest
 from analyzer.audit.model import Rules
 from analyzer.audit.report import AuditReport
 from analyzer.audit.stretches import CaptureSplitter
+from analyzer.audit.windows import WINDOW_SIZE, WindowJudge
 from analyzer.devices.unit import Description
 from analyzer.emulator.quirks import fault_named, variant_named
 from analyzer.formats.recording import RecordingWriter
@@ -134,8 +135,10 @@ def simulate(device, values, inputs, *, faults=(), variants=(), gap=0.01):
     return sorted([*log, Note(START + clock, "end", {})], key=lambda entry: entry.time)
 
 
-def audited(log, said=None, **rules):
-    return AuditReport.of(CaptureSplitter(said or Description()).stretches(log), Rules(**rules))
+def audited(log, said=None, *, window=WINDOW_SIZE, bulk=True, **rules):
+    """`window` is how many packets are judged at a time."""
+    parts = CaptureSplitter(said or Description()).parts(log, window / 4)
+    return AuditReport.of(parts, WindowJudge(Rules(**rules), window, bulk=bulk))
 
 
 def saved(path, log):

@@ -13,14 +13,13 @@ from math import inf
 
 from analyzer.audit.framed_input import IN_PIECES, MALFORMED, FramedReader, Parse
 from analyzer.audit.host_input import TOO_FAST, WRITE_JITTER, BusLookup, HostWrites
-from analyzer.audit.model import ExpectedOutput, Form, Rules, TimedFrame, packed, with_filler
+from analyzer.audit.model import AdapterState, ExpectedOutput, Form, Rules, TimedFrame, packed, with_filler
 from analyzer.devices.adapter import SETTLING_TIME, Adapter
 from analyzer.devices.settings import Settings
 from analyzer.devices.timing import bus_time
 from dissectors.checks import sum8
 from dissectors.frame import Frame, max_id
 from dissectors.framings.usbcan import UsbCan, encode_command, encode_fixed, encode_variable
-from dissectors.layers import UsbCanCommand
 from dissectors.scanner import Bad, Edge, Good, More
 from dissectors.streams import Cause, Command
 
@@ -46,15 +45,14 @@ def host_forms(settings: Settings, frame: Frame) -> tuple[Form, ...]:
 
 
 class AdapterReader(FramedReader):
-    """`model` obeys the commands, and is left in the state that they lead to."""
-
     TOO_SOON = TOO_FAST
 
-    def __init__(self, model: Adapter, written: HostWrites, bus: BusLookup, rules: Rules) -> None:
+    def __init__(self, state: AdapterState, written: HostWrites, bus: BusLookup, rules: Rules) -> None:
         super().__init__(written, bus, rules)
-        self._model, self._framing = model, UsbCan()
-        #: The model's state from each time on, and whether the unit is sure to have taken that command.
-        self._states: list[tuple[float, Adapter, bool]] = [(-inf, copy(model), True)]
+        self._model, self._framing = copy(state.model), UsbCan()
+        self.states = [state]
+        #: When the host asked for the adapter's status, if the reply is not required.
+        self.status_requests: list[float] = []
         #: The time of the first command with an unknown effect.
         self.unknown_from = inf
         #: What the host's own bytes call for on the host side: status replies and loopback echoes.
@@ -96,7 +94,7 @@ class AdapterReader(FramedReader):
             if strict and "silent" in settings.can_mode:
                 return Parse(end, others)
             open_points.append(f"the adapter is in {settings.can_mode} mode")
-        changed, _, sure = self._states[-1]
+        changed, _, sure = self.states[-1]
         if paused or not sure or time < changed + SETTLING_TIME:
             return Parse(end, others, [[(packed(frame),)]], IN_PIECES if paused else SETTLING)
         return Parse(end, others, [[(packed(frame),)]], ", ".join(open_points), learnable=True)
@@ -137,10 +135,12 @@ class AdapterReader(FramedReader):
         if command.code in UNKNOWN_EFFECT:
             self.unknown_from = min(self.unknown_from, time)
         elif command.code != STATUS_REQUEST:
-            self._model.obey(UsbCanCommand(raw))
-            self._states.append((time, copy(self._model), sure))
+            self._model.take_command(raw)
+            self.states.append(AdapterState(time, copy(self._model), sure))
         elif self.rules.strict and sure:
             self._replies.append(ExpectedOutput(time, raw, (STATUS_REPLY,)))
+        else:
+            self.status_requests.append(time)
 
     def _echo(self, time: float, raw: bytes, frame: Frame, sure: bool) -> None:
         settings = self._model.settings
@@ -151,15 +151,15 @@ class AdapterReader(FramedReader):
 
     def for_host(self, frames: Iterable[TimedFrame]) -> tuple[list[ExpectedOutput], list[ExpectedOutput]]:
         """What these frames call for on the host side, and what is forbidden there. Call `read` first."""
-        expected, forbidden, times = [], [], [time for time, _, _ in self._states]
+        expected, forbidden, times = [], [], [time for time, _, _ in self.states]
         for time, frame, _ in frames:
             if frame.fd:
                 continue
             latest = bisect_right(times, time + CROSSING) - 1
-            changed, model, sure = self._states[latest]
+            changed, model, sure = self.states[latest]
             forms = host_forms(model.settings, frame)
             if not sure or time < changed + SETTLING_TIME:
-                before = host_forms(self._states[latest - 1][1].settings, frame)
+                before = host_forms(self.states[latest - 1][1].settings, frame)
                 expected.append(ExpectedOutput(time, frame, tuple(dict.fromkeys(forms + before)), SETTLING))
             elif self.rules.strict and not model.accepts(frame):
                 reason = "the adapter's filter or ID list stops it"

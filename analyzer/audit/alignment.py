@@ -13,7 +13,7 @@ from operator import attrgetter
 from statistics import median
 from typing import NamedTuple
 
-from analyzer.audit.model import ExpectedOutput, Form, Rules
+from analyzer.audit.model import ExpectedOutput, Form, Rules, WayHistory
 from analyzer.audit.timed_bytes import TRIES, WINDOW, TimedBytes
 
 #: Fewer matching bytes than this, in the middle of a read, may be chance.
@@ -47,13 +47,21 @@ class Alignment:
         output: TimedBytes,
         rules: Rules,
         unsolicited: Sequence[Form] = (),
+        history: WayHistory | None = None,
+        *,
+        unfinished: bool = False,
     ) -> None:
+        self.history, self._unfinished = history or WayHistory(), unfinished
         self.expected, self.output, self.rules, self.unsolicited = expected, output, rules, unsolicited
         #: For each item, the start and end of its bytes in the output, or None if it is missing.
         self.spans: list[tuple[int, int] | None] = [None] * len(expected)
         #: The items that had a span until a later, equal item proved the likelier cause of it.
         self.displaced: set[int] = set()
-        self._at, self._last_time, self._latency = 0, -inf, 0.0
+        #: The latency at the start, if there are matches enough to tell.
+        self.typical = self.history.typical
+        #: The times of equal items that seem lost, but may only wait in a queue which has not drained by the end.
+        self.doubts: list[float] = []
+        self._at, self._last_time, self._latency = 0, self.history.last_output, 0.0
         self._mean_size = sum(len(item.forms[0]) for item in expected) / len(expected) if expected else 1.0
         number = 0
         while number < len(expected) and self._at < len(output.data):
@@ -103,7 +111,12 @@ class Alignment:
                 for start in self.past_unsolicited(at):
                     for form in item.forms:
                         if output.fits(form, start) and self._timely(item, start, last_time):
-                            longer[start + len(form)] = _Match(number, start, start + len(form), last)
+                            end = start + len(form)
+                            # Output that came before an optional item is rather that of an earlier one, if one fits.
+                            if not (
+                                item.why_optional and readings.get(end) and output.time_at(start) < item.time
+                            ):
+                                longer[end] = _Match(number, start, end, last)
                 if item.why_optional and (start == size or output.time_at(start) >= self._earliest(item)):
                     longer.setdefault(at, last)
             if not longer:
@@ -185,31 +198,48 @@ class Alignment:
         """Matching in order blames a loss on the last of equal items. Gives each span to the one nearest in time."""
         expected, spans, output = self.expected, self.spans, self.output
         matched = [(number, span) for number, span in enumerate(spans) if span]
-        if not matched or len(matched) == len(expected):
+        if not matched:
             return
         count = min(max(MIN_SAMPLE, len(matched) // 10), MAX_SAMPLE)
         typical, final = (
             median(output.time_at(start) - expected[number].time for number, (start, _) in sample)
-            for sample in (matched[:count], matched[-count:])
+            for sample in (matched[:count], matched[-MIN_SAMPLE if self._unfinished else -count :])
         )
+        typical = typical if self.typical is None else self.typical
+        self.typical = typical if len(matched) >= MIN_SAMPLE else self.typical
+        if len(matched) == len(expected):
+            return
         # Items that the end of the capture cut off are no losses: take only as many as latency has grown by.
         last = matched[-1][0]
         step = expected[last].time - expected[max(0, last - 1)].time
         horizon = expected[last].time + final - typical + min(step / 2, max(0.0, final - typical))
         following = max(last + 1, bisect_right(expected, horizon, key=by_time))
         for number, span in reversed(matched):
-            best, time = number, output.time_at(span[0])
-            if following > number + 1:
-                ideal = bisect_left(expected, time - typical, number + 1, following, key=by_time)
-                for other in range(max(number + 1, ideal - TRIES), min(following, ideal + TRIES)):
-                    item = expected[other]
-                    if (
-                        item.forms == expected[number].forms
-                        and self._earliest(item) <= time
-                        and (not item.why_optional or expected[number].why_optional)
-                        and abs(time - typical - item.time) < abs(time - typical - expected[best].time)
-                    ):
-                        best = other
+            best = (
+                self._nearest_copy(number, following, span[0], typical) if following > number + 1 else number
+            )
             if best != number:
                 self.displaced.add(number)
             spans[number], spans[best], following = None, span, best
+        if self._nearest_copy(last, len(expected), matched[-1][1][0], typical) != last:
+            # A loss among the last few matches has not moved their median yet.
+            unsure = [
+                matched[-MIN_SAMPLE:][0][0],
+                *(number for number in self.displaced if not spans[number]),
+            ]
+            self.doubts = [expected[number].time for number in unsure]
+
+    def _nearest_copy(self, number: int, end: int, at: int, latency: float) -> int:
+        """Of item `number` and the equal ones before `end`, that which best explains the output at `at`."""
+        expected, time, best = self.expected, self.output.time_at(at), number
+        ideal = bisect_left(expected, time - latency, number + 1, end, key=by_time)
+        for other in range(max(number + 1, ideal - TRIES), min(end, ideal + TRIES)):
+            item = expected[other]
+            if (
+                item.forms == expected[number].forms
+                and self._earliest(item) <= time
+                and (not item.why_optional or expected[number].why_optional)
+                and abs(time - latency - item.time) < abs(time - latency - expected[best].time)
+            ):
+                best = other
+        return best

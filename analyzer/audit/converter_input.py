@@ -33,9 +33,10 @@ class _PacketReader(ConverterReader, FramedReader):
     @cached_property
     def _burst_starts(self) -> list[int]:
         """For each write, where the line last rested before it."""
-        starts: list[int] = []
+        starts, since_rest = list[int](), self.written.since_rest
         for number, start in enumerate(self.written.starts[:-1]):
-            starts.append(start if self.written.silence_after(number - 1) > 0 else starts[-1])
+            rested = start in since_rest or self.written.silence_after(number - 1) > 0
+            starts.append(start - since_rest.get(start, 0) if rested else starts[-1])
         return starts
 
     def bad(self, at: int, end: int, options: list[MessageFrames] | None = None) -> Parse:

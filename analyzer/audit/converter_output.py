@@ -23,7 +23,7 @@ from dissectors.streams import Item, ModbusMessage, Reassembler
 _REMOTE = "a remote frame"
 
 
-def _why_forbidden(settings: Settings, frame: Frame) -> str:
+def why_forbidden(settings: Settings, frame: Frame) -> str:
     if settings.direction == "to-can":
         return "the direction setting stops it"
     if frame.fd and not settings.fd:
@@ -42,7 +42,7 @@ def for_host(
     expected, forbidden, mode = [], [], settings.mode
     modbus = _ModbusJoiner(settings, rules) if mode == "modbus" else None
     for time, frame, _ in frames:
-        if reason := _why_forbidden(settings, frame):
+        if reason := why_forbidden(settings, frame):
             if forms := _forms(settings, frame, rules):
                 forbidden.append(ExpectedOutput(time, frame, forms, why_forbidden=reason))
             continue
@@ -121,8 +121,8 @@ class _ModbusJoiner:
         self._settings, self._rules = settings, rules
         #: The second stands for a unit that ignores a segment which comes twice.
         self._exact, self._forgiving = Reassembler(), Reassembler()
-        #: The messages under way: when each ID last sent, and the open points so far.
-        self._open: dict[tuple[int, bool], tuple[float, list[str]]] = {}
+        #: The messages under way: when each ID last sent, when it began, and the open points so far.
+        self._open: dict[tuple[int, bool], tuple[float, float, list[str]]] = {}
         self._last: Frame | None = None
 
     def feed(self, time: float, frame: Frame, open_points: dict[str, bool]) -> list[ExpectedOutput]:
@@ -149,10 +149,10 @@ class _ModbusJoiner:
         }
         points = {**open_points, **of_order, **of_content}
         met = list(compress(points, points.values()))
-        earlier = self._open.pop(key, (time, []))[1]
-        met = met if starts else list(dict.fromkeys(earlier + met))
+        _, began, earlier = self._open.pop(key, (time, time, []))
+        began, met = (time, met) if starts else (began, list(dict.fromkeys(earlier + met)))
         if not ends:
-            self._open[key] = time, met
+            self._open[key] = time, began, met
         if len(frame.data) < 2 and starts and ends:
             filler = with_filler(bytes([address]), max(frame.length, 1) + 1)
             return [ExpectedOutput(time, frame, (filler,), _REMOTE if frame.remote else "no function code")]
@@ -163,7 +163,7 @@ class _ModbusJoiner:
                 if isinstance(event, Item) and isinstance(message := event.value, ModbusMessage):
                     forms = (encode_rtu(address, message.pdu),)
                     if len(message.pdu) > MODBUS_MAX_PDU:
-                        return [ExpectedOutput(time, frame, forms, "longer than Modbus allows")]
+                        return [ExpectedOutput(time, frame, forms, "longer than Modbus allows", began=began)]
                     learnable = events is exact and of_order.keys().isdisjoint(met)
-                    return [ExpectedOutput(time, frame, forms, reason, learnable)]
+                    return [ExpectedOutput(time, frame, forms, reason, learnable, began=began)]
         return []

@@ -3,7 +3,7 @@
 Between two matches there may be expected items that are missing, and extra output that matches none. An extra that
 equals a missing item is *reordered*. One that equals an item already seen is *duplicated*, one that resembles a missing
 item is *altered*, and any other is *invented*. A required item that is still missing is *lost*. At the edges of a
-capture either half of a pair may be cut off, so that is only counted.
+capture either half of a pair may be cut off, so that is only counted. A start-up banner is only remarked on.
 """
 
 from bisect import bisect_right
@@ -11,14 +11,15 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from math import ceil, inf
 from statistics import median
 from typing import NamedTuple
 
 from analyzer.audit.alignment import MIN_MATCH, MIN_SAMPLE, Alignment, by_time
+from analyzer.audit.banners import BANNER, BANNER_TIME, is_banner
 from analyzer.audit.host_input import SHARED_WRITE, TOO_FAST
-from analyzer.audit.model import ExpectedOutput, Finding, FindingKind, Stretch, Tally, unpacked, usual
+from analyzer.audit.model import ExpectedOutput, Finding, FindingKind, Remark, Stretch, Tally, unpacked, usual
 from dissectors import Frame
 
 #: Output may be under way at the edge of a capture for this many seconds, or for this many times the unit's latency.
@@ -34,6 +35,8 @@ NEAR = 8
 ALIKE, FAINTLY_ALIKE = 0.6, 0.4
 #: How often a unit must convert an optional kind of input to be held to it. One or two matches may be chance.
 TIMES_TO_LEARN = 3
+#: How many losses of one such kind are remembered, in case the unit is held to it later. This bounds the memory.
+MAX_PENDING = 1000
 #: Why a frame that is probably the unit's own need not reach the host. Only its exact bytes there show otherwise.
 UNKNOWN_ORIGIN = "a frame of unknown origin"
 AT_EDGE = "under way at the edge of the capture"
@@ -113,28 +116,38 @@ class Diagnosis:
         forbidden: Sequence[ExpectedOutput] = (),
         cutter: Callable[[bytes], list[int]] = lambda data: [],
     ) -> None:
-        self._way, self._stretch, self._alignment, self._cutter = way, stretch, alignment, cutter
+        self._way, self._stretch, self.alignment, self._cutter = way, stretch, alignment, cutter
+        history = alignment.history
         self._expected, self._output, self._rules = alignment.expected, alignment.output, alignment.rules
         self._forbidden, self._bad_input = _ByBytes(forbidden), [item for item in forbidden if not item.forms]
         #: The finding of each lost item, and the time at which each other item came out, rightly or not.
         self.lost: dict[ExpectedOutput, Finding] = {}
         self.arrived: dict[ExpectedOutput, float] = {}
-        self._times_converted: Counter[str] = Counter()
+        #: The same for each lost item whose kind the unit may yet prove to convert.
+        self.pending: dict[ExpectedOutput, Finding] = {}
+        self._pending_counts: Counter[str] = Counter()
+        #: The items that show the unit to convert an optional kind of input.
+        self.lessons: list[ExpectedOutput] = []
+        #: The start and end of each piece of unsolicited output.
+        self.unsolicited: list[tuple[int, int]] = []
         for item, span in zip(self._expected, alignment.spans, strict=True):
             if span:
                 self.arrived[item] = self._output.time_at(span[1] - 1)
-                learns = item.why_optional and item.learnable
+                learns = item.why_optional and item.learnable and item.time >= stretch.history.judged_until
                 if learns and self._output.data[span[0] : span[1]] in map(usual, item.forms):
-                    self._times_converted[item.why_optional] += 1
+                    self.lessons.append(item)
+        self._times_converted = history.converted + Counter(item.why_optional for item in self.lessons)
         latencies = [time - item.time for item, time in self.arrived.items()]
-        self.tally = Tally(paired=len(latencies), latencies=latencies)
+        self.tally = Tally(latencies=latencies)
         # The 99th percentile passes over a rare stall. A negative latency shows how far two clocks are apart.
         seen = latencies or [0.0]
-        slowest = max(percentile(sorted(seen), 0.99), -median(seen[:MIN_SAMPLE]))
+        slowest = max(percentile(sorted(seen), 0.99), -median(seen[:MIN_SAMPLE]), history.slowest)
         grace = max(MIN_GRACE, GRACE_LATENCIES * slowest) + stretch.settings.pack_time / 1000
         #: Before the one time and after the other, the capture may lack a frame's other side.
         self._opening = -inf if stretch.idle_before else stretch.start + grace
-        self._closing = inf if stretch.idle_after else stretch.end - grace
+        self._closing = (
+            inf if stretch.idle_after else stretch.end - (MIN_GRACE if stretch.unfinished else grace)
+        )
         self._gaps = list(self._find_gaps())
         self.extras = [extra for gap in self._gaps for extra in gap.extras]
 
@@ -155,7 +168,7 @@ class Diagnosis:
     def _find_gaps(self) -> Iterator[_Gap]:
         size, at = len(self._output.data), 0
         missing: list[int] = []
-        for number, span in enumerate([*self._alignment.spans, (size, size)]):
+        for number, span in enumerate([*self.alignment.spans, (size, size)]):
             if span is None:
                 missing.append(number)
                 continue
@@ -175,12 +188,17 @@ class Diagnosis:
             edges_are_sure = sum(sizes) == end - at
             if sizes := sizes if edges_are_sure else self._cutter(output.data[at:end]):
                 edges = list(accumulate(sizes, initial=at))
-        while (at := max(self._alignment.past_unsolicited(at))) < end:
+        while (at := self._past_unsolicited(at, end)) < end:
             later = bisect_right(edges, at)
             stop = min(edges[later], end) if later < len(edges) else end
             stop = stop if edges_are_sure else self._known_end(at, stop, end)
             yield ExtraOutput(at, stop, output.time_at(at))
             at = stop
+
+    def _past_unsolicited(self, at: int, end: int) -> int:
+        edges = list(self.alignment.past_unsolicited(at))
+        self.unsolicited += [span for span in pairwise(edges) if span[0] < end]
+        return edges[-1]
 
     def _known_end(self, at: int, stop: int, end: int) -> int:
         """The end of an expected item that starts at `at`; or else `stop`, or where unsolicited output starts."""
@@ -189,7 +207,7 @@ class Diagnosis:
             whole = at + size in (stop, end) or (size >= MIN_MATCH and at + size < end)
             if whole and self._by_bytes.causes(output.data[at : at + size], time):
                 return at + size
-        starts = [output.find(form, at + 1, stop) for form in self._alignment.unsolicited]
+        starts = [output.find(form, at + 1, stop) for form in self.alignment.unsolicited]
         return min([stop, *(start for start in starts if start > 0)])
 
     def _report(self, kind: FindingKind, item: ExpectedOutput | None, extra: ExtraOutput | None) -> Finding:
@@ -228,8 +246,11 @@ class Diagnosis:
                         self._report(FindingKind.REORDERED, item, extra)
                     break
 
-    def finish(self, first_input: float) -> Tally:
-        """Explains or reports all that is left. `first_input` is when the first thing went in on this way."""
+    def finish(self, first_input: float, at_work: Sequence[float] = ()) -> Tally:
+        """Explains or reports all that is left.
+
+        `first_input` is when the first thing went in on this way, and `at_work` when output came on the other.
+        """
         opening, closing = self._opening, self._closing
         cached_until = max(opening, min(first_input, self._stretch.start + CACHE_TIME))
         uneven = self._rules.two_logs or self._stretch.resumed  # one side was recorded before the other
@@ -244,17 +265,37 @@ class Diagnosis:
                 elif not (gap.leading and extra.time < opening and input_unsure):
                     self._report_duplicate_or_forbidden(extra, missing)
             self._pair_altered([extra for extra in extras if not extra.explained], missing)
+            if not self._output.framed:
+                self._remark_on_banners([extra for extra in extras if not extra.explained], gap, at_work)
             for extra in extras:
                 if not extra.explained and gap.leading and extra.time < cached_until:
                     self._count_at_edge(extra)
                 elif not extra.explained and not extra.maybe_foreign:
                     self._report(FindingKind.INVENTED, self._bad_input_before(extra), extra)
             for number in gap.missing:
-                item, moved = self._expected[number], number in self._alignment.displaced
+                item, moved = self._expected[number], number in self.alignment.displaced
                 at_start = (gap.leading or moved) and item.time < opening and (item.early > 0 or uneven)
                 if item not in self.arrived:
                     self._report_lost(number, at_start or ((gap.trailing or moved) and item.time > closing))
         return self.tally
+
+    def _remark_on_banners(self, extras: list[ExtraOutput], gap: _Gap, at_work: Sequence[float]) -> None:
+        """Takes the extras that follow each other within `BANNER_TIME` together, as the lines of one text."""
+        output, texts = self._output, list[list[ExtraOutput]]()
+        for extra in extras:
+            if texts and texts[-1][-1].end == extra.start and extra.time - texts[-1][0].time < BANNER_TIME:
+                texts[-1].append(extra)
+            else:
+                texts.append([extra])
+        for number, text in enumerate(texts):
+            start, time, data = text[0].start, text[0].time, output.data[text[0].start : text[-1].end]
+            worked = max([self.alignment.history.last_output, *at_work[: bisect_right(at_work, time)][-1:]])
+            silence = time - max(worked, output.time_at(start - 1) if start else -inf)
+            first = gap.leading and not number and worked == -inf
+            if is_banner(data, self._stretch.settings, silence, first=first, repeated=number > 0):
+                self.tally.remarks.append(Remark(time, BANNER, data))
+                for extra in text:
+                    extra.explained = True
 
     def _is_cut_off(self, extra: ExtraOutput, missing: list[ExpectedOutput]) -> bool:
         last = extra.end == len(self._output.data)
@@ -263,7 +304,7 @@ class Diagnosis:
     def _count_at_edge(self, extra: ExtraOutput) -> None:
         if not extra.maybe_foreign:
             extra.explained = True
-            self.tally.excused[AT_EDGE] += 1
+            self.tally.excuses.append((extra.time, AT_EDGE))
 
     def _report_duplicate_or_forbidden(self, extra: ExtraOutput, missing: list[ExpectedOutput]) -> None:
         """Blames the latest input that gives these bytes, unless a still later one that is missing resembles them."""
@@ -329,9 +370,18 @@ class Diagnosis:
     def _report_lost(self, number: int, at_edge: bool) -> None:
         item = self._expected[number]
         if not self._required(item):
-            self.tally.excused[item.why_optional] += 1
+            self.tally.excuses.append((item.time, item.why_optional))
+            may_count = item.learnable and not at_edge and item.time >= self._stretch.history.judged_until
+            if (
+                may_count
+                and self._stretch.unfinished
+                and self._pending_counts[item.why_optional] < MAX_PENDING
+            ):
+                self._pending_counts[item.why_optional] += 1
+                expected = [self._shown(item.usual)]
+                self.pending[item] = Finding(FindingKind.LOST, self._way, item.time, item.source, expected)
         elif at_edge:
-            self.tally.excused[AT_EDGE] += 1
+            self.tally.excuses.append((item.time, AT_EDGE))
         elif item.continues and (finding := self.lost.get(self._expected[number - 1])):
             finding.expected.append(self._shown(item.usual))
             self.lost[item] = finding

@@ -8,6 +8,7 @@ only if it is at the one position left, and a good frame that is seen to come ou
 from abc import abstractmethod
 from collections.abc import Sequence
 from heapq import heappop, heappush
+from math import inf
 from typing import NamedTuple
 
 from analyzer.audit.host_input import TOO_CLOSE, InputReader
@@ -66,7 +67,7 @@ class FramedReader(InputReader):
             for position in {parse.end, *parse.other_ends}:
                 heappush(positions, position)
         too_soon = [item for item in self.expected if item.why_optional == self.TOO_SOON]
-        if self.converted_end < 0 and len(too_soon) >= DEAD_AFTER:
+        if self.bus.fastest == inf and len(too_soon) >= DEAD_AFTER:
             for item in too_soon:
                 item.why_optional = ""
         return self.expected
@@ -74,20 +75,23 @@ class FramedReader(InputReader):
     def _expect(self, at: int, parse: Parse, in_step: bool) -> bool:
         """Lists the frames of a parse. Returns whether the bus proves that the unit parsed the bytes so."""
         bus, time, source = self.bus, self.written.time_at(parse.end - 1), self.written.data[at : parse.end]
-        frames = parse.options[0]
+        frames, span = parse.options[0], (at, parse.end)
         if len(parse.options) > 1:
             frames = max(parse.options, key=lambda o: sum(bus.find(forms, time) >= 0 for forms in o) / len(o))
         place = bus.find(frames[0], time)
         if parse.why_optional == MALFORMED:
             if place >= 0:
-                self.expected += [ExpectedOutput(time, source, forms, MALFORMED) for forms in frames]
+                self.expected += [
+                    ExpectedOutput(time, source, forms, MALFORMED, place=span) for forms in frames
+                ]
             return False
         reason, learnable = (parse.why_optional, parse.learnable) if in_step else (OUT_OF_STEP, False)
         timing, timing_learnable = self.timing(at, parse.end, place >= 0)
         if timing and (not reason or learnable):
             reason, learnable = timing, timing_learnable and not reason
         for number, forms in enumerate(frames):
-            self.expected.append(ExpectedOutput(time, source, forms, reason, learnable, continues=number > 0))
+            item = ExpectedOutput(time, source, forms, reason, learnable, continues=number > 0, place=span)
+            self.expected.append(item)
         if place < 0 or (parse.other_ends and not (in_step and bus.is_prompt(place, time))):
             return False
         if (parse.other_ends or not in_step) and self.is_repeated(at, parse.end, place):

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from math import inf
 
-from analyzer.audit.model import ExpectedOutput, Form, Rules, Stretch, packed
+from analyzer.audit.model import TO_CAN, ExpectedOutput, Form, History, Rules, Stretch, packed
 from analyzer.audit.timed_bytes import TRIES, TimedBytes
 from analyzer.devices.settings import Settings
 from dissectors.frame import Frame, fitting_length
@@ -30,6 +30,7 @@ class HostWrites(TimedBytes):
     def __init__(self, stretch: Stretch, rules: Rules) -> None:
         self.packet_length = stretch.settings.packet_length if stretch.settings.has("packet-length") else None
         self._byte_time, self._rules = stretch.settings.byte_time, rules
+        self.since_rest = stretch.history.since_rest
         writes: list[tuple[float, bytes]] = []
         last_byte = -inf
         for time, data in stretch.writes:
@@ -59,12 +60,12 @@ class HostWrites(TimedBytes):
 class BusLookup:
     """Says whether a frame came out. A reader claims each one that it explains. The alignment has the last word."""
 
-    def __init__(self, output: TimedBytes, rules: Rules) -> None:
+    def __init__(self, output: TimedBytes, rules: Rules, history: History) -> None:
         self.output, self._rules = output, rules
         #: The end of the frame claimed last, and when it came.
-        self.cursor, self.last_time = 0, -inf
+        self.cursor, self.last_time = 0, history.ways[TO_CAN].last_output
         #: The unit's shortest latency, which its idle gap cannot exceed.
-        self.fastest = inf
+        self.fastest = history.fastest
         self._claimed: set[int] = set()
 
     def is_next(self, form: Form, time: float, at: int | None = None) -> bool:

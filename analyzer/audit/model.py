@@ -10,9 +10,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from itertools import compress
+from math import inf
 from typing import NamedTuple
 
 from analyzer.core.patterns import Pattern
+from analyzer.devices.adapter import Adapter
 from analyzer.devices.settings import Settings
 from dissectors.frame import ESI_FLAG, Frame, socketcan_frame
 
@@ -75,6 +77,42 @@ class TimedFrame(NamedTuple):
     sent: bool | None
 
 
+class AdapterState(NamedTuple):
+    """The adapter's settings from a time on, and whether it is sure to have taken the command that gave them."""
+
+    since: float
+    model: Adapter
+    sure: bool
+
+
+@dataclass
+class WayHistory:
+    """What is known of one way through the unit from traffic that the judge is not shown."""
+
+    #: How often the unit has converted each optional kind of input.
+    converted: Counter[str] = field(default_factory=Counter)
+    #: When the last right output came.
+    last_output: float = -inf
+    #: In seconds: the latency at the start of the stretch, and the 99th percentile of late.
+    typical: float | None = None
+    slowest: float = 0.0
+
+
+@dataclass
+class History:
+    """What a window of a long stretch needs to know of the rest. As it is made, it stands for a whole stretch."""
+
+    #: Traffic before this time has been judged, and is only there to explain what follows.
+    judged_until: float = -inf
+    ways: dict[str, WayHistory] = field(default_factory=lambda: {TO_CAN: WayHistory(), TO_HOST: WayHistory()})
+    #: The shortest latency to the bus.
+    fastest: float = inf
+    #: None if no command has changed the adapter's settings.
+    adapter: AdapterState | None = None
+    #: For each offset in the writes before which bytes are left out: how many came since the line last rested.
+    since_rest: Mapping[int, int] = field(default_factory=dict)
+
+
 @dataclass
 class Stretch:
     """A part of a capture with no change of settings but the adapter's own commands."""
@@ -94,6 +132,9 @@ class Stretch:
     #: Whether nothing can have been under way at the start, and at the end.
     idle_before: bool = False
     idle_after: bool = False
+    #: Whether it goes on after `end`, in traffic that has not been read yet.
+    unfinished: bool = False
+    history: History = field(default_factory=History)
 
     def __len__(self) -> int:
         return len(self.writes) + len(self.reads) + len(self.frames)
@@ -116,6 +157,9 @@ class ExpectedOutput:
     continues: bool = False
     #: Why it must not come, for an item in a list of forbidden output. Bad input is listed there with no forms.
     why_forbidden: str = ""
+    #: Where its input starts and ends in the host's writes; or, if that is several frames, when the first came.
+    place: tuple[int, int] = (0, 0)
+    began: float = inf
 
     @property
     def usual(self) -> bytes:
@@ -147,19 +191,23 @@ class Finding:
     detail: str = ""
 
 
+class Remark(NamedTuple):
+    """Output that no input calls for, but that a sound unit may send. The report counts each `kind`."""
+
+    time: float
+    kind: str
+    data: bytes
+
+
 @dataclass
 class Tally:
     """The result for one way through the unit."""
 
     findings: list[Finding] = field(default_factory=list)
-    #: How many inputs came out right, and the seconds that each took.
-    paired: int = 0
+    #: The seconds that each input took which came out right.
     latencies: list[float] = field(default_factory=list)
-    #: Input that did not come out, and output without input, that are no findings: how many for each reason.
-    excused: Counter[str] = field(default_factory=Counter)
-
-    def add(self, other: "Tally") -> None:
-        self.findings += other.findings
-        self.latencies += other.latencies
-        self.paired += other.paired
-        self.excused += other.excused
+    #: Input that did not come out, and output without input, that are no findings: the time and reason of each.
+    excuses: list[tuple[float, str]] = field(default_factory=list)
+    #: The losses among those, with their reasons, that become findings if the unit proves to convert their kind.
+    pending: list[tuple[str, Finding]] = field(default_factory=list)
+    remarks: list[Remark] = field(default_factory=list)

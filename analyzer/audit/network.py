@@ -58,10 +58,3 @@ def end_of_cached_output(stretch: Stretch, expected: list[ExpectedOutput]) -> fl
 def has_other_writers(settings: Settings) -> bool:
     """Whether it takes input that a capture of one connection cannot see: on socket B, or from any UDP sender."""
     return settings.socket_b_enabled or settings.socket_a == "udp-client"
-
-
-def without_peer(stretch: Stretch) -> list[tuple[float, float]]:
-    """The span, if any, in which a UDP server has nobody to send to, because nobody has written to it yet."""
-    if stretch.settings.socket_a != "udp-server" or stretch.idle_before:
-        return []
-    return [(-inf, min([stretch.end, *(time for time, _ in stretch.writes[:1] + stretch.reads[:1])]))]

@@ -11,7 +11,7 @@ from analyzer.audit import converter_output, network
 from analyzer.audit.adapter import STATUS_REPLY, AdapterReader
 from analyzer.audit.converter_input import LayerReader, ModbusReader, RecordReader
 from analyzer.audit.host_input import BusLookup, ConverterReader, HostWrites
-from analyzer.audit.model import ExpectedOutput, Form, Rules, Stretch, TimedFrame
+from analyzer.audit.model import AdapterState, ExpectedOutput, Form, Rules, Stretch, TimedFrame
 from analyzer.audit.timed_bytes import TimedBytes
 from analyzer.audit.transparent_input import TransparentIdReader, TransparentReader
 from analyzer.devices.adapter import Adapter
@@ -25,26 +25,22 @@ _READERS: dict[str, type[ConverterReader]] = {
 
 
 class Prediction:
-    """`bus` is what the unit may have sent, to settle open points. `adapter` keeps its ID list between stretches."""
+    """`bus` is what the unit may have sent, to settle open points."""
 
-    def __init__(
-        self, stretch: Stretch, rules: Rules, bus: TimedBytes, adapter: Adapter | None = None
-    ) -> None:
-        unit, written, lookup = stretch.settings, HostWrites(stretch, rules), BusLookup(bus, rules)
+    def __init__(self, stretch: Stretch, rules: Rules, bus: TimedBytes) -> None:
+        unit, written = stretch.settings, HostWrites(stretch, rules)
+        lookup = BusLookup(bus, rules, stretch.history)
         self._unit, self._rules = unit, rules
         #: What may come at any time, with no input.
         self.unsolicited_to_host: list[Form] = []
         self.unsolicited_on_bus: list[Form] = []
-        #: The time from which the unit's behaviour is unknown.
-        self.unknown_from = inf
+        #: The reader of the adapter's commands; None for a converter.
+        self.adapter: AdapterReader | None = None
         if unit.has("commands"):
-            adapter = adapter or Adapter(unit)
-            if not stretch.continued:
-                adapter.configure(unit)
-                adapter.manual_bitrate = None
-            self._adapter = AdapterReader(adapter, written, lookup, rules)
-            self.on_bus, self.forbidden_on_bus = self._adapter.read(), self._adapter.bad_input
-            self.unsolicited_to_host, self.unknown_from = [STATUS_REPLY], self._adapter.unknown_from
+            state = stretch.history.adapter or AdapterState(-inf, Adapter(unit), True)
+            self.adapter = AdapterReader(state, written, lookup, rules)
+            self.on_bus, self.forbidden_on_bus = self.adapter.read(), self.adapter.bad_input
+            self.unsolicited_to_host = [STATUS_REPLY]
         else:
             reader = _READERS.get(unit.mode, LayerReader)(unit, written, lookup, rules)
             self.on_bus, self.forbidden_on_bus = reader.read(), reader.bad_input
@@ -58,8 +54,8 @@ class Prediction:
 
     def for_host(self, frames: Sequence[TimedFrame]) -> tuple[list[ExpectedOutput], list[ExpectedOutput]]:
         """What these frames call for on the host side, and what is forbidden there."""
-        if self._unit.has("commands"):
-            return self._adapter.for_host(frames)
+        if self.adapter:
+            return self.adapter.for_host(frames)
         expected, forbidden = converter_output.for_host(self._unit, frames, self._rules)
         if self._unit.can_mode == "loopback":
             ignored = [item.forbidden("in loopback the bus is not heard") for item in expected]

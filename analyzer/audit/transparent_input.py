@@ -24,6 +24,8 @@ class TransparentReader(ConverterReader):
     def read(self) -> list[ExpectedOutput]:
         written, bus = self.written, self.bus
         self._packet_starts = set(written.starts)
+        if written.packet_length:
+            self._packet_starts.add(-(written.since_rest.get(0, 0) % written.packet_length))
         at, number, source, last_seen = 0, -1, b"", True
         while at < len(written.data):
             continues = at < written.starts[number + 1]
@@ -35,7 +37,9 @@ class TransparentReader(ConverterReader):
                 place, size = self._choose(at, size, last_seen)
             frame, time = self._frame(at, size)
             last_seen = bus.claim(place, time)
-            self.expected.append(ExpectedOutput(time, source, (frame,), continues=continues))
+            self.expected.append(
+                ExpectedOutput(time, source, (frame,), continues=continues, place=(at, at + size))
+            )
             at += size
             if size < self.full_length:
                 self._packet_starts.add(at)
@@ -88,6 +92,7 @@ class TransparentIdReader(ConverterReader):
                 ahead = self._frames_of(end, end + 1)
             busy = bus.last_time > written.times[number] and written.silence_after(number - 1) < bus.short_gap
             for item in items:
+                item.place = written.starts[number], written.starts[end]
                 seen = bus.claim(bus.find(item.forms, item.time), item.time)
                 if busy and not seen and not self.rules.strict:  # joined, and then cut to one frame
                     item.why_optional, item.learnable = TOO_CLOSE, False

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Iterable
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -80,11 +81,14 @@ def seconds(name: str, text: str) -> float:
 
 
 def write_json(path: Path, report: object) -> None:
-    text = json.dumps(report, indent=1).encode() + b"\n"
+    write_pieces(path, [json.dumps(report, indent=1).encode() + b"\n"])
+
+
+def write_pieces(path: Path, pieces: Iterable[bytes]) -> None:
     if str(path) == "-":
         from analyzer.cli.reading import show
 
-        show([text])
+        show(pieces)
     else:
         with replacing(path) as file:
-            file.write(text)
+            file.writelines(pieces)

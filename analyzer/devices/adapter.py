@@ -14,7 +14,6 @@ from dissectors.framings.usbcan import (
     encode_fixed,
     encode_variable,
 )
-from dissectors.layers import UsbCanCommand, UsbCanSettings, UsbCanStatus
 from dissectors.streams import Command, Event, Item
 
 #: Seconds of silence after which half a frame is given up.
@@ -29,6 +28,8 @@ def rate_code(bitrate: int) -> int:
 
 def settings_command(settings: Settings) -> bytes:
     """The command that puts an adapter into `settings`, all but the stored serial baud."""
+    from dissectors.layers import UsbCanSettings  # Scapy is slow to load, and most audits meet no command
+
     return bytes(
         UsbCanSettings(
             code=f"settings-{settings.format}",
@@ -69,7 +70,7 @@ class Adapter(Model):
         if not isinstance(event, Item):
             return
         if isinstance(event.value, Command):
-            self.obey(UsbCanCommand(event.raw))
+            self.take_command(event.raw)
         elif isinstance(event.value, Frame) and self.takes("fixed" if event.raw[1] == 0x55 else "variable"):
             self.transmit(event.value)
 
@@ -97,6 +98,11 @@ class Adapter(Model):
     def encode(self, frame: Frame) -> bytes:
         return encode_fixed(frame) if self.settings.format == "fixed" else encode_variable(frame)
 
+    def take_command(self, raw: bytes) -> None:
+        from dissectors.layers import UsbCanCommand
+
+        self.obey(UsbCanCommand(raw))
+
     def obey(self, command: Any) -> None:
         if command.code in (0x02, 0x12):
             if command.rate in ADAPTER_BITRATES and command.mode in ADAPTER_MODES:
@@ -105,6 +111,8 @@ class Adapter(Model):
         elif command.code in (0x03, 0x13):
             self._set(command, command.bitrate(), can_mode="normal")
         elif command.code == 0x04:
+            from dissectors.layers import UsbCanStatus
+
             self.to_host(bytes(UsbCanStatus()))
         elif command.code == 0x06 and command.baud in ADAPTER_BAUDS:
             self.configure(self.settings.replace(baud=ADAPTER_BAUDS[command.baud]))

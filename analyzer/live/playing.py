@@ -1,7 +1,7 @@
 """Puts cues on the ports, each at a deadline counted from the start, so that lateness never adds up."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from itertools import count
 from typing import NamedTuple
 
@@ -23,10 +23,10 @@ class Cue(NamedTuple):
     hold: float = 0.0
 
 
-def looped(cues: Sequence[Cue], times: int, period: float) -> Iterator[Cue]:
-    """`times` 0 is for ever."""
+def looped(cues: Callable[[], Iterable[Cue]], times: int, period: float) -> Iterator[Cue]:
+    """`cues` gives those of one turn. `times` 0 is for ever."""
     for turn in range(times) if times else count():
-        for cue in cues:
+        for cue in cues():
             yield Cue(cue.time + turn * period, cue.item, cue.hold)
 
 

@@ -1,57 +1,28 @@
 """From anything that ``decode`` reads to the cues that play it."""
 
+import heapq
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from itertools import islice
 
-from analyzer.audit.judge import own_frames
-from analyzer.audit.model import Rules
-from analyzer.audit.stretches import CaptureSplitter
-from analyzer.core.entries import BusFrame, Chunk, Entry, Note, Problem
+from analyzer.core.entries import BusFrame, Chunk, Note
 from analyzer.decode.decoding import Decoding
 from analyzer.decode.records import Block, Record
 from analyzer.decode.selection import Selection
 from analyzer.devices.framings import converts
-from analyzer.devices.unit import Description, Unit
+from analyzer.devices.unit import Unit
 from analyzer.errors import InputError
 from analyzer.links import CAN, HOST
 from analyzer.live.playing import Cue
+from analyzer.live.recorded import BLOCK_SIZE, Recorded
 from analyzer.live.stored import StoredCommands
 from analyzer.live.writes import Framer, spacing, why_unsendable
 from dissectors import Frame
 from dissectors.framings.base import DataFraming
 from dissectors.framings.modbus_segments import segment
 from dissectors.streams import ModbusMessage, Payload
-
-
-def is_two_sided(entries: Sequence[Entry]) -> bool:
-    return {Chunk, BusFrame} <= set(map(type, entries))
-
-
-def find_directions(entries: Sequence[Entry], said: Description) -> None:
-    """In a capture of both sides, tell the unit's frames from those that went into it, as the audit does."""
-    unknown = [entry for entry in entries if isinstance(entry, BusFrame) and entry.sent is None]
-    if unknown and is_two_sided(entries):
-        stretches = (stretch for stretch in CaptureSplitter(said).stretches(entries) if not stretch.skipped)
-        own = {id(frame) for stretch in stretches for frame in own_frames(stretch, Rules())}
-        for entry in unknown:
-            entry.sent = id(entry.frame) not in own
-
-
-def within(entries: list[Entry], since: str | None, until: str | None) -> list[Entry]:
-    """The entries of a span of time, after the settings note that holds at its start."""
-    if since is None and until is None:
-        return entries
-    selection = Selection(since=since, until=until)
-    records = [Record(entry.time, "", None, Payload(b""), offset=n) for n, entry in enumerate(entries)]
-    numbers = [record.offset or 0 for record in selection.apply(Block(records)).records]
-    if not numbers:
-        raise InputError("; ".join(selection.warnings()) or "nothing in the file is in that span of time")
-    notes = [e for e in entries[: numbers[0]] if isinstance(e, Note) and e.event == "settings"]
-    return [
-        *(replace(note, time=entries[numbers[0]].time) for note in notes[-1:]),
-        *(entries[n] for n in numbers),
-    ]
 
 
 @dataclass(frozen=True)
@@ -75,7 +46,7 @@ class Playlist:
 
     def __init__(
         self,
-        entries: Sequence[Entry],
+        entries: Recorded,
         choice: Choice,
         unit: Unit,
         notify: Callable[[str], None],
@@ -83,63 +54,67 @@ class Playlist:
         fastest: bool = False,
         allow_stored: bool = False,
     ) -> None:
-        self._entries, self._choice, self._unit, self._notify = entries, choice, unit, notify
+        self._entries, self._choice, self._unit = entries, choice, unit
+        self._notify = cache(notify)  # host bytes may be decoded twice, and each notice is for once
         self._guard = None if allow_stored else StoredCommands()
         self._framer = Framer(unit.settings, unit.host_framing())
         #: Whether only the bus and the line set the pace, as they must for a file without times.
-        self.fastest = fastest or any(
-            e.time is None for e in entries if isinstance(e, BusFrame) or _has_bytes(e)
-        )
+        self.fastest = fastest or not entries.has_times
         self.left_out: Counter[str] = Counter()
 
-    def cues(self, sides: Sequence[str]) -> list[Cue]:
+    def cues(self, sides: Sequence[str]) -> Iterator[Cue]:
         """With both ports, each side of the file goes to its own."""
-        kinds = set(map(type, self._entries))
-        held = [side for side, kind in ((HOST, Chunk), (CAN, BusFrame)) if kind in kinds]
+        directions = self._entries.directions
+        held = [side for side, kind in ((HOST, Chunk), (CAN, BusFrame)) if directions[kind]]
         if self._choice.source and self._choice.source not in held:
             raise InputError(f"the file has nothing of the {self._choice.source} side")
         held = [self._choice.source] if self._choice.source else held
         if len(sides) == 2:
             routes = [(side, side) for side in held]
         else:
-            written = any(isinstance(e, Chunk) and e.sent for e in self._entries)
+            written = True in directions[Chunk]
             own = sides[0] in held and (sides[0] == CAN or written or len(held) == 1)
             routes = [(sides[0] if own else held[-1], sides[0])] if held else []
-        cues = [
-            cue for source, side in routes for cue in self._route(source, side, strictly=len(routes) == 2)
-        ]
-        return cues if len(routes) == 1 else sorted(cues, key=lambda cue: cue.time)
+        cues = (self._route(source, side, strictly=len(routes) == 2) for source, side in routes)
+        return heapq.merge(*cues, key=lambda cue: cue.time)
 
     def _route(self, source: str, side: str, strictly: bool) -> Iterator[Cue]:
         choice, kind = self._choice, Chunk if source == HOST else BusFrame
-        entries = [e for e in self._entries if isinstance(e, kind | Note)]
-        sent = {e.sent for e in entries if not isinstance(e, Note | Problem)}
-        toward_unit = strictly or (True in sent and (source == HOST or is_two_sided(self._entries)))
+        sent = self._entries.directions[kind]
+        toward_unit = strictly or (True in sent and (source == HOST or self._entries.is_two_sided))
         direction = choice.direction or ("tx" if toward_unit and sent != {None} else "both")
         selection = Selection(choice.ids, None if direction == "both" else direction, choice.channels)
-        records = self._records(entries, source, side)
-        chosen = selection.apply(Block(records)).records
+        records = self._records(source, side)
+        while block := list(islice(records, BLOCK_SIZE)):
+            for record in selection.apply(Block(block)).records:
+                if record.kind != "note":
+                    yield from self._to_bus(record) if side == CAN else self._to_host(record)
         for warning in selection.warnings():
             self._notify(warning)
-        for record in chosen:
-            if record.kind != "note":
-                yield from self._to_bus(record) if side == CAN else self._to_host(record)
 
-    def _records(self, entries: Sequence[Entry], source: str, side: str) -> list[Record]:
+    def _records(self, source: str, side: str) -> Iterator[Record]:
         """Host bytes keep their writes unless they must be taken apart."""
+        entries = self._entries
         if source == CAN:
-            return [Record(e.time, e.channel, e.sent, e.frame) for e in entries if isinstance(e, BusFrame)]
-        writes = [
+            return (Record(e.time, e.channel, e.sent, e.frame) for e in entries if isinstance(e, BusFrame))
+        may_differ = not self._choice.verbatim and converts(self._unit.framing)
+        if (
+            side == CAN
+            or self._choice.ids
+            or self.fastest
+            or (may_differ and any(map(self._differs, self._decoded())))
+        ):
+            return self._decoded()
+        return (
             Record(e.time, e.channel, e.sent, Payload(e.data), e.data)
             for e in entries
             if isinstance(e, Chunk)
-        ]
-        apart = side == CAN or bool(self._choice.ids) or self.fastest
-        if not apart and (self._choice.verbatim or not converts(self._unit.framing)):
-            return writes
+        )
+
+    def _decoded(self) -> Iterator[Record]:
         choice = self._choice
         decoding = Decoding(
-            iter(entries),
+            (entry for entry in self._entries if isinstance(entry, Chunk | Note)),
             choice.framing,
             choice.settings,
             self._notify,
@@ -147,8 +122,7 @@ class Playlist:
             bulk=False,
             whole_faults=True,
         )
-        records = [record for block in decoding.blocks() for record in block.records]
-        return records if apart or any(map(self._differs, records)) else writes
+        return (record for block in decoding.blocks() for record in block.records)
 
     def _differs(self, record: Record) -> bool:
         """Whether its bytes are in another framing than the target's."""
@@ -209,15 +183,10 @@ class Playlist:
                 yield Cue(time, safe, hold)
 
 
-def _has_bytes(entry: Entry) -> bool:
-    return isinstance(entry, Chunk) and bool(entry.data)
-
-
-def retimed(cues: Sequence[Cue], speed: float | None, max_gap: float | None) -> list[Cue]:
+def retimed(cues: Iterable[Cue], speed: float | None, max_gap: float | None) -> Iterator[Cue]:
     """Times from the first cue on. `speed` None leaves the pace to the holds. A clock that steps back stands still."""
-    timed, elapsed = [], 0.0
-    for before, cue in zip([*cues[:1], *cues], cues, strict=False):
-        gap = max(0.0, cue.time - before.time) / speed if speed else 0.0
-        elapsed += gap if max_gap is None else min(gap, max_gap)
-        timed.append(Cue(elapsed, cue.item, cue.hold))
-    return timed
+    elapsed, before = 0.0, None
+    for time, item, hold in cues:
+        gap = max(0.0, time - before) / speed if speed and before is not None else 0.0
+        elapsed, before = elapsed + (gap if max_gap is None else min(gap, max_gap)), time
+        yield Cue(elapsed, item, hold)

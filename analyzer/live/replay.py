@@ -3,17 +3,17 @@
 import gc
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, tee
 from pathlib import Path
 
-from analyzer.audit.model import Finding
 from analyzer.audit.stretches import CONFIGURING, CaptureSplitter
 from analyzer.conformance.bench.configure import Command, Unsupported
-from analyzer.core.entries import BusFrame, Chunk, Entry, Note
+from analyzer.core.entries import BusFrame, Chunk, Entry
 from analyzer.core.files import replacing
+from analyzer.core.spool import Spool
 from analyzer.decode.framing import checked_settings
 from analyzer.decode.log import Log, fault_summary
 from analyzer.decode.series import Files
@@ -24,11 +24,14 @@ from analyzer.errors import BenchError, InputError
 from analyzer.formats.recognition import RAW, TEXT
 from analyzer.links import CAN, HOST, BusSettings
 from analyzer.links.bus import Unsuited
+from analyzer.links.ports import Event
 from analyzer.live import scenario_writer
 from analyzer.live.connection import Connection
 from analyzer.live.playing import Cue, Playing, looped
-from analyzer.live.playlist import Choice, Playlist, find_directions, is_two_sided, retimed, within
-from analyzer.live.verify import Verification
+from analyzer.live.playlist import Choice, Playlist, retimed
+from analyzer.live.recorded import Recorded, acknowledged, with_directions, within
+from analyzer.live.verify import Comparison, Verification
+from dissectors import Frame
 from dissectors.framings import OPTIONS
 
 #: Seconds to keep the ports open after the last cue, for what is still in their buffers.
@@ -40,9 +43,12 @@ class Replaying:
         self._connection, self._record, self._force = connection, record, force
         self._sides = [side for side, port in ((HOST, connection.host), (CAN, connection.can)) if port]
         self._said, self._say = connection.said, connection.say
-        self._entries: list[Entry] = []
-        self._cues: list[Cue] = []
-        self._timed: list[Cue] = []
+        self._entries = Recorded(())
+        #: What is to be played, at the file's times; and one cue for each kind of frame among it.
+        self._cues: Spool[Cue] = Spool()
+        self._kinds: dict[tuple[bool, bool], Cue] = {}
+        #: The time of the last cue in the file, and from the start of the playing.
+        self._last_time = self._duration = 0.0
         #: Why the CAN interface could not follow a change of rate in the file.
         self._untuned = ""
 
@@ -55,39 +61,22 @@ class Replaying:
         since: str | None,
         until: str | None,
     ) -> None:
-        """All of it is read first, so that neither the disk nor a bad line can disturb the playing."""
-        gc.disable()  # a collection would stop the clock too
+        """All of it is read first, so that a bad line cannot disturb the playing."""
         self._framing = framing and framing_name(framing)
         with Log(files, input_format=input_format, unit=unit, on_notice=self._say) as log:
-            entries: list[Entry] = list(log.entries())
+            self._entries = Recorded(within(log.entries(), since, until))
         if log.faults:
             self._say(f"{log.name} has {fault_summary(log.faults)}; canproof decode --faults lists them")
         self._formless = log.format in (RAW, TEXT)
         self._name = Path(log.name).name
-        self._entries = within(entries, since, until)
-        self._notes = [e for e in self._entries if isinstance(e, Note) and e.event == "settings"]
+        self._notes = self._entries.settings_notes
         self._unit = self._connection.unit(self._notes[0].details if self._notes else None)
         #: What the user says of the unit in the file.
         self._of_file = Description(self._said.device, self._framing or self._said.framing, self._said.values)
 
     def leave_out_unacknowledged(self) -> None:
-        """For `verify`: drop the spans in which frames went to a unit that does not acknowledge them.
-
-        How often an interface repeats such a frame, and so how often the unit converts it, differs from run to run.
-        """
-        spans: list[list[Entry]] = [[]]
-        for entry in self._entries:
-            spans += [[]] if isinstance(entry, Note) and entry.event == "settings" else []
-            spans[-1].append(entry)
-        for span, (_, settings) in zip(spans[1:], self._noted(), strict=True):
-            if not settings.acknowledges and any(isinstance(e, BusFrame) and e.sent for e in span):
-                self._say(f"left out from {span[0].time or 0:.6f}: the unit was in {settings.can_mode} mode")
-                span[:] = [e for e in span if isinstance(e, Note) or _sets_adapter(e)]
-        self._entries = [entry for span in spans for entry in span]
-
-    def _noted(self) -> list[tuple[float, Settings]]:
-        """The unit's settings in the file, each with the time from which they hold."""
-        return [(n.time or 0.0, Description().over(n.details).resolve().settings) for n in self._notes]
+        """For `verify`."""
+        self._entries = acknowledged(self._entries, self._say)
 
     def choose(
         self,
@@ -102,7 +91,7 @@ class Replaying:
     ) -> None:
         said = self._said
         if CAN in self._sides:  # the target's description is the file's too, unless the file has its own
-            find_directions(self._entries, Description() if self._notes else self._of_file)
+            self._entries = with_directions(self._entries, Description() if self._notes else self._of_file)
         layout = {} if self._notes else {key: value for key, value in said.values.items() if key in OPTIONS}
         framing = self._framing or (said.framing if self._sides == [CAN] else None)
         choice = Choice(source, direction, ids, channels, framing, checked_settings(layout)[1])
@@ -111,7 +100,13 @@ class Replaying:
         playlist = Playlist(
             self._entries, choice, self._unit, self._say, fastest=speed is None, allow_stored=allow_stored
         )
-        self._cues = playlist.cues(self._sides)
+        self._retimed = partial(retimed, speed=None if playlist.fastest else speed, max_gap=max_gap)
+        cues, copies = tee(playlist.cues(self._sides))
+        for cue, timed in zip(cues, self._retimed(copies), strict=True):
+            self._cues.append(cue)
+            self._last_time, self._duration = cue.time, timed.time
+            if isinstance(cue.item, Frame):
+                self._kinds[cue.item.fd, cue.item.brs] = cue
         for reason, count in playlist.left_out.most_common(10):
             self._say(f"{count} left out: {reason}")
         if not self._cues:
@@ -120,18 +115,26 @@ class Replaying:
             cause = "" if speed is None else "the file has no times, so it is "
             self._say(f"{cause}paced for {self._unit.settings.bitrate} bit/s, the target's bit rate")
         self._paced = playlist.fastest
-        self._timed = retimed(self._cues, None if playlist.fastest else speed, max_gap)
 
     def play(self, loops: int) -> None:
-        cues = self._timed
-        period = cues[-1].time * len(cues) / max(1, len(cues) - 1)  # a mean gap separates the turns
-        with self._connection.playing(
-            self._unit, self._cues, self._record, self._force, lambda events: None
-        ) as playing:
+        count = len(self._cues)
+        period = self._duration * count / max(1, count - 1)  # a mean gap separates the turns
+        with self._playing(lambda events: None) as playing:
             with suppress(KeyboardInterrupt):
-                playing.play(looped(cues, loops, period))
+                playing.play(looped(partial(self._retimed, self._cues), loops, period))
                 playing.wait(LINGER)
             self._summary(playing)
+
+    @contextmanager
+    def _playing(self, deliver: Callable[[list[Event]], None]) -> Iterator[Playing]:
+        with self._connection.playing(
+            self._unit, self._kinds.values(), self._record, self._force, deliver
+        ) as playing:
+            gc.disable()  # a collection would stop the clock too
+            try:
+                yield playing
+            finally:
+                gc.enable()
 
     def _summary(self, playing: Playing) -> None:
         late = ", ".join(
@@ -139,9 +142,10 @@ class Replaying:
         )
         self._say(f"{playing.played} played" + ("" if self._paced else f"; late by: {late}"))
 
-    def verify(self, patience: float, command: str | None) -> tuple[int, int, list[Finding]]:
-        """How many cues were played, how many answers were as recorded, and the differences."""
-        stimulated = {HOST if isinstance(e, Chunk) else CAN for e in self._entries if _stimulus(e)}
+    def verify(self, patience: float, command: str | None) -> tuple[int, Comparison]:
+        """How many cues were played, and how the answers compare with the recorded ones."""
+        directions = self._entries.directions
+        stimulated = {side for side, kind in ((HOST, Chunk), (CAN, BusFrame)) if True in directions[kind]}
         if not stimulated:
             raise InputError(
                 f"{self._name} does not say what went into the unit, so there is nothing to verify"
@@ -150,23 +154,22 @@ class Replaying:
             raise InputError(f"{self._name} has stimulus for the {side} side too; give --{side}")
         verification = Verification(self._entries, self._sides, self._unit, patience)
         if verification.expects_nothing:
-            hint = "; give both --host and --can" * (is_two_sided(self._entries) and len(self._sides) == 1)
+            hint = "; give both --host and --can" * (self._entries.is_two_sided and len(self._sides) == 1)
             raise InputError(
                 f"{self._name} has no answer on the ports given, so there is nothing to compare{hint}"
             )
         changes = self._changes(command)
-        with self._connection.playing(
-            self._unit, self._cues, self._record, self._force, verification.deliver
-        ) as playing:
-            ways = verification.run(playing, self._cues, self._timed, changes + self._retunings(playing))
-        findings = sorted((f for tally in ways.values() for f in tally.findings), key=lambda f: f.time)
-        if findings and self._untuned:
+        with self._playing(verification.deliver) as playing:
+            cues, copies = tee(self._cues)
+            verification.run(playing, cues, self._retimed(copies), changes + self._retunings(playing))
+        comparison = verification.compare(self._cues)
+        if comparison.counts and self._untuned:
             raise BenchError(f"the answers differ, but the CAN interface may be the cause: {self._untuned}")
-        return playing.played, sum(tally.paired for tally in ways.values()), findings
+        return playing.played, comparison
 
     def _changes(self, command: str | None) -> list[tuple[float, Callable[[], None]]]:
         """The adapter's are in the stimulus; a converter's need the command."""
-        noted = self._noted()
+        noted = self._entries.noted_settings()
         if len({settings.profile for _, settings in noted}) > 1:
             raise InputError(
                 f"{self._name} is of more than one device; choose a span with --since and --until"
@@ -177,7 +180,7 @@ class Replaying:
             changing = [key for key in values[0] if any(other[key] != values[0][key] for other in values)]
             applier = Command(command, [*keys_for(Use.COMMON), *changing], 1.0)
             return [(time, partial(_apply, applier, settings)) for time, settings in changes]
-        last = self._cues[-1].time
+        last = self._last_time
         if later := next(
             (time for time, settings in changes if settings != changes[0][1] and time <= last), None
         ):
@@ -197,19 +200,21 @@ class Replaying:
                 self._untuned = self._untuned or str(refusal)
                 self._say(str(refusal))
 
-        buses = [(time, BusSettings.of(settings)) for time, settings in self._noted() if CAN in self._sides]
+        buses = [
+            (time, BusSettings.of(settings))
+            for time, settings in self._entries.noted_settings()
+            if CAN in self._sides
+        ]
         return [(time, partial(retune, bus)) for (_, before), (time, bus) in pairwise(buses) if bus != before]
 
     def save(self, path: Path, *, recorded: bool) -> None:
         if path.exists() and not self._force:
             raise InputError(f"{path} exists; choose another name, or give --force to overwrite it")
-        find_directions(self._entries, self._of_file)
-        for entry in () if is_two_sided(self._entries) else self._entries:
-            if isinstance(entry, BusFrame) or (isinstance(entry, Chunk) and entry.sent is None):
-                entry.sent = True
+        directed = with_directions(self._entries, self._of_file)
+        entries = directed if directed.is_two_sided else map(_as_stimulus, directed)
         stem = re.sub(r"[^A-Za-z0-9._+-]+", "-", path.stem).strip("._+-") or "recorded"
         tables: list[Iterator[str]] = []
-        for stretch in CaptureSplitter(self._of_file).stretches(self._entries):
+        for stretch in CaptureSplitter(self._of_file).stretches(entries):
             if stretch.skipped:
                 if stretch.skipped != CONFIGURING:
                     self._say(f"{len(stretch)} packets left out: {stretch.skipped}")
@@ -231,14 +236,11 @@ class Replaying:
         )
 
 
-def _stimulus(entry: Entry) -> bool:
-    return isinstance(entry, Chunk | BusFrame) and bool(entry.sent)
-
-
-def _sets_adapter(entry: Entry) -> bool:
-    return (
-        isinstance(entry, Chunk) and bool(entry.sent) and entry.data[:3] in (b"\xaa\x55\x02", b"\xaa\x55\x12")
-    )
+def _as_stimulus(entry: Entry) -> Entry:
+    """In a log of one side, all frames are taken to have gone into the unit, and so are bytes with no direction."""
+    if isinstance(entry, BusFrame) or (isinstance(entry, Chunk) and entry.sent is None):
+        entry.sent = True
+    return entry
 
 
 def _apply(command: Command, settings: Settings) -> None:

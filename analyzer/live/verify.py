@@ -1,18 +1,37 @@
-"""Plays a recording's stimulus and compares the unit's answers with the recorded ones."""
+"""Plays a recording's stimulus and compares the unit's answers with the recorded ones.
 
-from bisect import bisect_right
-from collections.abc import Callable, Iterable, Sequence
+The answers go to disk as they come. They are compared once the playing is over, some thousands at a time.
+"""
+
+import heapq
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import accumulate
+from itertools import islice
+from math import inf
 
 from analyzer.audit.adapter import STATUS_REPLY, host_forms
-from analyzer.audit.alignment import Alignment
-from analyzer.audit.diagnosis import Diagnosis
+from analyzer.audit.alignment import Alignment, by_time
+from analyzer.audit.diagnosis import NEAR, Diagnosis
 from analyzer.audit.judge import frame_sizes
-from analyzer.audit.model import TO_CAN, TO_HOST, ExpectedOutput, Form, Rules, Stretch, Tally, packed
+from analyzer.audit.model import (
+    TO_CAN,
+    TO_HOST,
+    ExpectedOutput,
+    Finding,
+    FindingKind,
+    Form,
+    Rules,
+    Stretch,
+    Tally,
+    packed,
+)
 from analyzer.audit.timed_bytes import TimedBytes
 from analyzer.core.clock import now
 from analyzer.core.entries import BusFrame, Chunk, Entry, Note
+from analyzer.core.spool import Spool
 from analyzer.decode.driver import LiveDecoding
 from analyzer.decode.records import Record
 from analyzer.devices.unit import Description, Unit
@@ -26,6 +45,26 @@ from dissectors.streams import Command
 _ANY_TIME = Rules(timeout=1e12, skew=1e12)
 #: Seconds to listen for answers that the recording does not have.
 AFTERGLOW = 0.25
+#: How many recorded answers are aligned at a time. The last quarter only helps to place the rest, and is aligned again.
+WINDOW = 8192
+#: Bytes that came from the unit, or a packed frame, and when.
+_Piece = tuple[float, bytes]
+
+
+@dataclass
+class Comparison:
+    #: How many answers were as recorded, and how many differences there are of each kind.
+    same: int = 0
+    counts: Counter[FindingKind] = field(default_factory=Counter)
+    _ways: dict[str, Spool[Finding]] = field(default_factory=lambda: {TO_CAN: Spool(), TO_HOST: Spool()})
+
+    def add(self, way: str, tally: Tally) -> None:
+        self.same += len(tally.latencies)
+        self.counts.update(finding.kind for finding in tally.findings)
+        self._ways[way].extend(sorted(tally.findings, key=lambda finding: finding.time))
+
+    def findings(self) -> Iterator[Finding]:
+        return heapq.merge(*self._ways.values(), key=lambda finding: finding.time)
 
 
 class Verification:
@@ -34,26 +73,24 @@ class Verification:
     So a slow moment on the bench cannot join two packets that the recording kept apart.
     """
 
-    def __init__(self, entries: Sequence[Entry], sides: Sequence[str], unit: Unit, patience: float) -> None:
+    def __init__(self, entries: Iterable[Entry], sides: Sequence[str], unit: Unit, patience: float) -> None:
         self._unit, self._sides, self._patience = unit, sides, patience
-        self._recorded: list[Event] = [
-            entry
-            for entry in entries
-            if isinstance(entry, Note) or (isinstance(entry, Chunk | BusFrame) and entry.sent is False)
-        ]
-        answers = {side: [e for e in self._recorded if _side(e) == side] for side in sides}
-        self._times = {side: [e.time or 0.0 for e in events] for side, events in answers.items()}
-        self._totals = {
-            side: list(accumulate(map(_size, events), initial=0)) for side, events in answers.items()
-        }
-        self._arrived = dict.fromkeys(sides, 0)
-        self._actual: dict[str, list[tuple[float, bytes]]] = {HOST: [], CAN: []}
+        self._recorded: Spool[Event] = Spool()
+        #: For each side, the time and size of each recorded answer.
+        answers: dict[str, Spool[tuple[float, int]]] = {side: Spool() for side in sides}
+        for entry in entries:
+            if isinstance(entry, Note) or (isinstance(entry, Chunk | BusFrame) and entry.sent is False):
+                self._recorded.append(entry)
+                if (side := _side(entry)) in sides:
+                    answers[side].append((entry.time or 0.0, _size(entry)))
+        self.expects_nothing = not any(answers.values())
+        self._answers = {side: iter(spool) for side, spool in answers.items()}
+        self._next_answer = {side: next(answers, None) for side, answers in self._answers.items()}
+        #: For each side, the bytes or frames that the recording has so far, and that have come.
+        self._owed, self._arrived = dict.fromkeys(sides, 0), dict.fromkeys(sides, 0)
+        self._actual: dict[str, Spool[_Piece]] = {HOST: Spool(), CAN: Spool()}
         #: What to add to the present time to get the recording's.
         self._shift = 0.0
-
-    @property
-    def expects_nothing(self) -> bool:
-        return not any(self._times.values())
 
     def deliver(self, events: list[Event]) -> None:
         for event in events:
@@ -73,10 +110,10 @@ class Verification:
     def run(
         self,
         playing: Playing,
-        cues: Sequence[Cue],
-        timed: Sequence[Cue],
+        cues: Iterable[Cue],
+        timed: Iterable[Cue],
         changes: Iterable[tuple[float, Callable[[], None]]] = (),
-    ) -> dict[str, Tally]:
+    ) -> None:
         """`timed` are `cues` with their deadlines. Each of the `changes` is made at its time in the recording."""
         pending = sorted(changes, key=lambda change: change[0])[::-1]
         playing.start = now()
@@ -89,13 +126,15 @@ class Verification:
                 playing.start = max(playing.start, now() - timed_cue.time)
             self._shift = cue.time - max(now(), playing.start + timed_cue.time)
             playing.put(timed_cue)
-        self._await(playing, float("inf"))
+        self._await(playing, inf)
         playing.wait(AFTERGLOW)
-        ways = {TO_CAN: CAN, TO_HOST: HOST}
-        return {way: self._compare(way, side, cues) for way, side in ways.items() if side in self._sides}
 
     def _await(self, playing: Playing, moment: float) -> bool:
-        owed = {side: self._totals[side][bisect_right(times, moment)] for side, times in self._times.items()}
+        owed = self._owed
+        for side, answer in self._next_answer.items():
+            while answer and answer[0] <= moment:
+                owed[side] += answer[1]
+                answer = self._next_answer[side] = next(self._answers[side], None)
         playing.listen(0)
         end, waited = now() + self._patience, False
         while any(self._arrived[side] < owed[side] for side in owed) and now() < end:
@@ -107,29 +146,93 @@ class Verification:
             self._patience = max(self._patience / 2, min(self._patience, 0.05))
         return waited
 
-    def _compare(self, way: str, side: str, cues: Sequence[Cue]) -> Tally:
-        decoding = LiveDecoding()
-        records = decoding.records(e for e in self._recorded if _side(e) in (side, "")) + decoding.flush()
-        causes = [cue for cue in cues if isinstance(cue.item, Frame) == (side == HOST)] or list(cues)
-        dues = []
-        for record in records if side == CAN else self._whole(records):
-            if record.kind != "note" and not (isinstance(record.value, Frame) and record.value.error):
-                cause = causes[max(0, bisect_right(causes, record.time or 0.0, key=lambda cue: cue.time) - 1)]
-                dues.append(ExpectedOutput(record.time or 0.0, cause.item, _forms(record)))
-        output = TimedBytes(self._actual[side], framed=side == CAN)
-        whole = Stretch(self._unit.settings, 0.0, 0.0, idle_before=True, idle_after=True)
-        alignment = Alignment(dues, output, _ANY_TIME)
-        diagnosis = Diagnosis(way, whole, alignment, cutter=partial(frame_sizes, whole.settings))
-        diagnosis.pair_reordered()
-        return diagnosis.finish(-float("inf"))
+    def compare(self, cues: Spool[Cue]) -> Comparison:
+        comparison, whole = (
+            Comparison(),
+            Stretch(self._unit.settings, 0.0, 0.0, idle_before=True, idle_after=True),
+        )
+        for way, side in ((TO_CAN, CAN), (TO_HOST, HOST)):
+            if side in self._sides:
+                unasked = [STATUS_REPLY] if side == HOST and whole.settings.has("commands") else []
+                for alignment in _alignments(
+                    self._dues(side, cues), iter(self._actual[side]), side == CAN, unasked
+                ):
+                    diagnosis = Diagnosis(way, whole, alignment, cutter=partial(frame_sizes, whole.settings))
+                    diagnosis.pair_reordered()
+                    comparison.add(way, diagnosis.finish(-inf))
+        return comparison
 
-    def _whole(self, records: list[Record]) -> list[Record]:
+    def _dues(self, side: str, cues: Spool[Cue]) -> Iterator[ExpectedOutput]:
+        """The recorded answers, each with the last cue before it on the other side, if that side has any."""
+        causes = (cue for cue in cues if isinstance(cue.item, Frame) == (side == HOST))
+        if (cause := next(causes, None)) is None:
+            cause = next(causes := (cue for cue in cues))
+        following = next(causes, None)
+        for record in self._records(side):
+            if record.kind != "note" and not (isinstance(record.value, Frame) and record.value.error):
+                while following and following.time <= (record.time or 0.0):
+                    cause, following = following, next(causes, None)
+                yield ExpectedOutput(record.time or 0.0, cause.item, _forms(record))
+
+    def _records(self, side: str) -> Iterator[Record]:
         """With all the bytes of each fault, of which a decoder keeps only a sample."""
-        data, at = b"".join(event.data for event in self._recorded if isinstance(event, Chunk)), 0
-        for record in records:
-            size = getattr(record.value, "length", 0) if record.kind == "fault" else len(record.raw)
-            record.raw, at = data[at : at + size], at + size
-        return records
+        decoding, data = LiveDecoding(), bytearray()
+        events = (event for event in self._recorded if _side(event) in (side, ""))
+        while (some := list(islice(events, WINDOW))) or data:
+            data += b"".join(event.data for event in some if isinstance(event, Chunk))
+            for record in decoding.records(some) if some else decoding.flush():
+                size = getattr(record.value, "length", 0) if record.kind == "fault" else len(record.raw)
+                record.raw = bytes(data[:size])
+                del data[:size]
+                yield record
+            if not some:
+                return
+
+
+def _alignments(
+    dues: Iterator[ExpectedOutput], actual: Iterator[_Piece], framed: bool, unasked: list[Form]
+) -> Iterator[Alignment]:
+    """Alignments that between them hold each of the `dues`, and each byte of the `actual` answers, once."""
+    items, pieces = list[ExpectedOutput](), list[_Piece]()
+    while True:
+        items += islice(dues, WINDOW - len(items))
+        # Twice the bytes that are due leave room for output that is not.
+        room = 2 * max(WINDOW, sum(len(item.forms[0]) for item in items)) - sum(
+            len(data) for _, data in pieces
+        )
+        while room > 0 and (piece := next(actual, None)):
+            pieces.append(piece)
+            room -= len(piece[1])
+        output = TimedBytes(pieces, framed=framed)
+        alignment = Alignment(items, output, _ANY_TIME, unasked)
+        if len(items) < WINDOW and room > 0:
+            yield alignment
+            return
+        count, end = _sure_part(alignment)
+        number = output.piece_at(end)
+        head, pieces = pieces[:number], pieces[number:]
+        if inside := end - output.starts[number]:
+            time, data = pieces[0]
+            head, pieces[0] = [*head, (time, data[:inside])], (time, data[inside:])
+        yield Alignment(items[:count], TimedBytes(head, framed=framed), _ANY_TIME, unasked)
+        del items[:count]
+
+
+def _sure_part(alignment: Alignment) -> tuple[int, int]:
+    """How many items and bytes at the start of a window belong together, whatever follows."""
+    items, spans, output = alignment.expected, alignment.spans, alignment.output
+    count = min(len(items), WINDOW * 3 // 4)
+    for number in range(count - 1, max(0, count - WINDOW // 2) - 1, -1):
+        # After a gap, the item that is missing may yet come.
+        if (span := spans[number]) and all(spans[max(0, number - NEAR) : number + NEAR]):
+            return number + 1, span[1]
+    if matched := [(number + 1, span[1]) for number, span in enumerate(spans[:count]) if span]:
+        return matched[-1]
+    # Nothing is as recorded, so only the times can tell.
+    later = next((span[0] for span in spans if span), None)
+    if later is None and output.data and (not items or output.times[-1] < items[count - 1].time):
+        return bisect_left(items, output.times[-1], key=by_time), len(output.data)
+    return count, output.offset_at(items[count - 1].time) if later is None else later
 
 
 def _side(event: Event) -> str:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import gc
-from collections.abc import Iterator
-from contextlib import ExitStack
+from collections.abc import Iterable
+from contextlib import closing
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,12 +16,14 @@ from analyzer.cli.live_options import option
 from analyzer.errors import InputError
 
 if TYPE_CHECKING:
-    from analyzer.core.entries import Entry
+    from analyzer.core.entries import AnyEntry, Entries
     from analyzer.decode.series import Files
     from analyzer.offline import Log
 
 #: How many findings are printed unless all are asked for.
 SHOWN = 50
+#: How many lines are printed at a time.
+_PAGE = 1000
 
 
 def audit(
@@ -61,12 +64,10 @@ def audit(
     """
     from analyzer.audit.model import Rules
     from analyzer.audit.run import audit_logs
-    from analyzer.audit.sources import one_bus
     from analyzer.cli.assignments import settings_given
-    from analyzer.cli.reading import require_destination, say, show
+    from analyzer.cli.reading import require_destination, show
     from analyzer.devices.profile_file import chosen_device
     from analyzer.devices.unit import Description
-    from analyzer.offline import Log
 
     sources = _sources(files, unit)
     if offset is not None and len(sources) == 1:
@@ -77,16 +78,15 @@ def audit(
     rules = Rules(strict, timeout, idle_gap, other_nodes=unrelated)
     said = Description(chosen_device(device, profile), framing, settings_given(assignments))
     shift = None if offset == "auto" else options.number("--offset", offset or "0")
-    gc.disable()  # millions of small objects, and no cycles among them
-    with ExitStack() as stack:
-        logs = (stack.enter_context(Log(source, unit=unit, on_notice=say)) for source in sources)
-        entries = ((log.name, one_bus(_watched(log), log.name, channel)) for log in logs)
-        report = audit_logs(entries, said, rules, shift)
+    gc.set_threshold(100_000)  # a window makes many small objects, and next to no cycles
+    logs = [_Reopened(source, unit, channel) for source in sources]
+    report = audit_logs([(log.name, log.entries(len(logs) > 1)) for log in logs], said, rules, shift)
     if json:
-        options.write_json(json, report.as_json())
+        options.write_pieces(json, report.json_pieces())
     if str(json) != "-":
-        show(["".join(line + "\n" for line in report.lines(None if show_all else SHOWN)).encode()])
-    raise typer.Exit(1 if report.findings else 0)
+        lines = report.lines(None if show_all else SHOWN)
+        show(iter(lambda: "".join(line + "\n" for line in islice(lines, _PAGE)).encode(), b""))
+    raise typer.Exit(1 if report.counts else 0)
 
 
 def _sources(files: list[str], unit: str | None) -> list[Files]:
@@ -94,23 +94,52 @@ def _sources(files: list[str], unit: str | None) -> list[Files]:
     from analyzer.cli.reading import opened, say
     from analyzer.decode.survey import by_side, survey
 
-    pipes = [name for name in files if name == "-" or not (Path(name).is_dir() or Path(name).is_file())]
-    if len(files) <= 2 and (pipes or (len(files) == 1 and Path(files[0]).is_file())):
+    if len(files) <= 2 and (any(map(_is_pipe, files)) or (len(files) == 1 and Path(files[0]).is_file())):
         return [opened([name]) for name in files]
     return list(by_side(survey(files, say, None, unit)))
 
 
-def _watched(log: Log) -> Iterator[Entry]:
-    from analyzer.cli.progress import FileProgress
+class _Reopened:
+    """A log that is opened anew for each pass over it. Only the first says what it notices."""
 
-    meter = FileProgress(log.name)
-    try:
-        for number, entry in enumerate(log.entries()):
-            if not number % 4096:
-                meter.update(*log.progress)
-            yield entry
-    finally:
-        meter.close()
+    def __init__(self, source: Files, unit: str | None, channel: str | None) -> None:
+        from analyzer.cli.reading import say
+        from analyzer.offline import Log
+
+        self._source, self._unit, self._channel = source, unit, channel
+        self._unread: Log | None = Log(source, unit=unit, on_notice=say)
+        self.name = self._unread.name
+
+    def entries(self, twice: bool) -> Iterable[AnyEntry]:
+        """A pipe cannot be opened anew, so it is kept on disk if it is needed `twice`."""
+        from analyzer.core.entries import FrameBatch, Traffic
+        from analyzer.core.spool import Spool
+
+        source = self._source
+        if isinstance(source, list) and not any(isinstance(name, str) and _is_pipe(name) for name in source):
+            return self
+        if not twice:
+            return iter(self)
+        return Spool(
+            e for each in self for e in (each.entries() if isinstance(each, FrameBatch | Traffic) else [each])
+        )
+
+    def __iter__(self) -> Entries:
+        from analyzer.audit.sources import one_bus
+        from analyzer.cli.progress import FileProgress
+        from analyzer.core.entries import FrameBatch, Traffic
+        from analyzer.offline import Log
+
+        log, self._unread = self._unread or Log(self._source, unit=self._unit), None
+        with log, closing(FileProgress(log.name)) as meter:
+            for number, entry in enumerate(one_bus(log.columns(), log.name, self._channel)):
+                if not number % 4096 or isinstance(entry, FrameBatch | Traffic):
+                    meter.update(*log.progress)
+                yield entry
+
+
+def _is_pipe(name: str) -> bool:
+    return name == "-" or not (Path(name).is_dir() or Path(name).is_file())
 
 
 def register(app: typer.Typer) -> None:

@@ -1,6 +1,7 @@
 """``canproof replay``"""
 
 from enum import StrEnum
+from itertools import islice
 from pathlib import Path
 from typing import Annotated
 
@@ -113,17 +114,23 @@ def replay(
     if not verify:
         replaying.play(loop)
         return
-    played, same, findings = replaying.verify(patience, configure_command)
+    played, comparison = replaying.verify(patience, configure_command)
+    same, counts = comparison.same, comparison.counts
     if json:
-        listed, verdict = list(map(report.finding_json, findings)), "fail" if findings else "pass"
-        options.write_json(
-            json, {"format": report.FORMAT_VERSION, "verdict": verdict, "same": same, "findings": listed}
-        )
-    lines = [line for finding in findings[:SHOWN] for line in report.finding_lines(finding)]
-    lines.append(f"{played} played; answers as recorded: {same}; {report.verdict_line(findings)}")
+        about: dict[str, object] = {
+            "format": report.FORMAT_VERSION,
+            "verdict": "fail" if counts else "pass",
+            "same": same,
+            "findings": [],
+        }
+        options.write_pieces(json, report.json_with_findings(about, comparison.findings()))
+    lines = [
+        line for finding in islice(comparison.findings(), SHOWN) for line in report.finding_lines(finding)
+    ]
+    lines.append(f"{played} played; answers as recorded: {same}; {report.verdict_line(counts)}")
     if str(json) != "-":
         show(["".join(line + "\n" for line in lines).encode()])
-    if findings:
+    if counts:
         raise typer.Exit(1)
 
 

@@ -109,7 +109,7 @@ def send(
             view.show(() if quiet else events)
 
         with connection.playing(unit, cues, record, force, deliver) as playing, suppress(KeyboardInterrupt):
-            playing.play(looped(cues, repeat, step * len(items)))
+            playing.play(looped(lambda: cues, repeat, step * len(items)))
             playing.wait(linger)
     say(
         f"{playing.played} sent; "

@@ -10,7 +10,7 @@ from analyzer.devices.unit import Description
 from analyzer.live.writes import Framer
 from analyzer.offline import BusFrame, Chunk, Note
 from dissectors import Frame
-from dissectors.framings.usbcan import encode_fixed, encode_variable
+from dissectors.framings.usbcan import encode_command, encode_fixed, encode_variable
 from tests.live_support import LATENCY, START, audited, simulate
 from tests.support import settings_of
 
@@ -321,3 +321,55 @@ def test_one_harm_in_a_burst_that_repeats_itself_is_one_finding(way, kind, at):
         log[number].time = log[out[19]].time
     HARM[kind](log, out[at], None)
     assert [f.kind for f in audited(log).findings] == [kind]
+
+
+def with_stray(unit, data, at, *, pause=0.0):
+    """Stray bytes from the unit after `at` frames each way, and after a `pause` in the traffic."""
+    framer = Framer(settings_of(*unit))
+    inputs = [item for n in range(20) for item in (numbered(n), framer(numbered(n + 100)))]
+    log = simulate(*unit, [*inputs[: 2 * at], pause, 0.01, *inputs[2 * at :]], gap=0.02)
+    time = [entry for entry in log if getattr(entry, "sent", False)][2 * at].time - 0.005
+    pieces = [Chunk(time + n / 1e5, data[n : n + 5], False) for n in range(0, len(data), 5)]
+    return sorted([*log, *pieces], key=lambda entry: entry.time)
+
+
+@every_unit
+@pytest.mark.parametrize(
+    "text, at", [(b"USR-CAN316", 0), (b"\0Boot V1.0.3\r\nReady\r\n", 0), (b"\r\nBoot V1.0.3\r\n", 10)]
+)
+def test_a_banner_after_a_power_up_or_restart_is_only_remarked_on(unit, text, at):
+    report = audited(with_stray(unit, text, at, pause=2.0))
+    (remark,) = report.remarks
+    assert report.findings == [] and "start-up banner" in remark and text.split()[-1].decode() in remark
+
+
+@every_unit
+@pytest.mark.parametrize(
+    "data, at, pause",
+    [
+        (b"Boot V1.0.3\r\n", 10, 0.0),
+        (b"HELLO", 10, 2.0),
+        (b"\x81\x02abc\r\n", 10, 2.0),
+        (b"\x01\x02\x03\x84", 0, 2.0),
+    ],
+    ids=["amid traffic", "no line", "no text", "no text at the start"],
+)
+def test_stray_output_that_is_no_banner_is_invented(unit, data, at, pause):
+    report = audited(with_stray(unit, data, at, pause=pause))
+    assert ({f.kind for f in report.findings}, report.remarks) == ({"invented"}, [])
+
+
+def test_a_unit_that_chatters_is_not_taken_to_restart():
+    log, _ = capture(STANDARD, "to-host", [numbered(1)])
+    log += [Chunk(START + 5 + 2 * n, b"still here\r\n", False) for n in range(4)]
+    assert [f.kind for f in audited(log).findings] == ["invented"] * 3
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_a_status_frame_that_was_not_asked_for_is_only_remarked_on(strict):
+    status = encode_command(0x04)
+    asked = audited(simulate("usbcan", {}, [numbered(1), status, numbered(2)]), strict=strict)
+    assert (asked.findings, asked.remarks) == ([], [])
+    unasked = audited(with_stray(UNITS["variable"], status, 10), strict=strict)
+    assert unasked.findings == [] and "did not ask for" in unasked.remarks[0]
+    assert audited(with_stray(UNITS["variable"], status[:-1] + b"\0", 10), strict=strict).findings

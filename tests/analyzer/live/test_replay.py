@@ -1,22 +1,27 @@
 """``canproof replay``: playing, verifying, and saving scenarios."""
 
 import json
+import tracemalloc
+from dataclasses import replace
 from itertools import pairwise
 
 import pytest
 
+from analyzer.core.spool import Spool
+from analyzer.devices.adapter import settings_command
 from analyzer.devices.unit import Description
 from analyzer.emulator import Emulator
 from analyzer.links import open_can
-from analyzer.live import playing
+from analyzer.live import playing, verify
 from analyzer.live.playing import Cue, Playing, looped
-from analyzer.live.playlist import Choice, Playlist, retimed, within
+from analyzer.live.playlist import Choice, Playlist, retimed
+from analyzer.live.recorded import Recorded, acknowledged, with_directions, within
 from analyzer.offline import BusFrame, Chunk
 from dissectors import Frame
 from dissectors.framings.standard import encode_record
 from dissectors.framings.usbcan import encode_fixed, encode_variable
 from tests.live_support import START, Pty, entries, needs_ptys, saved, simulate
-from tests.support import canproof
+from tests.support import canproof, settings_of
 
 FRAMES = [Frame(0x400 + n % 2, bytes([n, 7])) for n in range(8)]
 ON_BUS = [BusFrame(START + n / 100, frame) for n, frame in enumerate(FRAMES)]
@@ -25,9 +30,9 @@ STORED = bytes.fromhex("aa5510017856341225")
 
 def played(log, sides, framing=None, fastest=False, **choice):
     playlist = Playlist(
-        log, Choice(**choice), Description(None, framing, {}).resolve(), print, fastest=fastest
+        Recorded(log), Choice(**choice), Description(None, framing, {}).resolve(), print, fastest=fastest
     )
-    return playlist.cues(sides), playlist.left_out
+    return list(playlist.cues(sides)), playlist.left_out
 
 
 def items(*arguments, **options):
@@ -77,7 +82,16 @@ def test_what_cannot_or_must_not_be_played_is_counted():
 def test_scaling_gaps_and_loops():
     cues = [Cue(time, b"x") for time in (10.0, 12.0, 11.0, 111.0)]
     assert [cue.time for cue in retimed(cues, 2.0, None)] == [0, 1, 1, 51]
-    assert [cue.time for cue in looped(retimed(cues, 1.0, 5.0), 2, 10.0)] == [0, 2, 2, 7, 10, 12, 12, 17]
+    assert [cue.time for cue in looped(lambda: retimed(cues, 1.0, 5.0), 2, 10.0)] == [
+        0,
+        2,
+        2,
+        7,
+        10,
+        12,
+        12,
+        17,
+    ]
 
 
 def test_deadlines_are_absolute_and_holds_are_kept(monkeypatch):
@@ -156,6 +170,65 @@ def test_verify_plays_bytes_in_the_other_format_as_they_were(tmp_path):
     with Emulator("usbcan") as emulator:
         done = canproof("replay", file, "--host", emulator.host, "--can", emulator.can, "--verify")
     assert done.stdout == "2 played; answers as recorded: 1; no findings\n"
+
+
+def numbered(count):
+    return [Frame(n % 0x800, n.to_bytes(4)) for n in range(count)]
+
+
+def test_verify_compares_long_recordings_a_window_at_a_time(monkeypatch):
+    monkeypatch.setattr(verify, "WINDOW", 64)
+    frames = numbered(1000)
+    log = simulate("can316", STANDARD, frames)
+    answers = [entry for entry in log if isinstance(entry, Chunk)]
+    answers[900:900] = [replace(answers[900], data=b"\xff" * 13)] * 300
+    answers.insert(703, answers.pop(700))
+    del answers[300:500], answers[47]
+    unit = Description().over(log[0].details).resolve()
+    verification = verify.Verification(log, ["host"], unit, 1.0)
+    verification.deliver(answers)
+    comparison = verification.compare(
+        Spool(Cue(START + 1 + n / 100, frame) for n, frame in enumerate(frames))
+    )
+    assert (comparison.same, comparison.counts) == (798, {"lost": 201, "reordered": 1, "invented": 300})
+    assert next(comparison.findings()).input == frames[47]
+
+
+def test_a_silent_span_keeps_the_adapter_s_commands_however_they_are_written():
+    command, frame = settings_command(settings_of("usbcan", {})), encode_variable(FRAMES[0])
+    writes = [frame + command[:2], command[2:] + frame, command[:-1] + bytes([command[-1] ^ 1])]
+    log = simulate("usbcan", {"can_mode": "silent"}, [FRAMES[1], *writes])
+    assert [e.data for e in acknowledged(Recorded(log), print) if isinstance(e, Chunk)] == [command]
+
+
+def test_a_listener_s_frames_get_their_directions_in_every_window(monkeypatch):
+    monkeypatch.setattr("analyzer.live.recorded.PART_SIZE", 50)
+    monkeypatch.setattr("analyzer.live.recorded.WINDOW_SIZE", 200)
+    log = simulate(
+        "can316", STANDARD, [encode_record(f, False) if f.id % 3 else f for f in numbered(600)], gap=0.1
+    )
+    heard = Recorded(replace(entry, sent=None) if isinstance(entry, BusFrame) else entry for entry in log)
+    assert list(with_directions(heard, Description())) == log
+
+
+def test_memory_does_not_grow_with_the_file(monkeypatch):
+    monkeypatch.setattr("analyzer.core.spool._IN_MEMORY", 1)
+    monkeypatch.setattr("analyzer.live.playlist.BLOCK_SIZE", 200)
+
+    def peak(count):
+        tracemalloc.start()
+        try:
+            log = Recorded(BusFrame(START + n, FRAMES[n % 8]) for n in range(count))
+            cues = Spool(
+                Playlist(log, Choice(), Description(None, "usbcan", {}).resolve(), print).cues(["host"])
+            )
+            assert sum(1 for _ in looped(lambda: retimed(cues, 1.0, None), 2, 0.0)) == 2 * count
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    peak(100)  # for the imports and caches
+    assert peak(10_000) < 400_000  # the entries alone would take a megabyte in a list
 
 
 def test_verify_refuses_a_change_of_settings_that_it_cannot_make(tmp_path):
