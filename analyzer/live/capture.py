@@ -65,7 +65,8 @@ class Capture:
     """`unit` is the note that tells readers of the file what is known of the unit's `settings`.
 
     With `set_up`, the adapter is given those settings at the start and after each reconnection. With a
-    `packet_gap`, reads of the host port that are fewer seconds apart are recorded as one.
+    `packet_gap`, reads of the host port that are fewer seconds apart are recorded as one. `watch` is given all that
+    is recorded, every `FLUSH_EVERY` seconds.
     """
 
     def __init__(
@@ -79,8 +80,9 @@ class Capture:
         *,
         set_up: bool = False,
         packet_gap: float = 0.0,
+        watch: Callable[[list[Event]], None] | None = None,
     ) -> None:
-        self.totals = Totals()
+        self.totals, self._watch = Totals(), watch
         self._ports, self._settings, self._unit = ports, settings, unit
         self._file, self._view, self._say = file, view, say
         self._set_up, self._packet_gap = set_up, packet_gap
@@ -163,6 +165,8 @@ class Capture:
                 self.totals.received += len(event.data)
         if self._file:
             self._file.write(kept)
+        if self._watch:
+            self._watch(kept)
         if self._view:
             self._view.show([e for e in kept if not isinstance(e, Note) or e.event == "settings"])
 

@@ -5,14 +5,17 @@ import sys
 from contextlib import ExitStack, closing, suppress
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, TextIO
 
 import typer
 
 from analyzer.cli import live_options as options
 from analyzer.cli.live_options import option
 from analyzer.core import stopping
-from analyzer.errors import InputError
+from analyzer.errors import BenchError, InputError
+
+if TYPE_CHECKING:
+    from analyzer.live.soak import Soak
 
 
 class ViewName(StrEnum):
@@ -57,16 +60,30 @@ def capture(
     ] = None,
     keep: Annotated[int | None, option("--keep", "N", "Keep only the last N files.")] = None,
     force: options.Force = False,
+    audit: Annotated[
+        bool, option("--audit", None, "Judge the unit too, and print each finding once it is sure.")
+    ] = False,
+    strict: options.Strict = False,
+    timeout: Annotated[
+        str | None, option("--timeout", "TIME", "For --audit: output later than this is lost.  [default: 2]")
+    ] = None,
+    idle_gap: Annotated[
+        str | None,
+        option("--idle-gap", "TIME", "For --audit: silence that surely ends a packet.  [default: 0.1]"),
+    ] = None,
+    json: Annotated[Path | None, option("--json", "FILE", "For --audit: write its report.")] = None,
 ) -> None:
     """Record a unit's host side, its CAN side or both, on one clock.
 
     It sends nothing, but for the adapter's settings if --bitrate or --can-mode is given. With
     --can-mode silent the CAN interface does not acknowledge frames either. Ctrl-C ends it.
+    With --audit, exit status 1 means findings.
     """
     stopping.take_over()
 
     from analyzer.cli.connecting import connection_of
     from analyzer.cli.reading import say
+    from analyzer.core.files import require_outputs
     from analyzer.live.capture import Capture
     from analyzer.live.capture_file import CaptureFile, ReaderGone, Rotation
     from analyzer.live.tap import Tap
@@ -86,20 +103,30 @@ def capture(
         raise InputError("--keep needs --rotate-size or --rotate-every, and those need -w FILE")
     if tap is not None and host is None:
         raise InputError("--tap stands between a program and the unit's host port, so it needs --host")
+    if (strict or timeout or idle_gap or json) and not audit:
+        raise InputError("--strict, --timeout, --idle-gap and --json are for --audit")
+    if audit and not (host and can and unit.framing):
+        raise InputError(
+            "--audit needs both sides and what the unit is: give --host, --can, and --framing or --device"
+        )
+    if str(json) == "-":
+        raise InputError("--json needs a file here, since the findings are printed as they come")
+    require_outputs([json, Path(output) if output and json else None])
+    limits = {"timeout": _time("--timeout", timeout), "idle_gap": _time("--idle-gap", idle_gap)}
     file = (
         None
         if output is None
         else CaptureFile(None if output == "-" else Path(output), rotation, force=force)
     )
     screen = sys.stderr if output == "-" else sys.stdout
-    view = view or (
-        ViewName.SCROLL if file is None or (sys.stdout.isatty() and output != "-") else ViewName.NONE
-    )
+    scrolls = not audit and (file is None or (sys.stdout.isatty() and output != "-"))
+    view = view or (ViewName.SCROLL if scrolls else ViewName.NONE)
 
     if file is None and tap is None:
         stopping.end_with_reader()
     sys.setswitchinterval(0.0005)  # or a busy view would keep the readers from a port with a small buffer
-    with ExitStack() as stack:
+    with ExitStack() as outer, ExitStack() as stack:
+        soak = outer.enter_context(closing(_soak(strict, limits, screen))) if audit else None
         ports = stack.enter_context(connection.listening(unit))
         tapped = stack.enter_context(closing(Tap(tap, unit.line, ports))) if tap else None
         if file:
@@ -108,7 +135,14 @@ def capture(
         if view is not ViewName.NONE:
             shown = stack.enter_context(closing((IdView if view is ViewName.IDS else ScrollingView)(screen)))
         session = Capture(
-            ports, unit.settings, connection.note(unit), file, shown, say, set_up=connection.sets_adapter
+            ports,
+            unit.settings,
+            connection.note(unit),
+            file,
+            shown,
+            say,
+            set_up=connection.sets_adapter,
+            watch=soak.add if soak else None,
         )
         speed = unit.line.get("baud") if host and "://" not in host else None
         where = [ports.can.description] if can else []
@@ -119,10 +153,30 @@ def capture(
                 tapped.start()
                 say(f"tap: point the program at {tapped.url}")
             say(f"capturing on {' and '.join(where)}")
-            session.run(seconds, count)
-    paths = list(file.paths) if file else []
-    files = f" in {paths[0]}" + (f" to {paths[-1]}" if paths[1:] else "") if paths else ""
-    say(f"{session.totals}{files}")
+            if soak and not tapped:
+                say("without --tap the host's writes are not seen, so every frame on the bus counts as input")
+            try:
+                session.run(seconds, count)
+            except BenchError:  # the disk is full, say; what was judged until then still counts
+                if soak:
+                    with suppress(InputError):
+                        soak.finish(json)
+                raise
+        stack.close()
+        paths = list(file.paths) if file else []
+        files = f" in {paths[0]}" + (f" to {paths[-1]}" if paths[1:] else "") if paths else ""
+        say(f"{session.totals}{files}")
+        if soak and soak.finish(json):
+            raise typer.Exit(1)
+
+
+def _soak(strict: bool, limits: dict[str, float | None], screen: TextIO) -> "Soak":
+    from analyzer.audit.model import Rules
+    from analyzer.cli.reading import say
+    from analyzer.live.soak import Soak
+
+    rules = Rules(strict, limits["timeout"] or Rules.timeout, limits["idle_gap"] or Rules.idle_gap)
+    return Soak(rules, screen, say)
 
 
 def _time(name: str, text: str | None) -> float | None:

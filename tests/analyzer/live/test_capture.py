@@ -1,17 +1,25 @@
 """``canproof capture`` on ptys and loopback sockets."""
 
+import io
+import json
 import os
 import random
+import select
+import signal
 import socket
 import subprocess
 import time
+from contextlib import closing
 
 import pytest
 import serial
 
+from analyzer.audit.model import Rules
+from analyzer.core.clock import now
 from analyzer.emulator import Emulator
 from analyzer.links import open_can
-from analyzer.offline import BusFrame, Note, read_frames
+from analyzer.live import soak
+from analyzer.offline import BusFrame, Chunk, Note, read_frames
 from dissectors import Frame
 from dissectors.framings.standard import encode_record
 from dissectors.framings.usbcan import encode_variable
@@ -206,6 +214,60 @@ def test_both_sides_through_a_tap_can_be_audited(file, tmp_path, faults, status)
         status,
         ["no findings", "10 findings: 10 altered"][status],
     )
+
+
+@pytest.mark.parametrize("faults, status", [([], 0), (["record-id-bit-11"], 1)])
+def test_audit_judges_while_it_records(file, tmp_path, faults, status):
+    own, report = Frame(0x1800, bytes(8), extended=True), tmp_path / "report.json"
+    with Emulator("can316", {"mode": "standard"}, faults=faults) as emulator:
+        words = ["--host", emulator.host, "--can", emulator.can, "--tap", f"pty:{tmp_path / 'tap'}"]
+        words += ["--framing", "standard", "-w", file, "--audit", "--json", report]
+        with (
+            capturing(*words, start_new_session=True) as child,
+            open_can(emulator.can) as node,
+            serial.Serial(str(tmp_path / "tap"), timeout=10) as program,
+        ):
+            program.write(encode_record(own, False))
+            assert node.receive(10)
+            for frame in FRAMES:
+                node.send(frame)
+                assert program.read(13) == encode_record(frame, False)
+            if faults:  # it is printed while the capture goes on
+                assert select.select([child.stdout], [], [], 30)[0]
+                assert b"to-can   altered" in child.stdout.readline()
+            until(lambda: sum(isinstance(entry, BusFrame) for entry in entries(file)) == 31)
+            os.killpg(child.pid, signal.SIGINT)  # as Ctrl-C does, to the judge's process too
+            assert child.finish(interrupt=False) == status
+    assert child.output.decode().splitlines()[-1] == ["no findings", "1 finding: 1 altered"][status]
+    live, later = json.loads(report.read_text()), json.loads(canproof("audit", file, "--json", "-").stdout)
+    assert (live["counts"], live["ways"]["to-host"]["paired"]) == (later["counts"], 30)
+
+
+def test_a_judge_that_falls_behind_leaves_traffic_out_and_says_so(monkeypatch):
+    monkeypatch.setattr(soak, "MAX_BACKLOG", 2000)
+    screen, notices = io.StringIO(), []
+    with closing(soak.Soak(Rules(), screen, notices.append)) as audit:
+        audit.add([Note(now(), "settings", {"device": "can316", "framing": "standard"})])
+        time.sleep(0.1)
+        while len(notices) < 2:
+            for frame in FRAMES[:5]:
+                audit.add([BusFrame(now(), frame), Chunk(now(), encode_record(frame, False), False)])
+            time.sleep(0.02)
+        assert not audit.finish(None)
+    assert "cannot keep up" in notices[0] and "not audited" in screen.getvalue()
+
+
+@pytest.mark.parametrize(
+    "words, message",
+    [
+        (["--audit", "--framing", "standard"], "both sides"),
+        (["--audit", "--can", "virtual:x"], "--framing"),
+        (["--strict"], "for --audit"),
+    ],
+)
+def test_an_audit_that_could_show_nothing_is_refused_at_once(words, message):
+    done = canproof("capture", "--host", "loop://", *words)
+    assert (done.returncode, message in done.stderr) == (2, True), done.stderr
 
 
 @pytest.mark.parametrize(
