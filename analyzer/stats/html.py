@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 from importlib.resources import files
-from math import floor, log10
 
 from jinja2 import Environment, StrictUndefined
 
 from analyzer import __version__
 from analyzer.core.text import printable
+from analyzer.stats.axes import HEIGHT, WIDTH, Ticks, tick_label, tick_step, x_ticks
+from analyzer.stats.signal_history import MAX_CURVES, SignalHistory
+from analyzer.stats.signal_plots import signal_section
 from analyzer.stats.text import StatsReport, fault_table, id_table, is_numeric, summary
-
-_WIDTH, _HEIGHT = 900, 150
 
 
 @dataclass
@@ -19,23 +19,10 @@ class Plot:
     style: str
     axis: str
     outline: str
-    #: Position and label.
-    x_ticks: list[tuple[float, str]]
-    y_ticks: list[tuple[float, str]]
+    x_ticks: Ticks
+    y_ticks: Ticks
     #: Position, width and the text shown under the pointer.
     bins: list[tuple[float, float, str]]
-
-
-def _tick_step(span: float, count: int) -> float:
-    power = 10.0 ** floor(log10(span / count))
-    return next(power * factor for factor in (1, 2, 5, 10) if power * factor * count >= span)
-
-
-def _label(value: float) -> str:
-    for size, prefix in ((1e9, " G"), (1e6, " M"), (1e4, " k")):
-        if value >= size:
-            return f"{value / (1e3 if size == 1e4 else size):.4g}{prefix}"
-    return f"{value:.4g}"
 
 
 def _plot(
@@ -45,22 +32,21 @@ def _plot(
     timed = line["axis"] == "time"
     origin = report["start"] if timed else 0
     span = (report["duration"] if timed else 0) or line["start"] - origin + line["step"] * len(line["frames"])
-    y_step = max(_tick_step(max(values) or 1, 4), 1 if style == "fault" else 0)  # faults are whole
+    y_step = max(tick_step(max(values) or 1, 4), 1 if style == "fault" else 0)  # faults are whole
     top = y_step * -(-(max(values) or 1) // y_step)
     edges = [min(max(start - origin + step * n, 0), span) for n in range(len(values) + 1)]
-    xs = [round(edge / span * _WIDTH, 1) for edge in edges]
-    steps = "".join(f"V{_HEIGHT * (1 - v / top):.1f}H{x}" for v, x in zip(values, xs[1:], strict=True))
-    x_step, unit = _tick_step(span, 10), "s" if timed else "bytes"
-    x_ticks = [n * x_step for n in range(int(span / x_step) + 1)]
+    xs = [round(edge / span * WIDTH, 1) for edge in edges]
+    steps = "".join(f"V{HEIGHT * (1 - v / top):.1f}H{x}" for v, x in zip(values, xs[1:], strict=True))
+    unit = "s" if timed else "bytes"
     y_ticks = [n * y_step for n in range(round(top / y_step) + 1)]
     tips = [f"{value:.6g} at {edge:.6g} {unit}" for value, edge in zip(values, edges, strict=False)]
     return Plot(
         printable(title),
         style,
         "seconds from the start" if timed else "byte offset",
-        f"M{xs[0]} {_HEIGHT}{steps}V{_HEIGHT}",
-        [(round(x / span * _WIDTH, 1), _label(x)) for x in x_ticks],
-        [(round(_HEIGHT * (1 - y / top), 1), _label(y)) for y in y_ticks],
+        f"M{xs[0]} {HEIGHT}{steps}V{HEIGHT}",
+        x_ticks(span),
+        [(round(HEIGHT * (1 - y / top), 1), tick_label(y)) for y in y_ticks],
         [(xs[n], round(xs[n + 1] - xs[n], 1), tip) for n, tip in enumerate(tips)],
     )
 
@@ -83,7 +69,7 @@ def _plots(report: StatsReport) -> list[Plot]:
     return plots
 
 
-def as_html(report: StatsReport) -> str:
+def as_html(report: StatsReport, history: SignalHistory | None = None) -> str:
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     jinja.filters["printable"] = printable
     tables = {"Faults by cause": fault_table(report), "IDs": id_table(report)}
@@ -92,9 +78,11 @@ def as_html(report: StatsReport) -> str:
         name=report["file"],
         summary=summary(report),
         plots=_plots(report),
+        signals=history and signal_section(history, report["start"], report["duration"]),
+        max_curves=MAX_CURVES,
         tables={title: rows for title, rows in tables.items() if rows},
         is_numeric=is_numeric,
-        width=_WIDTH,
-        height=_HEIGHT,
+        width=WIDTH,
+        height=HEIGHT,
         version=__version__,
     )

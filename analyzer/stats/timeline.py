@@ -1,6 +1,7 @@
 """Keeps sums over time in a bounded number of bins, and counts the bits that frames take, for the bus load."""
 
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,6 +14,11 @@ MAX_BINS = 4096
 
 class Timeline:
     """Bins start at whole multiples of their width, which doubles whenever they would become too many."""
+
+    #: What an empty bin holds, how two bins become one, and how many there may be.
+    _EMPTY = 0.0
+    _JOIN: ClassVar[np.ufunc] = np.add
+    _MOST = MAX_BINS
 
     def __init__(self, series: int, width: float) -> None:
         self.width = width
@@ -43,21 +49,45 @@ class Timeline:
             held = self.sums.shape[1]
             if held:
                 first, end = min(first, self._first), max(end, self._first + held)
-            if end - first <= MAX_BINS:
+            if end - first <= self._MOST:
                 break
             self.coarsen()
         if end - first > held:
-            sums, at = np.zeros((len(self.sums), end - first)), self._first - first if held else 0
+            sums = np.full((len(self.sums), end - first), self._EMPTY)
+            at = self._first - first if held else 0
             sums[:, at : at + held] = self.sums
             self.sums, self._first = sums, first
 
     def coarsen(self) -> None:
         held, lead = self.sums.shape[1], self._first % 2
         if held:
-            padded = np.zeros((len(self.sums), (held + lead + 1) // 2 * 2))
+            padded = np.full((len(self.sums), (held + lead + 1) // 2 * 2), self._EMPTY)
             padded[:, lead : lead + held] = self.sums
-            self.sums = padded[:, ::2] + padded[:, 1::2]
+            self.sums = self._JOIN(padded[:, ::2], padded[:, 1::2])
         self._first, self.width = self._first // 2, self.width * 2
+
+
+class Extremes(Timeline):
+    """Keeps the lowest and the highest value in each bin, so that a spike of one frame survives any coarsening."""
+
+    _EMPTY = np.nan
+    _JOIN = np.fmax
+    _MOST = 512  # about two pixels each
+
+    def __init__(self, width: float) -> None:
+        super().__init__(2, width)  # the highest values, and the negatives of the lowest
+
+    def add(self, places: Array, values: Array) -> None:
+        """Add one value for each place."""
+        starts = self.runs(places)
+        bins = (np.floor(places[starts] / self.width) - self._first).astype(np.intp)
+        np.fmax.at(self.sums[0], bins, np.maximum.reduceat(values, starts))
+        np.fmax.at(self.sums[1], bins, -np.minimum.reduceat(values, starts))
+
+    def filled(self) -> tuple[Array, Array, Array]:
+        """The middle, the lowest and the highest value of each bin that has any."""
+        bins = np.flatnonzero(~np.isnan(self.sums[0]))
+        return self.start + (bins + 0.5) * self.width, -self.sums[1, bins], self.sums[0, bins]
 
 
 def frame_bits(extended: bool, fd: bool, brs: bool, count: int) -> tuple[int, int, int, int]:

@@ -31,7 +31,10 @@ def stats(
         typer.Option("--json", metavar="FILE", help="Write the report as JSON; - prints only that."),
     ] = None,
     html_file: Annotated[
-        Path | None, typer.Option("--html", metavar="FILE", help="Write a page with plots over time.")
+        Path | None,
+        typer.Option(
+            "--html", metavar="FILE", help="Write a page with plots over time, of signals too with --dbc."
+        ),
     ] = None,
     bitrate: Annotated[
         str | None, typer.Option("--bitrate", metavar="RATE", help="The bus's bit rate, for the load: 250k.")
@@ -66,15 +69,19 @@ def stats(
         raise InputError("--json and --html name the same file")
     statistics = Statistics(_rate("--bitrate", bitrate), _rate("--data-bitrate", data_bitrate))
     selection = Selection(ids or (), direction, channels or (), since, until)
-    signals = None
+    signals = history = None
     if databases:
         from analyzer.output.signals import Signals
+        from analyzer.stats.signal_history import SignalHistory
 
         signals = Signals(databases)
+        history = SignalHistory(signals) if html_file else None
     reading = Reading(opened(files), framing, settings, input_format, unit)
     statistics.state(reading.log.settings)
     for block in reading.watched(reading.log.blocks(), report=(Problem,)):
-        statistics.add(selection.apply(block))
+        statistics.add(selected := selection.apply(block))
+        if history:
+            history.add(selected)
     report = {"format": FORMAT_VERSION, "file": reading.log.name, "input_format": reading.log.format}
     report |= (found := statistics.report(None if json_file else MAX_ROWS))
     for row in found["ids"]:
@@ -87,7 +94,7 @@ def stats(
         from analyzer.stats.html import as_html
 
         with replacing(html_file) as output:
-            output.write(as_html(report).encode())
+            output.write(as_html(report, history).encode())
     show([(as_json if only_json else as_text)(report).encode()])
     reading.finish(strict, selection.warnings())
 
