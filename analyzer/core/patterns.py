@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import lru_cache
 from typing import Self
 
 from dissectors import Frame
@@ -10,6 +11,7 @@ from dissectors.checks import sum8
 
 MAX_BYTES = 1 << 16
 _HEX = "[0-9A-Fa-f]{2}"
+_PLAIN_HEX = re.compile(f"(?:{_HEX})+")
 _TOKEN = re.compile(r'"(?:\\.|[^"\\])*"\S*|\S+')
 _FRAME = re.compile(r"([^#\s]+\s*(?:##[0-9A-Fa-f]|#[Rr]\d?|#))(.*)")
 
@@ -20,8 +22,11 @@ class Fit(Enum):
     NO = auto()
 
 
+@lru_cache(maxsize=1024)
 def _token(word: str) -> tuple[bytes, bytes]:
     """The values and the masks that one word stands for."""
+    if _PLAIN_HEX.fullmatch(word):
+        return bytes.fromhex(word), b"\xff" * (len(word) // 2)
     if repeated := re.fullmatch(r"(.+)\*(\d{1,5})", word):
         values, masks = _token(repeated[1])
         if len(values) * int(repeated[2]) > MAX_BYTES:
@@ -59,7 +64,7 @@ class Pattern:
         words = _TOKEN.findall(text)
         summed = words[-1:] == ["sum"]
         parts = [_token(word) for word in (words[:-1] if summed else words)]
-        values, masks = (b"".join(part[n] for part in parts) for n in (0, 1))
+        values, masks = b"".join([part[0] for part in parts]), b"".join([part[1] for part in parts])
         if summed:
             values, masks = values + bytes([sum8(values[2:])]), masks + b"\xff"
         return cls(values, masks, summed and masks.strip(b"\xff") != b"")
@@ -85,6 +90,8 @@ class Pattern:
 
     def differing(self, data: bytes | bytearray) -> list[int]:
         """The positions, among those that both have, at which `data` is wrong."""
+        if not self.summed and data.startswith(self.values):
+            return []
         values = self.values[:-1] + bytes([sum8(data[2 : len(self) - 1])]) if self.summed else self.values
         return [at for at, byte in enumerate(data[: len(self)]) if (byte ^ values[at]) & self.masks[at]]
 
@@ -124,7 +131,7 @@ class FramePattern:
         return replace(frame, data=b"", esi=False) == replace(self.frame, data=b"", esi=False)
 
     def matches(self, frame: Frame) -> bool:
-        return (
+        return (frame == self.frame and not self.data.summed) or (
             self.same_head(frame)
             and len(frame.data) == len(self.data)
             and not self.data.differing(frame.data)

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 import can
+from can.exceptions import error_check
 
 from analyzer.links.bus.backend import Backend
 from analyzer.links.bus.model import BusSettings, Unsuited, spell_rate
@@ -17,6 +18,7 @@ from dissectors import Frame
 #: What python-can's parsers raise for a damaged or cut line.
 _GARBLED = (ValueError, IndexError, TypeError, struct.error)
 _FRAME_LINE = re.compile(r"[tTrRdDbBx][0-9A-Fa-f]+\r")
+_LINE_END = re.compile(rb"[\r\a]")
 #: Seconds that slcan firmware gets for an answer.
 ANSWER_TIME = 0.3
 
@@ -35,12 +37,8 @@ class _OverSerial(Backend):
         except Exception as error:
             if not isinstance(error, _GARBLED) and not isinstance(error.__cause__, UnicodeError):
                 raise
-            self.forget_partial()
             self.news.append("the interface sent a damaged frame")
             return None
-
-    def forget_partial(self) -> None:
-        """Drop what the parser holds of a damaged frame."""
 
 
 class Slcan(_OverSerial):
@@ -58,9 +56,26 @@ class Slcan(_OverSerial):
         connection = getattr(self.bus.serialPortOrig, "_socket", None)
         if isinstance(connection, socket.socket):  # or a frame waits up to 200 ms for the one before it
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._connection, self._unread = connection, bytearray()
+        self.bus._read = self._read_line
         self.fd = False
         if self.settings.fd or self.settings.passive:
             self._set(self.settings)
+
+    def _read_line(self, timeout: float | None) -> str | None:
+        """Stands in for python-can's reader, which makes several system calls for each byte."""
+        port, end = self.bus.serialPortOrig, time.monotonic() + (timeout or 0)
+        expired = False
+        while not (found := _LINE_END.search(self._unread)):
+            if expired:
+                return None
+            with error_check("Could not read from serial device"):
+                self._unread += (first := port.read(1))
+                if first and (waiting := port.in_waiting):  # of a socket, pyserial counts at most one byte
+                    self._unread += self._connection.recv(4096) if self._connection else port.read(waiting)
+            expired = timeout is not None and time.monotonic() >= end
+        line, self._unread = self._unread[: found.end()], self._unread[found.end() :]
+        return line.decode()
 
     def _answer(self) -> str:
         """The firmware's next line that is not a frame, or empty. python-can would take some for frames."""
@@ -122,9 +137,6 @@ class Slcan(_OverSerial):
         if rate is None or rate in self.bus._DATA_BITRATES:
             return ""
         return f"slcan has data bit rates of 2 and 5 Mbit/s, not the unit's {spell_rate(rate)}"
-
-    def forget_partial(self) -> None:
-        self.bus._buffer.clear()
 
     def withdraw(self) -> bool:
         """Closing the channel resets the controller, but some firmware keeps a queue of its own."""
