@@ -15,10 +15,13 @@ from analyzer.conformance.language.scenario_file import select
 from tests.support import CANPROOF, canproof
 
 SCENARIOS = load_scenarios()
+#: The option that leaves out the scenarios of thousands of frames, which test_volume.py plays.
+BRIEF = "--exclude=volume.toml"
 
 
-def chosen(device, *only):
-    return select([scenario for scenario in SCENARIOS if scenario.device == device], only)
+def chosen(device, *only, volume=False):
+    own = [scenario for scenario in SCENARIOS if scenario.device == device]
+    return select(own, only, [] if volume else ["volume.toml"])
 
 
 def results(bench, scenarios, stop_at_failure=False, **options):

@@ -15,6 +15,7 @@ from dissectors.scanner import Edge, More
 
 CACHE_FRAMES = 200
 AT_IDLE_TIME = 30.0
+KEEP_ALIVE_TIME = 15
 SHORTEST_RESTART_TIME = 60
 #: Seconds that half a message waits for the rest, which TCP may carry in another segment.
 REMAINDER_TIME = 0.01
@@ -199,6 +200,9 @@ class NetworkConverter(Converter):
         return list(socket.connections)
 
     # Connections and their timers
+
+    def keep_alive_time(self) -> int:
+        return KEEP_ALIVE_TIME
 
     def dial(self, socket: Socket) -> None:
         if not socket.dialling:

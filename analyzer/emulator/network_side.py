@@ -17,7 +17,6 @@ from analyzer.errors import BenchError, reason
 
 #: Seconds between a TCP client's calls, and how long each may take.
 REDIAL_TIME, CALL_TIME = 0.02, 2.0
-KEEPALIVE_TIME = 15
 
 
 class FreePorts:
@@ -129,7 +128,7 @@ class NetworkSide:
         stream.on_data = partial(self._tell, self._unit.received, name, stream)
         stream.on_close = partial(self._closed, name, stream)
         if isinstance(stream, SocketStream):
-            stream.keep_alive(KEEPALIVE_TIME)
+            stream.keep_alive(self._unit.keep_alive_time())
         self._tell(self._unit.connected, name, stream)
 
     def _closed(self, name: str, stream: Stream) -> None:

@@ -2,6 +2,7 @@
 
 import select
 import socket
+import sys
 import time
 from contextlib import suppress
 from typing import Any
@@ -130,6 +131,14 @@ class TcpListenLink(HostLink):
         self._listener.close()
         if self._socket:
             self._socket.close()
+
+
+def segments_received(link: HostLink) -> int | None:
+    """How many TCP segments have come, with data or without. None where the system does not count them."""
+    if sys.platform != "linux" or not isinstance(link, TcpLink | TcpListenLink) or link._socket is None:
+        return None
+    count = link._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 144)[140:]  # tcpi_segs_in
+    return int.from_bytes(count, sys.byteorder) or None
 
 
 class UdpLink(HostLink):

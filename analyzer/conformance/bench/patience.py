@@ -36,6 +36,8 @@ class Patience:
         self.shutdown = 0.0
         #: How long the last few changes of settings took until a marker passed.
         self.restarts: deque[float] = deque(maxlen=5)
+        #: A series of messages that would take more seconds than this is skipped. At the factory's rates none does.
+        self.longest_series = 45.0
         self._latencies: dict[str, deque[float]] = {}
 
     def measured(self, way: str, latency: float) -> None:

@@ -4,7 +4,7 @@ from analyzer.conformance.bench.wire import Wire
 from analyzer.core.patterns import Fit, Pattern, show
 from analyzer.errors import BenchError
 from analyzer.links import HostLink, open_host
-from analyzer.links.network import TcpListenLink
+from analyzer.links.network import TcpListenLink, segments_received
 
 
 class Peer:
@@ -26,6 +26,10 @@ class Peer:
     @property
     def connected(self) -> bool:
         return self._link.connected if isinstance(self._link, TcpListenLink) else self._link is not None
+
+    @property
+    def segments_received(self) -> int | None:
+        return segments_received(self._link) if self._link else None
 
     @property
     def unread(self) -> bytes:

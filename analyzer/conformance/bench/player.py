@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import count
+from itertools import accumulate, count
 from math import inf
 
 from analyzer.conformance.bench.matching import (
@@ -17,7 +17,7 @@ from analyzer.conformance.bench.matching import (
 from analyzer.conformance.bench.patience import Patience
 from analyzer.conformance.bench.repeats import Repeats
 from analyzer.conformance.bench.wire import Wire
-from analyzer.conformance.language import markers
+from analyzer.conformance.language import markers, series
 from analyzer.conformance.language.steps import (
     Baud,
     Discard,
@@ -31,6 +31,7 @@ from analyzer.conformance.language.steps import (
     Probe,
     Quiet,
     Send,
+    Series,
     Step,
     Way,
     Write,
@@ -42,6 +43,8 @@ from dissectors import Frame
 
 #: Seconds between our own attempts at a frame, so that USB does not hand several to the interface at once.
 ATTEMPT_GAP = 0.002
+#: A half-duplex line spoils every round that uses it both ways at once, and so one of the first few.
+HALF_DUPLEX_ROUNDS = 2
 _SERIALS = count()
 
 
@@ -120,6 +123,8 @@ class Player:
                 self._pause(self._patience.idle if step.seconds is None else step.seconds)
             case Probe():
                 self._probe(step)
+            case Series():
+                self._series(step)
             case Discard():
                 self._pause(self._patience.idle)
                 (self._wire.data if step.side == "host" else self._wire.frames).clear()
@@ -132,6 +137,7 @@ class Player:
 
     def _stimulate(self, *pieces: bytes | Frame) -> None:
         if isinstance(pieces[0], Frame):
+            self._wire.await_line()
             self._send(pieces[0])
             self._unproven[Way.TO_HOST] = None
         else:
@@ -188,9 +194,6 @@ class Player:
 
     def _probe(self, step: Probe) -> None:
         settings = self._wire.settings
-        if step.ids == "sweep":
-            self._sweep(step.line)
-            return
         ids = markers.filtered_ids(settings) if step.ids == "filtered" else markers.admitted_ids(settings)
         if step.way is Way.TO_HOST and not ids:
             raise NotApplicable("no manual says what becomes of any ID under this filter and mode")
@@ -202,12 +205,72 @@ class Player:
         if step.blocked:
             self._nothing(step.line)
 
-    def _sweep(self, line: Line) -> None:
-        if not (messages := markers.sweep(self._wire.settings)):
-            raise NotApplicable("these settings leave nothing to sweep")
-        for marker in messages:
-            self._stimulate(marker.stimulus)
-            self._await(line, self._outcomes(line, marker), whole=True, linger=True)
+    def _series(self, step: Series) -> None:
+        """The wire log keeps only the last two rounds, which are all that a failure needs."""
+        wire, rounds = self._wire, self._rounds(step)
+        start = previous = len(wire.log)
+        for number, each in enumerate(rounds, 1):
+            del wire.log[start:previous]
+            previous, where = len(wire.log), f"round {number} of {len(rounds)}"
+            if len(rounds) > 2:
+                wire.remark(where)
+            try:
+                self._round(step, each)
+            except Mismatch as mismatch:
+                if step.kind == "duplex" and number <= HALF_DUPLEX_ROUNDS:
+                    raise NotApplicable("the line carries one direction at a time, as RS-485 does") from None
+                found = mismatch.difference
+                to_bus = each.write and (found.side == "can" or not each.frames)
+                sent = shown(each.write) if to_bus else ", then ".join(map(shown, each.frames))
+                problem = f"{found.problem}, in {where}" if len(rounds) > 2 else found.problem
+                mismatch.difference = replace(found, problem=problem, sent=sent)
+                raise
+
+    def _rounds(self, step: Series) -> list[series.Round]:
+        """Raises NotApplicable if this bench cannot play the series, or would take too long over it."""
+        wire, settings = self._wire, self._wire.settings
+        if step.kind.endswith("-ids") and wire.other.tolerated:
+            raise NotApplicable("it would send the IDs of the other nodes on this bus")
+        rounds, seconds, limit = [], 0.0, self._patience.longest_series
+        for each in series.rounds(settings, step):
+            rounds.append(each)
+            seconds += 0 if wire.ideal else each.seconds(settings)
+            if seconds > limit:
+                raise NotApplicable(f"takes over {limit:.0f} s at these rates; give --allow-slow")
+        if not rounds:
+            raise NotApplicable("these settings let no such messages through")
+        if step.kind == "duplex" and not wire.ideal:
+            write, frame = rounds[0].write, rounds[0].frames[0]
+            if len(write) * settings.byte_time < 2 * wire.frame_time(frame):
+                raise NotApplicable("this bus is too slow to keep the line busy in both directions")
+        return rounds
+
+    def _round(self, step: Series, each: series.Round) -> None:
+        """The write goes amid the frames, unless the line may be RS-485 and they have to follow it."""
+        wire = self._wire
+        takes_turns = step.kind != "duplex" and wire.settings.has("serial", "conversion-modes")
+        before_write = 0 if takes_turns else len(each.frames) // 2
+        sizes = [len(forms[0]) for forms in each.on_host]
+        # A Modbus segment has no answer of its own, so those that follow the first always wait their time.
+        owed = [
+            0,
+            *(accumulate(sizes) if len(sizes) == len(each.frames) else [sum(sizes)] * len(each.frames)),
+        ]
+        for n, frame in enumerate(each.frames[:before_write]):
+            wire.send(frame, owed[n])
+        if each.write:
+            self._stimulate(each.write)
+        if each.frames:
+            self._unproven[Way.TO_HOST] = None
+            if takes_turns:
+                wire.await_line()
+        for n, frame in enumerate(each.frames[before_write:], before_write):
+            wire.send(frame, owed[n])
+        outcomes = [
+            Outcome("", tuple(Expected(step.line, pattern) for pattern in (*each.on_bus, *forms)))
+            for forms in (zip(*each.on_host, strict=True) if each.on_host else [()])
+        ]
+        self._await(step.line, outcomes, whole=True, linger=True)
 
     def _marker(
         self, way: Way, identifier: tuple[int, bool] | None = None, long: bool = False

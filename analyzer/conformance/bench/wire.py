@@ -275,9 +275,20 @@ class Wire:
             self._answered = False
             self.writes.clear()
 
-    def send(self, frame: Frame) -> None:
-        """Raises Unacknowledged if the interface's queue is full and stands still."""
-        self.wait_until(self._bus_free)
+    def await_line(self) -> None:
+        """Let a write leave a converter's serial line. That may be RS-485, on which an answer would collide with it."""
+        if self.settings.has("serial", "conversion-modes") and not self.ideal:
+            stopping.sleep(self._line_free + PIECE_GAP - now())
+
+    def send(self, frame: Frame, owed: int | None = None) -> None:
+        """Raises Unacknowledged if the interface's queue is full and stands still.
+
+        `owed` is how many bytes the earlier frames must put in `data`. Once they are there, both lines are free.
+        """
+        if owed is None:
+            self.wait_until(self._bus_free)
+        while owed and len(self.data) < owed and not self.ideal and (left := self._bus_free - self.now()) > 0:
+            self.pump(left)
         self._count_message()
         self.last_sent = frame
         self._unanswered_since = self._unanswered_since or now()

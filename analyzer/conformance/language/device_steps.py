@@ -46,7 +46,7 @@ class Open(Step):
 
 @dataclass(frozen=True)
 class Close(Step):
-    name: str
+    names: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class PeerSend(Step):
 
 @dataclass(frozen=True)
 class PeerExpect(Step):
-    """`wanted` is bytes, or "quiet" (for `seconds`, if given), "closed" or "connected"."""
+    """`wanted` is bytes, or "quiet" (for `seconds`, if given), "keep-alive" (within them), "closed" or "connected"."""
 
     name: str
     wanted: Pattern | str
@@ -114,12 +114,13 @@ def device_step(line: Line, text: str, peers: set[str]) -> Step | None:
         case "open" if name and name not in _RESERVED and rest in PEER_KINDS:
             peers.add(name)
             return Open(line, name, rest)
-        case "close" if not rest and (name == "host" or name in peers):
-            return Close(line, name)
+        case "close" if name and peers.union(["host"]).issuperset(names := (name, *rest.split())):
+            return Close(line, names)
         case "send" if name in peers:
             return PeerSend(line, name, some_bytes(rest).literal())
-        case "expect" if name in peers and rest.startswith("quiet "):
-            return PeerExpect(line, name, "quiet", seconds(rest.removeprefix("quiet ")))
+        case "expect" if name in peers and rest.startswith(("quiet ", "keep-alive ")):
+            wanted, time = rest.split(None, 1)
+            return PeerExpect(line, name, wanted, seconds(time))
         case "expect" if name in peers:
             return PeerExpect(
                 line, name, rest if rest in ("quiet", "closed", "connected") else some_bytes(rest)

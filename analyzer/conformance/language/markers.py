@@ -5,7 +5,6 @@ the device models and the encoders, so that a mistake there cannot vouch for its
 describes is taken from its layer.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 from analyzer.conformance.language.steps import Way
@@ -13,7 +12,7 @@ from analyzer.core.patterns import FramePattern, Pattern
 from analyzer.devices.settings import Settings, neutral_values
 from dissectors import Frame
 from dissectors.checks import modbus_crc
-from dissectors.frame import FD_LENGTHS, max_id, parse_id
+from dissectors.frame import max_id, parse_id
 
 MARKER_ID = 0x65
 #: Two bytes of every marker, which neither text nor a wrong baud rate is likely to make.
@@ -76,54 +75,31 @@ def host_forms(settings: Settings, frame: Frame) -> list[Pattern]:
 
 
 def to_can(settings: Settings, serial: int, long: bool = False) -> Marker:
-    return _to_can(settings, MARKER_ID, _data(settings, serial, long))
+    stimulus, frame = message_to_can(settings, MARKER_ID, _data(settings, serial, long))
+    return Marker(stimulus, [frame])
 
 
-def _to_can(settings: Settings, identifier: int, data: bytes) -> Marker:
-    frame = Frame(identifier, data, extended=settings.extended)
+def message_to_can(settings: Settings, identifier: int, data: bytes) -> tuple[bytes, FramePattern]:
+    """What the host writes to have `data` sent, and the frame that this makes if the data fits one."""
     if settings.has("commands"):
+        frame = Frame(identifier, data, extended=settings.extended)
         stimulus = _adapter_forms(settings, frame, "00")[0]
-        return Marker(Pattern.parse(stimulus).literal(), [FramePattern(frame, Pattern.exactly(data))])
-    frame = replace(frame, fd=settings.fd, brs=settings.fd and settings.brs)
-    if settings.uses_can_id:
-        frame = replace(frame, id=settings.can_id)
+        return Pattern.parse(stimulus).literal(), FramePattern(frame, Pattern.exactly(data))
+    identifier = settings.can_id if settings.uses_can_id else identifier
+    frame = Frame(
+        identifier, data, extended=settings.extended, fd=settings.fd, brs=settings.fd and settings.brs
+    )
     stimulus = data.hex() if settings.mode == "transparent" else _converter_forms(settings, frame)[0]
     expected = f"[0xxxxxxx] {data[1:].hex()}" if settings.mode == "modbus" else data.hex()
-    return Marker(Pattern.parse(stimulus).literal(), [FramePattern(frame, Pattern.parse(expected))])
+    return Pattern.parse(stimulus).literal(), FramePattern(frame, Pattern.parse(expected))
 
 
 def to_host(settings: Settings, identifier: tuple[int, bool], serial: int, long: bool = False) -> Marker:
-    return _to_host(settings, identifier, _data(settings, serial, long))
-
-
-def _to_host(settings: Settings, identifier: tuple[int, bool], data: bytes) -> Marker:
+    data = _data(settings, serial, long)
     frame = Frame(
         identifier[0], data, extended=identifier[1], fd=settings.fd, brs=settings.fd and settings.brs
     )
     return Marker(frame, host_forms(settings, frame))
-
-
-def sweep(settings: Settings) -> list[Marker]:
-    """Every length, byte value and ID bit that the settings let through, each way that they let it."""
-    mode, ways = settings.mode, open_ways(settings)
-    if mode == "modbus":
-        return []
-    with_id = mode == "transparent-id"
-    shortest = max(1, settings.id_offset * with_id)
-    lengths = [n for n in FD_LENGTHS[: 16 if settings.fd else 9] if n >= shortest]
-    payloads = [bytes(range(0x81, 0x81 + n)) for n in lengths]
-    payloads += [bytes(range(start, start + lengths[-1])) for start in range(0, 256, lengths[-1])]
-    width = max_id(settings.extended).bit_length()
-    found = []
-    if Way.TO_CAN in ways:
-        bits = min(width, 8 * settings.id_length) if with_id else 0 if settings.uses_can_id else width
-        found += [_to_can(settings, MARKER_ID, data) for data in payloads]
-        found += [_to_can(settings, 1 << bit, payloads[0]) for bit in range(bits)]
-    if Way.TO_HOST in ways:
-        bits = width * (settings.filter == "off")
-        found += [_to_host(settings, admitted_ids(settings)[0], data) for data in payloads]
-        found += [_to_host(settings, (1 << bit, settings.extended), payloads[0]) for bit in range(bits)]
-    return found
 
 
 def admitted_ids(settings: Settings) -> list[tuple[int, bool]]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
-from analyzer.conformance.language.device_steps import AtExchange
+from analyzer.conformance.language.device_steps import Allow, AtExchange, Wait
 from analyzer.conformance.language.steps import Line, Step, Write, parse_steps
 from analyzer.devices.adapter import rate_code
 from analyzer.devices.settings import Settings, spell
@@ -85,6 +85,8 @@ def placeholders(settings: Settings) -> dict[str, str]:
         "mac": settings.mac,
         "ext": "00000" * settings.extended,
         "brs": str(int(settings.brs)),
+        "fd": "3" if settings.brs else "2",
+        "fd_ext": "B" if settings.brs else "A",
         "header": f"{settings.header:02X}",
         "tail": f"{settings.tail:02X}",
         "junk": f"{settings.junk_byte:02X}",
@@ -124,6 +126,11 @@ def stores(steps: list[Step], settings: Settings) -> bool:
         return bool(adapter_commands(steps) & STORED_ADAPTER_COMMANDS)
     setting = any(isinstance(step, AtExchange) and "=" in step.command for step in steps)
     return setting or resets(steps)
+
+
+def waits(steps: Iterable[Step]) -> bool:
+    """Whether the steps wait for the unit's timers, which the built-in emulator can hurry."""
+    return any(isinstance(step, Wait | Allow) for step in steps)
 
 
 def resets(steps: list[Step]) -> bool:

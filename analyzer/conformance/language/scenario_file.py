@@ -299,7 +299,9 @@ def load_scenarios(
 
 
 def _matches(scenario: Scenario, glob: str) -> bool:
-    """A glob names a whole id or any run of its three parts, such as a group alone."""
+    """A glob names a whole id or any run of its three parts, such as a group alone. One like *.toml names files."""
+    if glob.endswith(".toml"):
+        return fnmatchcase(Path(scenario.file).name, glob)
     parts = scenario.id.lower().split("/")
     runs = ("/".join(parts[start:end]) for start in range(3) for end in range(start + 1, 4))
     return any(fnmatchcase(run, glob.lower().strip("/")) for run in runs)

@@ -75,11 +75,20 @@ class Pause(Step):
 
 @dataclass(frozen=True)
 class Probe(Step):
-    """Marked messages that suit whatever the settings are. `ids` is "", "listed", "filtered" or "sweep"."""
+    """Marked messages that suit whatever the settings are. `ids` is "", "listed" or "filtered"."""
 
     way: Way
     blocked: bool
     ids: str = ""
+
+
+@dataclass(frozen=True)
+class Series(Step):
+    """Many messages that suit whatever the settings are. `kind` is one of `_SERIES`; `series` makes the messages."""
+
+    kind: str
+    count: int = 0
+    data: bytes = b""
 
 
 @dataclass(frozen=True)
@@ -101,10 +110,12 @@ _PROBES = {
     "to-can blocked": (Way.TO_CAN, True, ""),
     "to-host": (Way.TO_HOST, False, ""),
     "to-host blocked": (Way.TO_HOST, True, ""),
-    "sweep": (Way.TO_HOST, False, "sweep"),
     "listed": (Way.TO_HOST, False, "listed"),
     "filtered": (Way.TO_HOST, True, "filtered"),
 }
+_SERIES = ("sweep", "standard-ids", "extended-ids", "bytes", "lengths", "data", "load", "duplex")
+#: The most bytes of `probe data`, which every mode must be able to carry in one message.
+MAX_PROBE_DATA = 64
 _FORMS = (
     *("send host", "send can", "expect host", "expect can", "expect nothing", "expect quiet"),
     *(
@@ -132,6 +143,21 @@ def _pieces(text: str) -> tuple[bytes, ...]:
     return tuple(some_bytes(part).literal() for part in parts)
 
 
+def _series(line: Line, kind: str, argument: str) -> Series:
+    if kind == "data":
+        data = some_bytes(argument).literal()
+        if len(data) > MAX_PROBE_DATA:
+            raise ValueError(f"`probe data` takes up to {MAX_PROBE_DATA} bytes")
+        return Series(line, kind, data=data)
+    if kind in ("load", "duplex"):
+        if not re.fullmatch(r"[1-9][0-9]{0,5}", argument):
+            raise ValueError(f"`probe {kind}` takes a count of messages from 1 to 999999")
+        return Series(line, kind, count=int(argument))
+    if argument:
+        raise ValueError(f"`probe {kind}` takes nothing more")
+    return Series(line, kind)
+
+
 def _simple_step(line: Line, text: str) -> Step:
     verb, side, rest = [*text.split(None, 2), "", ""][:3]
     tail = f"{side} {rest}".strip().lower()
@@ -150,9 +176,11 @@ def _simple_step(line: Line, text: str) -> Step:
             return Quiet(line, seconds(rest) if rest else None)
         case "pause", _:
             return Pause(line, None if tail == "idle" else seconds(tail))
+        case "probe", kind if kind in _SERIES:
+            return _series(line, kind, rest)
         case "probe", _:
             if tail not in _PROBES:
-                raise ValueError(f"unknown probe {tail!r}; {choices(tail, _PROBES)}")
+                raise ValueError(f"unknown probe {tail!r}; {choices(tail, [*_PROBES, *_SERIES])}")
             return Probe(line, *_PROBES[tail])
         case "discard", "host" | "can" if not rest:
             return Discard(line, side.lower())

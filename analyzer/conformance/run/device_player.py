@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 #: While waiting for the built-in emulator's timers, its clock moves in steps of this many seconds.
 CLOCK_STEP = 0.1
+#: TCP may put off an acknowledgement for this many seconds, and that must not pass for a keep-alive probe.
+LAST_ACKNOWLEDGEMENT = 0.6
 
 
 class DevicePlayer(Player):
@@ -55,9 +57,11 @@ class DevicePlayer(Player):
                 self._peers[step.name] = Peer(step.name, self._url(step.kind), self._wire)
                 self._pause(self._patience.afterglow)
             case steps.Close():
-                self._close(step.name)
+                self._close(step.names)
             case steps.PeerSend():
                 self._peers[step.name].send(step.data)
+            case steps.PeerExpect(wanted="keep-alive"):
+                self._expect_keep_alive(step)
             case steps.PeerExpect():
                 self._expect_peer(step)
             case steps.AtAction():
@@ -162,14 +166,15 @@ class DevicePlayer(Player):
             else f"udp://{unit}:{settings.b_local_port}?bind={own}"
         )
 
-    def _close(self, name: str) -> None:
-        self._wire.remark(f"{name} closes")
-        if name == "host":
-            self._wire.note("configuring")
-            self._wire.detach_host()
-            self._wire.data.clear()
-        elif peer := self._peers.pop(name, None):
-            peer.close()
+    def _close(self, names: tuple[str, ...]) -> None:
+        for name in names:
+            self._wire.remark(f"{name} closes")
+            if name == "host":
+                self._wire.note("configuring")
+                self._wire.detach_host()
+                self._wire.data.clear()
+            elif peer := self._peers.pop(name, None):
+                peer.close()
         self._pause(self._patience.idle)
 
     def _expect_peer(self, step: steps.PeerExpect) -> None:
@@ -195,6 +200,15 @@ class DevicePlayer(Player):
         elif not self._until(settled, patience.answer) or fits[-1] is Fit.NO:
             problem = f"{'wrong' if peer.unread else 'no'} bytes on {name}"
             raise self._differs(line, problem, [str(wanted)], peer.unread[:300], wanted)
+
+    def _expect_keep_alive(self, step: steps.PeerExpect) -> None:
+        """A probe carries no data, so it shows only in the system's count of a connection's segments."""
+        peer, seconds = self._peers[step.name], (step.seconds or 0) * max(1, self._patience.scale)
+        self._pause(LAST_ACKNOWLEDGEMENT)
+        if (before := peer.segments_received) is None:
+            raise NotApplicable("keep-alive probes can be counted only on a TCP connection on Linux")
+        if not self._until(lambda: peer.segments_received != before, seconds):
+            raise self._differs(step.line, f"no keep-alive probe on {step.name}", ["a probe"], "nothing")
 
     # AT commands
 

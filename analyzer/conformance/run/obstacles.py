@@ -2,7 +2,7 @@
 
 from analyzer.conformance.bench.configure import Fixed
 from analyzer.conformance.bench.rig import Rig
-from analyzer.conformance.language.scenario import Scenario, resets
+from analyzer.conformance.language.scenario import Scenario, resets, waits
 from analyzer.conformance.run.plan import PORT_KEYS
 from analyzer.devices.settings import Settings, Use, keys_for, spell
 from analyzer.devices.sockets import SocketSettings
@@ -20,8 +20,11 @@ def obstacle(rig: Rig, scenario: Scenario, settings: Settings, allow_stored: boo
         return f"needs {min(keys)}, which could not be measured; declare it with --set"
     if scenario.stored and not allow_stored:
         return "sends a command that the unit stores; give --allow-stored"
-    if scenario.slow and not allow_slow and not rig.bench.emulated:
-        return "waits for the unit's own timers; give --allow-slow"
+    if scenario.slow and not allow_slow:
+        if not waits(scenario.steps(settings)[0]):
+            return "takes long, even on the emulator; give --allow-slow"
+        if not rig.bench.emulated:
+            return "waits for the unit's own timers; give --allow-slow"
     if refusal := rig.fd_refusal(settings):
         return refusal
     if scenario.stored and resets(scenario.steps(settings)[0]) and not rig.configurator.complete:

@@ -1,5 +1,6 @@
 """Gives each scenario its verdict on one bench."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -56,6 +57,8 @@ class Session:
         self._strict, self._allow_stored, self._allow_slow = strict, allow_stored, allow_slow
         with stopping.deferred():
             self._rig = Rig(bench, recording, warn)
+        if allow_slow:
+            self._rig.patience.longest_series = math.inf
         self._proved = False
         self._carried: set[str] = set()
         self._last_good: Settings | None = None

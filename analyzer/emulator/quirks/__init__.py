@@ -8,15 +8,16 @@ from analyzer.emulator.quirks import (
     gateway_faults,
     network_faults,
     variants,
+    volume_faults,
 )
 from analyzer.emulator.quirks.quirk import Quirk
 from analyzer.errors import InputError
 
-_SHARED = converter_faults.FAULTS + gateway_faults.FAULTS
+_SHARED = converter_faults.FAULTS + gateway_faults.FAULTS + volume_faults.CONVERTER
 FAULTS = {
-    "usbcan": adapter_faults.FAULTS,
+    "usbcan": adapter_faults.FAULTS + volume_faults.ADAPTER,
     "can316": _SHARED + converter_faults.SERIAL_FAULTS + gateway_faults.SERIAL_FAULTS,
-    "can315": _SHARED + network_faults.FAULTS,
+    "can315": _SHARED + network_faults.FAULTS + volume_faults.NETWORK,
 }
 VARIANTS = {
     "usbcan": variants.ADAPTER,
@@ -31,7 +32,7 @@ def _of_records(quirks: list[Quirk], layout: tuple[str, ...], others: tuple[str,
     return [*(named[name] for name in layout), *(named[name].reported() for name in others)]
 
 
-FAULTS["canet"] = _of_records(
+FAULTS["canet"] = volume_faults.CANET + _of_records(
     FAULTS["can315"],
     ("record-stale-padding", "record-rtr-lost", "record-id-bit-11"),
     ("record-short-padded", "record-first-only"),

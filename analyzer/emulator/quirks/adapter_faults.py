@@ -44,11 +44,6 @@ def _loses_frame_after_fault(unit: Any, handle: Callable[[Event], None], event: 
     unit.stumbled = isinstance(event, Fault)
 
 
-def _forgets_between_reads(unit: Any, from_host: Callable[[bytes], None], data: bytes) -> None:
-    unit.decoder = UsbCan().decoder()
-    from_host(data)
-
-
 def _end_byte_in_data(data: bytes) -> bytes:
     return data.split(b"\x55")[0]
 
@@ -69,8 +64,6 @@ FAULTS = [
           sent(with_data(_end_byte_in_data), **VARIABLE)),
     Quirk("variable-aa-restarts", "variable", "drops a frame with AA in its ID",
           sent(lambda f: None if 0xAA in f.id.to_bytes(4) else f, **VARIABLE)),
-    Quirk("variable-split-read", "variable", "drops a frame that arrives in two reads",
-          around("from_host", _forgets_between_reads, **VARIABLE)),
     Quirk("variable-id-bit-10", "variable", "clears ID bit 10 on the way to the bus",
           sent(without_id_bit(10), **VARIABLE)),
     Quirk("variable-id-bit-28", "variable", "clears ID bit 28 on the way to the host",

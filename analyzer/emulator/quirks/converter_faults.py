@@ -86,6 +86,25 @@ def _stumbles(unit: Any, call: Callable[[bytes], list[Frame]], packet: bytes) ->
     return [] if stumbled else frames
 
 
+def _stumbles_over_record(unit: Any, call: Callable[[bytes], list[Frame]], packet: bytes) -> list[Frame]:
+    return call(packet) if len(packet) < record_size(unit.settings.fd) else _stumbles(unit, call, packet)
+
+
+def _counter_spills(pieces: list[bytes], pdu: bytes) -> list[bytes]:
+    return [poke(piece, 0, piece[0] | number & 0x20) for number, piece in enumerate(pieces, 1)]
+
+
+def _never_forgets(unit: Any, call: Callable[[Frame], list[Event]], frame: Frame) -> list[Event]:
+    """A last segment that counts on from a finished message is added to that."""
+    control, message = vars(unit).pop("finished", (0, None))
+    if message and frame.data[:1] == bytes([control + 1]):
+        return [Item(0, b"", ModbusMessage(message.address, message.pdu + frame.data[1:]))]
+    events = call(frame)
+    if events and isinstance(events[-1], Item) and frame.data[0] & 0x80:
+        unit.finished = frame.data[0], events[-1].value
+    return events
+
+
 def _locks_up(unit: Any, call: Callable[[bytes], list[Frame]], packet: bytes) -> list[Frame]:
     """After a rejected packet nothing is converted until a restart, which makes a new reassembler."""
     frames = [] if getattr(unit, "stuck", None) is unit.reassembler else call(packet)
@@ -176,8 +195,10 @@ FAULTS = [
           sent(with_data(lambda d: d[:24] if len(d) == 32 else d), **STANDARD)),
     Quirk("record-id-bit-11", "standard", "clears ID bit 11 on the way to the bus",
           sent(without_id_bit(11), **STANDARD)),
-    Quirk("record-brs-forced", "standard", "switches the bit rate whatever the record says",
-          sent(lambda f: replace(f, brs=f.fd), brs=True, **STANDARD)),
+    Quirk("record-brs-lost", "standard/fd-brs-to-can", "never switches the bit rate for a record",
+          sent(lambda f: replace(f, brs=False), **STANDARD)),
+    Quirk("record-no-recovery", "standard/record-after-bad-ones", "loses the good record that follows a bad one",
+          around("record_frames", _stumbles_over_record)),
     Quirk("record-ring-wrap", "standard", "loses every 128th frame from the bus",
           every(128, "from_can", lambda f: None, **STANDARD)),
     Quirk("crc-unchecked", "modbus", "converts a frame whose CRC is wrong",
@@ -200,6 +221,14 @@ FAULTS = [
     Quirk("segment-last-full", "modbus", "marks a full last segment as a middle one",
           result("segments", lambda p, d: [*p[:-1], poke(p[-1], 0, p[-1][0] ^ 0x60)] if len(d) == 21 else p,
                  fd=False)),
+    Quirk("counter-spills", "modbus/longest-message-to-can", "lets the counter run into the segment type after 31",
+          result("segments", _counter_spills)),
+    Quirk("message-cut-at-248", "modbus/longest-message-to-host", "writes only 248 bytes of a reassembled message",
+          written(lambda d: d[:248], fd=False, **MODBUS)),
+    Quirk("last-counter-bit-3", "modbus/each-control-bit", "takes a last segment that is counted 8 too far",
+          received(with_data(lambda d: poke(d, 0, 0xC3) if d[:1] == b"\xcb" and len(d) == 2 else d), **MODBUS)),
+    Quirk("message-never-closed", "modbus/segments-after-the-last", "adds a further segment to a finished message",
+          around("reassemble", _never_forgets)),
     Quirk("address-bit-7", "modbus", "clears bit 7 of the address", sent(without_id_bit(7), **MODBUS)),
     Quirk("broadcast-dropped", "modbus", "drops messages to address 0",
           result("verify", lambda good, packet: good and packet[0] != 0)),

@@ -26,15 +26,16 @@ class Patch(NamedTuple):
 
 
 class Quirk:
-    """`group` is the scenario group that shows it. A `strict` fault breaks only a reported fact."""
+    """`shown_by` is the scenario group that shows it, or GROUP/NAME. A `strict` fault breaks only a reported fact."""
 
-    def __init__(self, name: str, group: str, summary: str, *patches: Patch, strict: bool = False) -> None:
-        self.name, self.group, self.summary, self.strict = name, group, summary, strict
+    def __init__(self, name: str, shown_by: str, summary: str, *patches: Patch, strict: bool = False) -> None:
+        self.name, self.shown_by, self.summary, self.strict = name, shown_by, summary, strict
+        self.group = shown_by.partition("/")[0]
         self._patches = patches
 
     def reported(self) -> "Quirk":
         """The same fault, for a device of which the fact that it breaks is only reported."""
-        return Quirk(self.name, self.group, self.summary, *self._patches, strict=True)
+        return Quirk(self.name, self.shown_by, self.summary, *self._patches, strict=True)
 
     def install(self, unit: Any) -> None:
         for patch in self._patches:

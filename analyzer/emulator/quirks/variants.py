@@ -18,7 +18,7 @@ from analyzer.emulator.quirks.converter_faults import (
 from analyzer.emulator.quirks.quirk import Quirk, argument, around, later, misread, poke, received, result
 from dissectors import Frame
 from dissectors.framings.standard import record_fault, record_size
-from dissectors.framings.usbcan import UNPADDED_REMOTE
+from dissectors.framings.usbcan import UNPADDED_REMOTE, UsbCan
 from dissectors.streams import Event, Item
 
 
@@ -42,6 +42,11 @@ def _counting_parser(filler: bool) -> Callable[..., None]:
         vars(unit)["held"] = held
 
     return from_host
+
+
+def _forgets_between_reads(unit: Any, from_host: Callable[[bytes], None], data: bytes) -> None:
+    unit.decoder = UsbCan().decoder()
+    from_host(data)
 
 
 def _drops_when_busy(unit: Any, call: Callable[[Frame], None], frame: Frame) -> None:
@@ -139,6 +144,11 @@ def _other_byte_order(settings: Any) -> dict[str, object]:
     return {"gateway_table": tuple(table)}
 
 
+def _ignores_extra_client(unit: Any, call: Callable[..., None], name: str, connection: object) -> None:
+    if len(unit.sockets[name].connections) < unit.settings.max_clients:
+        call(name, connection)
+
+
 _SWAPPED = {"loopback": "silent", "silent": "loopback"}
 
 # fmt: off
@@ -159,6 +169,8 @@ ADAPTER = [
                  if f.remote else d, **VARIABLE)),
     Quirk("counting-parser", "variable", "waits for ever for the rest of a cut frame",
           around("from_host", _counting_parser(filler=True))),
+    Quirk("idle-line-ends-frame", "variable", "drops a frame that has a pause in it",
+          around("from_host", _forgets_between_reads)),
     Quirk("stale-filler", "fixed", "leaves old bytes after the data",
           result("encode", lambda d, f: resummed(d[: 10 + len(f.data)].ljust(18, b"\xa5") + d[18:]), **FIXED)),
     Quirk("drops-fast-frames", "variable", "drops frames written faster than the bus carries them",
@@ -186,6 +198,10 @@ CONVERTER = [
     Quirk("no-empty-frames", "header-tail", "sends no frame for input without data",
           argument("to_can", lambda f: f if f.data else None, **WITH_ID),
           argument("to_can", lambda f: f if f.data else None, **HEADER_TAIL)),
+    Quirk("empty-frames-dropped", "header-tail/empty-frame-to-host", "forwards no frame without data",
+          received(lambda f: f if f.data else None, **HEADER_TAIL)),
+    Quirk("brs-from-setting", "standard/fd-*", "takes BRS from its setting, whatever the record says",
+          around("to_can", lambda u, call, f: call(replace(f, brs=f.fd and u.settings.brs)), **STANDARD)),
     Quirk("lenient-records", "standard", "mends an impossible information byte",
           around("record_frames", _lenient_record)),
     Quirk("unsegmented-01", "modbus", "marks an unsegmented message with 01",
@@ -209,6 +225,8 @@ CONVERTER = [
 NETWORK = [
     Quirk("segment-is-packet", "standard", "converts each TCP segment by itself",
           result("whole_length", lambda whole, data: len(data))),
+    Quirk("extra-client-unserved", "socket/server-keep", "leaves a client over the limit connected, and ignores it",
+          around("connected", _ignores_extra_client, over_limit="keep")),
 ]
 
 SERIAL = [

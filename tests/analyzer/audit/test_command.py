@@ -32,7 +32,19 @@ def without(log, frame):
     "device, group", [("usbcan", "fixed"), ("can316", "header-tail"), ("can315", "mode")]
 )
 def test_what_check_records_of_the_sound_emulator_has_no_finding(tmp_path, device, group):
-    assert canproof("check", device, "--only", group, "--record", tmp_path / "r.pcapng").returncode == 0
+    assert (
+        canproof(
+            "check",
+            device,
+            "--only",
+            group,
+            "--exclude=*-ids",
+            "--exclude=*-id",
+            "--record",
+            tmp_path / "r.pcapng",
+        ).returncode
+        == 0
+    )
     done = canproof("audit", tmp_path / "r.pcapng")
     assert (done.returncode, done.stdout.splitlines()[-1]) == (0, "no findings"), done.stdout
 

@@ -20,7 +20,7 @@ from analyzer.emulator import Emulator
 from analyzer.errors import BenchError
 from analyzer.links import open_can
 from dissectors import Frame
-from tests.bench import bad, check, chosen, emulate, on, results, setter
+from tests.bench import BRIEF, bad, check, chosen, emulate, on, results, setter
 from tests.support import CANPROOF, settings_of
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs ptys or signals")
@@ -32,7 +32,7 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="needs a pty that tel
 def test_emulator_in_another_process(tmp_path, device, ports):
     with emulate(device, "--host-port", ports[0], "--can-port", ports[1]) as (printed, _):
         assert set(printed) == {"host", "can"}
-        done, report = check(tmp_path, device, *on(printed))
+        done, report = check(tmp_path, device, *on(printed), BRIEF)
     assert done.returncode == 0, done.stdout
     assert report["counts"]["pass"] >= 10
 

@@ -23,7 +23,8 @@ def test_the_sound_emulator_passes_everything_even_strictly(device):
     found = results({"device": device}, chosen(device), strict=True, allow_stored=True)
     assert bad(found) == {}
     for result in found:
-        assert result.verdict is (Verdict.OBSERVED if result.scenario.grade == "open" else Verdict.PASS), (
+        expected = Verdict.OBSERVED if result.scenario.grade == "open" else Verdict.PASS
+        assert result.verdict is (Verdict.SKIPPED if "keep-alive" in result.scenario.id else expected), (
             result.detail
         )
 
@@ -31,8 +32,9 @@ def test_the_sound_emulator_passes_everything_even_strictly(device):
 @pytest.mark.parametrize(("device", "fault"), each(FAULTS))
 def test_each_fault_fails_a_scenario_of_its_group(device, fault):
     bench = {"device": device, "faults": [fault.name]}
-    options = {"strict": fault.strict, "allow_stored": True}
-    found = results(bench, chosen(device, f"{device}/{fault.group}"), stop_at_failure=True, **options)
+    options = {"strict": fault.strict, "allow_stored": True, "allow_slow": "keep-alive" in fault.name}
+    scenarios = chosen(device, f"{device}/{fault.shown_by}", volume=fault.shown_by != fault.group)
+    found = results(bench, scenarios, stop_at_failure=True, **options)
     assert found[-1].verdict is Verdict.FAIL
     assert found[-1].difference or found[-1].behaviours
 
@@ -40,7 +42,7 @@ def test_each_fault_fails_a_scenario_of_its_group(device, fault):
 @pytest.mark.parametrize(("device", "variant"), each(VARIANTS))
 def test_no_lawful_variant_fails(device, variant):
     found = results(
-        {"device": device, "variants": [variant.name]}, chosen(device, f"{device}/{variant.group}")
+        {"device": device, "variants": [variant.name]}, chosen(device, f"{device}/{variant.shown_by}")
     )
     assert bad(found) == {}
     assert any(result.verdict is Verdict.PASS for result in found)
@@ -48,7 +50,7 @@ def test_no_lawful_variant_fails(device, variant):
 
 def test_every_group_has_a_fault():
     groups = {tuple(scenario.id.split("/")[:2]) for scenario in SCENARIOS}
-    groups -= {("canet", "frames"), ("canet", "rates")}  # test_profiles.py seeds a fault in the first
+    groups -= {("canet", "rates")}
     assert groups == {(device, fault.group) for device, faults in FAULTS.items() for fault in faults}
 
 

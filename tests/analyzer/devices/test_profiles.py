@@ -17,7 +17,7 @@ from analyzer.emulator.quirks import FAULTS
 from analyzer.errors import InputError
 from analyzer.links import open_can, open_host
 from dissectors import Frame
-from tests.bench import bad, check, chosen, emulate, on, read_exactly, results
+from tests.bench import BRIEF, bad, check, chosen, emulate, on, read_exactly, results
 from tests.live_support import capturing, needs_ptys
 from tests.support import canproof, settings_of
 from tests.wireshark.peers import ROOT, column
@@ -61,7 +61,8 @@ def test_the_gateway_passes_and_only_its_records_layout_can_fail_it():
 
 @pytest.mark.parametrize("fault", FAULTS["canet"], ids=lambda fault: fault.name)
 def test_a_fault_in_the_gateway_fails_it_only_if_it_breaks_the_layout(fault):
-    found = results({"device": "canet", "faults": [fault.name]}, chosen("canet"), stop_at_failure=True)
+    scenarios = chosen("canet", fault.shown_by, volume=True) if "/" in fault.shown_by else chosen("canet")
+    found = results({"device": "canet", "faults": [fault.name]}, scenarios, stop_at_failure=True)
     assert bool(bad(found)) != fault.strict
 
 
@@ -81,9 +82,16 @@ def test_the_gateway_is_emulated_captured_audited_and_dissected(tmp_path):
     for faults, status in (([], 0), (["--fault", "record-id-bit-11"], 1)):
         record = tmp_path / f"run-{status}.pcapng"
         assert (
-            check(tmp_path, "canet", "--only=frames/*", "--set=extended=true", "--record", record, *faults)[
-                0
-            ].returncode
+            check(
+                tmp_path,
+                "canet",
+                "--only=frames/*",
+                BRIEF,
+                "--set=extended=true",
+                "--record",
+                record,
+                *faults,
+            )[0].returncode
             == status
         )
         assert canproof("audit", record).returncode == status
@@ -106,11 +114,11 @@ def test_a_toy_framing_and_a_toy_device_need_no_other_edit(tmp_path, monkeypatch
         unit = *toy, "--set", "sync=0x5A", *on(ports)
         sent = canproof("send", *unit, "123#1122", "--record", "sent.pcapng")
         assert re.search(r"can +123 +\[2\] 11 22", sent.stdout), sent.stdout + sent.stderr
-        done, report = check(tmp_path, *unit)
+        done, report = check(tmp_path, *unit, BRIEF)
         assert (done.returncode, report["counts"]["pass"]) == (0, 3), done.stdout + done.stderr
         other_sync = check(tmp_path, *toy, *on(ports), "--timeout-scale", "0.3")[0]
         assert other_sync.returncode != 0
-    assert check(tmp_path, *toy)[0].returncode == 0
+    assert check(tmp_path, *toy, "--exclude=wraps-*")[0].returncode == 0
     records = map(json.loads, canproof("decode", "sent.pcapng", "-f", "jsonl").stdout.splitlines())
     assert [(r["channel"], r["frame"]) for r in records if "frame" in r] == [
         ("host", "123#1122"),

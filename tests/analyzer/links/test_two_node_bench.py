@@ -36,7 +36,9 @@ def run(tmp_path):
 def check(run, tmp_path):
     def check(device, *words, status=0, **bench):
         """Each scenario's result, by its id without the device."""
-        done = run("check", device, "--json", "report.json", *words, device=device, **bench)
+        done = run(
+            "check", device, "--json", "report.json", "--exclude=volume.toml", *words, device=device, **bench
+        )
         assert done.returncode == status, done.stdout + done.stderr
         results = json.loads((tmp_path / "report.json").read_text())["results"]
         return {result["id"].partition("/")[2]: result for result in results}
@@ -55,7 +57,7 @@ def count(results, verdict):
 @every_interface
 def test_a_sound_adapter_passes(check, interface):
     results = check("usbcan", interface=interface)
-    assert count(results, "pass") == 100
+    assert count(results, "pass") == 120
     assert results["mode/silent"]["behaviours"] == ["nothing is sent", "the bus is heard"]
 
 
@@ -112,7 +114,7 @@ def test_the_rate_that_at_reads_is_the_one_that_counts(check):
 )
 def test_a_unit_at_another_rate_is_a_bench_problem(run, interface, advice):
     bench = {"interface": interface, "device": "can316", "settings": {"bitrate": 250_000}}
-    done = run("check", "can316", "--timeout-scale", "0.3", **bench)
+    done = run("check", "can316", "--timeout-scale", "0.3", "--exclude=volume.toml", **bench)
     assert done.returncode == 3
     assert advice in done.stderr
     assert "--set bitrate=" in done.stderr
