@@ -66,7 +66,7 @@ class Confirmation:
             return replace(again, differed=2, played=played)
         if restarted_late and soon_after_restart:
             return again
-        return replace(first, differed=1, played=played)
+        return replace(first, differed=1, played=played, lost=again.lost)
 
     def _play_on(self, trial: Trial, last: Playing) -> tuple[Playing, int]:
         """Play until a difference comes or enough was tried. Returns the last playing, and how many there were."""
@@ -75,7 +75,7 @@ class Confirmation:
             wire.sent + ENOUGH_MESSAGES,
             time.monotonic() + REPLAY_SECONDS * self._rig.patience.scale,
         )
-        while last.mismatch is None and (
+        while not (last.mismatch or last.lost) and (
             played < FEWEST_PLAYINGS or (trial.repeatable and wire.sent < enough and time.monotonic() < end)
         ):
             log = list(wire.log)
