@@ -4,20 +4,24 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import BinaryIO
 
+import numpy as np
+
 from analyzer.core.entries import FrameBatch, Notify
 from analyzer.formats.asc import BRS_FLAG, ESI_FLAG, FD_FLAG
 from analyzer.output import cells
 from analyzer.output.cells import Cell
 from analyzer.output.vector import by_kind, measurement, micros_since
 from dissectors import Frame
-from dissectors.frame import EFF_FLAG, MAX_EXTENDED_ID
 
 
-def _identifiers(batch: FrameBatch, layout: str) -> Cell:
-    def spelled(word: int) -> str:
-        return layout.format(f"{word & MAX_EXTENDED_ID:X}{'x' if word & EFF_FLAG else ''}")
-
-    return cells.chosen(batch.socketcan_id, spelled)
+def _identifiers(batch: FrameBatch, width: int) -> tuple[Cell, Cell, Cell]:
+    """The digits, the x of an extended ID, and the spaces that fill both up to a width."""
+    digits, counts = cells.bare_identifiers(batch)
+    return (
+        digits,
+        (batch.extended * np.uint8(ord("x")))[:, None],
+        cells.chosen(counts + batch.extended, lambda count: " " * (width - count)),
+    )
 
 
 def _directions(batch: FrameBatch) -> Cell:
@@ -27,7 +31,7 @@ def _directions(batch: FrameBatch) -> Cell:
 def _classic(batch: FrameBatch) -> list[Cell]:
     return [
         cells.chosen(batch.channel, " {}  ".format),
-        _identifiers(batch, "{:<15} "),
+        *_identifiers(batch, 16),
         _directions(batch),
         cells.Shapes(batch).text(lambda frame: f"{'r' if frame.remote else 'd'} {frame.length:x} "),
         cells.data(batch, spaced=True)[:, 1:],
@@ -42,11 +46,14 @@ def _after_fd_data(frame: Frame) -> str:
 
 
 def _fd(batch: FrameBatch) -> list[Cell]:
-    shapes = cells.Shapes(batch)
+    shapes, (digits, mark, spaces) = cells.Shapes(batch), _identifiers(batch, 8)
     return [
         cells.chosen(batch.channel, " CANFD {:>3} ".format),
         _directions(batch),
-        _identifiers(batch, "{:>8}" + " " * 35),  # with an empty column for the name
+        spaces,
+        digits,
+        mark,
+        b" " * 35,  # the column for the name is empty
         shapes.text(lambda frame: f"{frame.brs:d} {frame.esi:d} {frame.dlc:x} {frame.length:>2} "),
         cells.data(batch, spaced=True)[:, 1:],
         shapes.text(_after_fd_data),

@@ -1,13 +1,14 @@
 """Builds many lines of text at once. A cell is a byte matrix with a row for each line; zeros in it are left out."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from analyzer.core.entries import FrameBatch, single_value
 from dissectors import Frame
 from dissectors.frame import EFF_FLAG, ERR_FLAG, MAX_EXTENDED_ID, socketcan_frame
-from dissectors.streams.bulk.arrays import BYTE_MASKS, Array, field
+from dissectors.streams.bulk.arrays import BYTE_MASKS, WORD_MASKS, Array, field
 
 #: A matrix, or the same text on every line.
 Cell = Array | bytes
@@ -19,6 +20,7 @@ _HEX = np.frombuffer(bytes(range(256)).hex().upper().encode(), "<u2")
 _SPACED_HEX = _HEX.astype("<u4") << 8 | ord(" ")
 _FOUR_DIGITS = (np.arange(10_000)[:, None] // [1000, 100, 10, 1] % 10 + 48).astype(np.uint8).view("<u4")[:, 0]
 _POWERS = 10 ** np.arange(1, 19)
+_HEX_POWERS = 16 ** np.arange(1, 8, dtype=np.uint32)
 
 
 def joined(count: int, cells: Sequence[Cell]) -> Array:
@@ -127,11 +129,20 @@ class Shapes:
             self._keys |= (batch.id * errors).astype(np.intp) << 13
 
     def text(self, spell: Callable[[Frame], str]) -> Cell:
-        def of_key(key: int) -> str:
-            word = (key >> 10 & 7) << 29 | key >> 13
-            return spell(socketcan_frame(word, key & 127, key >> 7 & 7, bytes(64)))
+        return chosen(self._keys, lambda key: spell(_shape(key)))
 
-        return chosen(self._keys, of_key)
+
+@lru_cache(maxsize=1024)
+def _shape(key: int) -> Frame:
+    return socketcan_frame((key >> 10 & 7) << 29 | key >> 13, key & 127, key >> 7 & 7, bytes(64))
+
+
+def bare_identifiers(batch: FrameBatch) -> tuple[Array, Array]:
+    """The IDs in hex with no leading zeros, and how many digits each has."""
+    identifier = batch.id
+    counts = _HEX_POWERS.searchsorted(identifier, "right") + 1
+    text = _HEX.take(identifier.astype(">u4").view(np.uint8)).view("<u8") & ~WORD_MASKS.take(8 - counts)
+    return text.view(np.uint8).reshape(-1, 8), counts
 
 
 def identifiers(batch: FrameBatch, fill: bytes = b"\0", error_flag: bool = True) -> Array:

@@ -31,8 +31,9 @@ def write_python_can_csv(batches: Iterable[FrameBatch], file: BinaryIO, notify: 
         line = [
             cells.chosen(np.sign(micros) + 1, lambda sign: "" if sign else "-"),
             *cells.seconds(np.abs(micros)),
-            cells.chosen(batch.id, ",{:#x},".format),
-            cells.Shapes(batch).text(lambda f: f"{f.extended:d},{f.remote:d},{f.error:d},{f.length},"),
+            b",0x",
+            cells.bare_identifiers(batch)[0],
+            cells.Shapes(batch).text(lambda f: f",{f.extended:d},{f.remote:d},{f.error:d},{f.length},"),
             _base64(batch),
             b"\n",
         ]

@@ -86,8 +86,8 @@ def measurement(kind: str, batches: Iterable[FrameBatch], notify: Notify) -> Ite
 
 def micros_since(start: float, batch: FrameBatch) -> Array:
     """A frame with no time is put at the start."""
-    micros: Array = microseconds(np.nan_to_num(batch.time, nan=start)) - round(start * 1e6)
-    return micros.clip(0)
+    micros: Array = microseconds(np.fmax(batch.time, start)) - round(start * 1e6)
+    return micros
 
 
 def by_kind(batch: FrameBatch) -> tuple[Array, Array, Array]:
