@@ -192,10 +192,10 @@ class Series:
         first = self._member
         for entry in self._read():
             if isinstance(entry, Note):
-                if (timeless := replace(entry, time=None)) in repeated:
-                    repeated.remove(timeless)
+                self._remember(entry)
+                if standing := next((note for note in repeated if _restates(entry, note)), None):
+                    repeated.remove(standing)
                     continue
-                self._remember(timeless)
             elif isinstance(entry, Problem):  # a line's number counts from the start of the run
                 entry.detail += f" (in {(first if entry.line else self._member).path.name})"
             repeated = []
@@ -290,6 +290,13 @@ class Series:
             return sum(isinstance(entry, Problem) for entry in reader.entries())
         except InputError:
             return inf
+
+
+def _restates(note: Note, standing: Note) -> bool:
+    """An adapter's settings may differ. A command in the last file has then changed them, and its readers have seen it."""
+    adapter = str(note.details.get("framing")).startswith("usbcan")
+    new, old = ({**each.details, "settings": None} if adapter else each.details for each in (note, standing))
+    return note.event == standing.event and new == old
 
 
 def _shape(line: bytes) -> bytes:

@@ -29,7 +29,7 @@ _CLASSIC, _CONTAINER, _ERROR, _FD = 1, 10, 73, 100
 _NANOSECONDS, _DEFLATED, _REMOTE_BIT = 2, 2, 0x80
 #: The unpacked size of a container, as in Vector's own files.
 _CONTAINER_SIZE = 128 << 10
-#: zlib's default level takes four times as long, for a file that is about a tenth smaller.
+#: zlib's default level takes twice as long, for a file that is 6 % smaller on the benchmark's traffic.
 _LEVEL = 1
 #: Compression is most of the work, and runs beside Python. More threads than this would wait for their input.
 _THREADS = 4

@@ -57,6 +57,25 @@ def test_a_rotation_reads_as_the_capture_in_one_file_does(tmp_path):
     ]
 
 
+def test_settings_that_a_tapped_command_changed_cut_no_frame(tmp_path):
+    file, chunks = CaptureFile(tmp_path / "bus.pcapng", Rotation(2000)), reads(STREAM)
+    file.write([SETTINGS])
+    for number, chunk in enumerate(chunks):
+        file.remember(replace(SETTINGS, details={**SETTINGS.details, "settings": {"bitrate": 1000 * number}}))
+        file.write([chunk])
+    file.close()
+    result = Result(tmp_path)
+    assert (result.frames, result.faults) == (TEXTS, [])
+
+
+def test_overlapping_logs_are_read_in_turn_with_a_notice(tmp_path):
+    for name, start in (("can1", START + 0.1), ("can0", START)):
+        (tmp_path / f"{name}.log").write_text(candump_log(FRAMES, start, channels=(name,)))
+    result = Result([tmp_path / "can1.log", tmp_path / "can0.log"])
+    assert result.column("channel") == ["can0"] * 300 + ["can1"] * 300
+    assert "time goes back by 0.274 s between can0.log and can1.log" in result.said
+
+
 def test_a_file_missing_from_a_rotation_is_a_gap_and_makes_no_frame(tmp_path):
     captured(tmp_path / "bus.pcapng", [SETTINGS, *reads(STREAM)], 2000)[3].unlink()
     result = Result(tmp_path)
