@@ -14,7 +14,7 @@ from analyzer.core.files import replacing
 from analyzer.decode.records import Block
 from analyzer.decode.selection import Selection
 from analyzer.decode.series import Files
-from analyzer.decode.survey import in_context
+from analyzer.decode.survey import described, in_context
 from analyzer.errors import CanproofError, InputError, reason
 from analyzer.output import conversion
 from analyzer.output.folders import FolderConversion, Outcome
@@ -90,12 +90,15 @@ class Converter:
             workers.processes(count, tune_for_files) if scheduler is None else workers.cluster(scheduler, say)
         )
         meter, done, size = FileProgress(str(source)), 0, sum(job.size for job in folder.jobs)
+        noticed: dict[str, list[Path]] = {}  # what many files have in common is said once
         failures, faults = {}, sum(folder.skipped)
         try:
             with pool as executor:
                 for job, outcome in folder.run(executor, self.job):
+                    if outcome.faults:
+                        say(f"{job.name}: {outcome.notices.pop()}")
                     for notice in outcome.notices:
-                        say(f"{job.name}: {notice}")
+                        noticed.setdefault(notice, []).append(Path(job.name))
                     if outcome.error:
                         stale = "; an earlier output is left as it was" if job.target.exists() else ""
                         failures[job.name] = outcome.error + stale
@@ -104,6 +107,8 @@ class Converter:
         finally:
             meter.close()
             folder.remove_drafts()
+        for notice, names in noticed.items():
+            say(f"{described(sorted(names))}: {notice}")
         for name in sorted(failures):
             say(f"failed: {name}: {failures[name]}")
         converted = len(folder.jobs) - len(failures)

@@ -293,7 +293,7 @@ class Series:
 
 
 def _restates(note: Note, standing: Note) -> bool:
-    """An adapter's settings may differ. A command in the last file has then changed them, and its readers have seen it."""
+    """An adapter's settings may differ, as a command in the last file has changed them. That has been read."""
     adapter = str(note.details.get("framing")).startswith("usbcan")
     new, old = ({**each.details, "settings": None} if adapter else each.details for each in (note, standing))
     return note.event == standing.event and new == old

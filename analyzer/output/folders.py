@@ -41,6 +41,7 @@ class Outcome:
     #: Why there is no output, if so.
     error: str = ""
     faults: int = 0
+    #: The last one counts the faults, if there are any.
     notices: list[str] = field(default_factory=list)
 
 
