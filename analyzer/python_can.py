@@ -10,10 +10,11 @@ from typing import Any
 import can
 
 from analyzer.devices.adapter import SETTLING_TIME, settings_command
+from analyzer.devices.addresses import host_side
 from analyzer.devices.unit import Description
 from analyzer.errors import BenchError, CanproofError
 from analyzer.links import open_host
-from analyzer.live.writes import Framer, spacing
+from analyzer.live.writes import spacing
 from dissectors import Frame
 from dissectors.framings import Framing
 from dissectors.framings.usbcan import ADAPTER_COUNTED_COMMANDS, UsbCan
@@ -67,7 +68,7 @@ class CanproofBus(can.BusABC):
         **kwargs: Any,
     ) -> None:
         channel = str(channel)
-        networked = channel.lower().startswith(("tcp://", "tcp-listen://", "udp://"))
+        networked = host_side(channel) == "network"
         framing = framing or ("standard" if networked or fd else "usbcan")
         if framing not in FRAMINGS:
             raise ValueError(f"unknown framing {framing!r}; choose from {', '.join(FRAMINGS)}")
@@ -78,18 +79,14 @@ class CanproofBus(can.BusABC):
             raise ValueError("the USB-CAN adapter has no CAN FD")
         values: dict[str, object] = {"bitrate": bitrate, "baud": None if networked else baudrate}
         if adapter:
-            values |= {
-                "extended": frame_type.upper() == "EXT",
-                "can_mode": operation_mode.replace("_and_", "-"),
-            }
+            values["extended"] = frame_type.upper() == "EXT"
+            values["can_mode"] = operation_mode.replace("_and_", "-")
         else:
-            values |= {"fd": fd, "data_bitrate": data_bitrate} | {
-                key: kwargs.get(key) for key in ("parity", "stop_bits")
-            }
+            values |= {"fd": fd, "data_bitrate": data_bitrate}
+            values |= {key: kwargs.get(key) for key in ("parity", "stop_bits")}
+        given = {key: value for key, value in values.items() if value is not None}
         try:
-            self._unit = Description(
-                None, framing, {key: v for key, v in values.items() if v is not None}
-            ).resolve()
+            self._unit = Description(None, framing, given).resolve()
         except CanproofError as error:
             raise ValueError(str(error)) from None
         #: How many runs of bad bytes of each cause have been passed over.
@@ -100,9 +97,9 @@ class CanproofBus(can.BusABC):
         self._line_is_serial = not networked
         self._can_protocol = can.CanProtocol.CAN_FD if fd else can.CanProtocol.CAN_20
         self._decoder = (_AdapterOutput() if adapter else Framing(self._unit.settings.framing)).decoder()
-        self._framer = Framer(self._unit.settings)
+        self._encode = self._unit.settings.host_framing().encoder()
         self._received: deque[can.Message] = deque()
-        self._heard_at: float | None = None
+        self._last_read: float | None = None
         self._stamp = self._free_at = 0.0
         self._sending = threading.Lock()
         self._writer = ThreadPoolExecutor(1, "canproof writer")
@@ -155,11 +152,11 @@ class CanproofBus(can.BusABC):
                 return
             raise can.CanOperationError(str(error)) from error
         if data:
-            self._stamp, self._heard_at = time.time(), time.perf_counter()
+            self._stamp, self._last_read = time.time(), time.perf_counter()
             events = self._decoder.feed(data)
             self._take(events + (self._decoder.flush() if self._datagrams else self._decoder.boundary()))
-        elif self._heard_at is not None and time.perf_counter() - self._heard_at > _SILENCE:
-            self._heard_at = None
+        elif self._last_read is not None and time.perf_counter() - self._last_read > _SILENCE:
+            self._last_read = None
             trial = deepcopy(self._decoder)  # half a frame alone may still get its rest
             if any(isinstance(event, Item) for event in trial.flush()):
                 self._take(self._decoder.flush())
@@ -180,7 +177,7 @@ class CanproofBus(can.BusABC):
             if frame.id != msg.arbitration_id:
                 raise ValueError(f"ID {msg.arbitration_id:X} has more than 29 bits")
             frame.validate()
-            data = self._framer(frame)
+            data = self._encode(frame)
         except ValueError as error:
             raise can.CanOperationError(f"cannot send this frame: {error}") from None
         if self._is_shutdown:

@@ -9,7 +9,7 @@ from typing import Any
 
 from analyzer.core.files import DOCUMENTS_READ
 from analyzer.core.text import choices
-from analyzer.errors import InputError, reason
+from analyzer.errors import InputError, on_os_error
 
 MAX_SIZE = 4 << 20
 #: The most parts of a dotted key. tomllib needs memory by the square of their number.
@@ -36,12 +36,9 @@ _MARKS = (
 
 def read_text(path: Path, legacy: Iterable[str] = ()) -> str:
     """The text of a small file, with plain line ends and spaces. `legacy` are code pages to try after UTF-8."""
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_SIZE + 1)
+    with on_os_error(InputError, f"cannot read {path}"), path.open("rb") as file:
+        data = file.read(MAX_SIZE + 1)
         DOCUMENTS_READ.add(path.resolve())
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {reason(error)}") from error
     if len(data) > MAX_SIZE:
         raise InputError(f"{path} is larger than {MAX_SIZE >> 20} MB")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
@@ -113,8 +110,6 @@ def explain(errors: Iterable[Mapping[str, Any]], keys: Iterable[str]) -> str:
     if error["type"] == "missing":
         return f"{key} is missing"
     message = error["msg"].removeprefix("Value error, ").replace("Input should", "should")
-    return (
-        f"{key} = {error['input']!r}: {message}"
-        if key and not message.startswith("unknown")
-        else str(message)
-    )
+    if key and not message.startswith("unknown"):
+        return f"{key} = {error['input']!r}: {message}"
+    return str(message)

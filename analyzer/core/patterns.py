@@ -35,10 +35,8 @@ def _token(word: str) -> tuple[bytes, bytes]:
     if word == "??":
         return b"\0", b"\0"
     if re.fullmatch(r"\[[01x]{8}\]", word):
-        bits = word[1:-1]
-        return bytes([int(bits.replace("x", "0"), 2)]), bytes(
-            [int(bits.replace("0", "1").replace("x", "0"), 2)]
-        )
+        value, mask = word[1:-1].replace("x", "0"), word[1:-1].replace("0", "1").replace("x", "0")
+        return bytes([int(value, 2)]), bytes([int(mask, 2)])
     if span := re.fullmatch(rf"({_HEX})\.\.({_HEX})", word):
         first, last = int(span[1], 16), int(span[2], 16)
         values = bytes(range(first, last + 1) if first <= last else range(first, last - 1, -1))

@@ -3,6 +3,8 @@
 from ipaddress import IPv4Address
 from urllib.parse import parse_qs, urlsplit
 
+from analyzer.devices.catalog import BUILT_IN
+from analyzer.devices.profile import Profile
 from analyzer.devices.settings import Settings
 from analyzer.errors import InputError
 
@@ -40,21 +42,31 @@ def implied_by(url: str) -> dict[str, object]:
         "socket_a": "udp-server" if scheme == "udp" else "tcp-server",
         "local_port": port,
     }
-    if _is_ip(host):
+    if as_ip(host) is not None:
         values["address"] = host
     for bound in parse_qs(urlsplit(url).query).get("bind", []) if scheme == "udp" else ():
         values |= {"socket_a": "udp-client", **_peer(*address_of(f"udp://{bound}"))}
     return values
 
 
+def host_side(url: str) -> str:
+    """Whether a URL reaches a ``network`` unit or a ``serial`` one. ``socket://`` is a serial server."""
+    return "network" if url.lower().startswith(("tcp://", "tcp-listen://", "udp://")) else "serial"
+
+
+def at_device(url: str) -> Profile:
+    """The built-in device whose AT commands are used at a URL."""
+    return next(profile for profile in BUILT_IN.values() if profile.has("at", host_side(url)))
+
+
 def _peer(host: str, port: int) -> dict[str, object]:
-    named = _is_ip(host) and not IPv4Address(host).is_unspecified
+    named = (address := as_ip(host)) is not None and not address.is_unspecified
     return {"peer_port": port} | ({"peer_host": host} if named else {})
 
 
-def _is_ip(host: str) -> bool:
+def as_ip(host: str) -> IPv4Address | None:
+    """None for a host name."""
     try:
-        IPv4Address(host)
+        return IPv4Address(host)
     except ValueError:
-        return False
-    return True
+        return None

@@ -62,13 +62,10 @@ class AtInterpreter:
             return f"+{verb}:{identity[verb]}" if query else WRONG_OPERATOR
         if verb != "E" and verb not in self._map.names:
             return UNKNOWN_COMMAND
+        if query and verb == "E":
+            return "+E:ON" if unit.echo else "+E:OFF"
         if query:
-            value = (
-                ("ON" if unit.echo else "OFF")
-                if verb == "E"
-                else self._map.encode(verb, unit.saved.as_json())
-            )
-            return f"+{verb}:{value}"
+            return f"+{verb}:{self._map.encode(verb, unit.saved.as_json())}"
         return self._set(verb, arguments) if operator == "=" else WRONG_OPERATOR
 
     def _set(self, verb: str, arguments: str) -> str:

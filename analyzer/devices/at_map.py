@@ -7,7 +7,7 @@ from functools import cache
 from importlib.resources import files
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, Field
 
 from analyzer.core.text import choices
 from analyzer.devices.catalog import DEVICES
@@ -19,9 +19,7 @@ FORMAT_VERSION = 1
 CUSTOM_RATE = re.compile(r"custom ?\((\d{1,4}(?:\.\d+)?) ?([km])\)", re.IGNORECASE)
 
 
-class AtField(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
+class AtField(BaseModel, frozen=True, extra="forbid"):
     setting: str
     form: Literal["number", "hex", "kbit", "flag", "text", "list"] = "number"
     words: dict[str, Any] = {}
@@ -57,9 +55,7 @@ def _device(name: str) -> str:
     return name
 
 
-class AtCommand(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
+class AtCommand(BaseModel, frozen=True, extra="forbid"):
     name: Annotated[str, Field(pattern=r"^[A-Z][A-Z0-9]*$")]
     device: Annotated[str, AfterValidator(_device)] | None = None
     grade: Literal["documented", "reported", "open"]

@@ -62,23 +62,21 @@ class Gateway(ABC):
 
     def _schedule(self, number: int) -> None:
         period = max(SHORTEST_PERIOD, self._table[number].period / 1000)
-        self._unit.after(("message", number), period, partial(self._due, number))
+        self._unit.after(("message", number), period, partial(self._period_over, number))
 
-    def _due(self, number: int) -> None:
+    def _period_over(self, number: int) -> None:
         if self._table[number].rule != "once":
             self._schedule(number)
         if number not in self._collecting:
             self._collect(number)
 
     def from_can(self, frame: Frame) -> None:
+        seen = frame.id, frame.extended
         for number, message in enumerate(self._table):
             if message.direction == "receive":
-                if (message.id, message.extended) == (frame.id, frame.extended):
+                if (message.id, message.extended) == seen:
                     self._store(message, frame.data)
-            elif message.rule == "triggered" and (message.trigger_id, message.trigger_extended) == (
-                frame.id,
-                frame.extended,
-            ):
+            elif message.rule == "triggered" and (message.trigger_id, message.trigger_extended) == seen:
                 self._collect(number)
 
     def _store(self, message: Message, data: bytes) -> None:
@@ -108,7 +106,10 @@ class Gateway(ABC):
             frame_data[span.start : span.stop] = to_frame_bytes(variable, registers, len(span))
             self._collect(number, done + 1, bytes(frame_data))
 
-        self._read(message, variable, variable.register_count(message.length), fill) if span else fill(b"")
+        if span:
+            self._read(message, variable, variable.register_count(message.length), fill)
+        else:
+            fill(b"")
 
     def _send(self, number: int, data: bytes) -> None:
         message, settings = self._table[number], self._unit.settings

@@ -69,12 +69,12 @@ class Model(ABC):
 
     @property
     def deadline(self) -> float | None:
-        return min((due for due, _ in self._timers.values()), default=None)
+        return min((moment for moment, _ in self._timers.values()), default=None)
 
     def advance(self, now: float) -> None:
         """Let time pass, firing each timer at its own moment."""
-        while (due := self.deadline) is not None and due <= now:
-            key = next(key for key, timer in self._timers.items() if timer[0] == due)
-            self.now = max(self.now, due)
+        while (moment := self.deadline) is not None and moment <= now:
+            key = next(key for key, timer in self._timers.items() if timer[0] == moment)
+            self.now = max(self.now, moment)
             self._timers.pop(key)[1]()
         self.now = max(self.now, now)

@@ -48,7 +48,7 @@ class NetworkConverter(Converter):
                 self.linked(socket)
             elif socket.settings.mode == "tcp-client" and not socket.settings.short_connection:
                 self.dial(socket)
-        self.heard_network()
+        self.restart_no_data_timer()
         if settings.heartbeat == "can":
             self.after("can heartbeat", settings.heartbeat_time, self._can_heartbeat)
 
@@ -90,7 +90,7 @@ class NetworkConverter(Converter):
         socket = self.sockets.get(name)
         if socket is None or connection not in socket.connections:
             return
-        self.heard_network()
+        self.restart_no_data_timer()
         self.active(socket)
         data = socket.connections[connection] + data
         if self.gateway:
@@ -125,7 +125,7 @@ class NetworkConverter(Converter):
         if name == AT:
             self._at_datagram(source, data)
         elif (socket := self.sockets.get(name)) and data and self.admits(socket, source):
-            self.heard_network()
+            self.restart_no_data_timer()
             self.active(socket)
             self.learn(socket, source)
             self.packet(data)
@@ -239,7 +239,7 @@ class NetworkConverter(Converter):
         for connection in list(socket.connections):
             self._hang_up(socket, connection)
 
-    def heard_network(self) -> None:
+    def restart_no_data_timer(self) -> None:
         if self.settings.restart_time >= SHORTEST_RESTART_TIME:
             self.after("no data", self.settings.restart_time, lambda: self.restart(self.saved))
 

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, Field, model_validator
 
 from analyzer.devices.values import Identifier, Number
 from dissectors.frame import FD_LENGTHS, max_id
@@ -13,9 +13,7 @@ MAX_MESSAGES, MAX_VARIABLES, SLAVE_REGISTERS = 64, 32, 2400
 SIZES = {"BYTE": 1, "WORD": 2, "DWORD": 4, "QWORD": 8}
 
 
-class Variable(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
+class Variable(BaseModel, frozen=True, extra="forbid"):
     name: str = ""
     size: Literal["ALL", "BYTE", "WORD", "DWORD", "QWORD"]
     offset: Annotated[Number, Field(ge=0, le=64)] = 0
@@ -31,10 +29,8 @@ class Variable(BaseModel):
         return (len(self.span(length)) + 1) // 2
 
 
-class Message(BaseModel):
+class Message(BaseModel, frozen=True, extra="forbid"):
     """A send message goes from registers to the bus, a receive message the other way."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
 
     direction: Literal["send", "receive"]
     name: str = ""
@@ -73,10 +69,7 @@ def check_table(messages: Sequence[Message], fd: bool, slave: bool) -> None:
                 raise ValueError(
                     f"{where}: a {variable.size} at offset {variable.offset} ends past byte {length}"
                 )
-            needed = (
-                1
-                if (message.direction, variable.size) == ("receive", "ALL")
-                else variable.register_count(length)
-            )
+            any_length = message.direction == "receive" and variable.size == "ALL"
+            needed = 1 if any_length else variable.register_count(length)
             if variable.register_address + needed > (limit := SLAVE_REGISTERS if slave else 65536):
                 raise ValueError(f"{where}: registers end at {limit - 1}")

@@ -4,7 +4,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from analyzer.core.document import explain, parse_toml, read_text
 from analyzer.core.text import choices
@@ -17,17 +17,16 @@ from analyzer.errors import InputError
 from dissectors.framings import FRAMINGS, HOST_FRAMINGS
 
 FORMAT_VERSION = 1
+_HINTS = {"standard-fd": "say standard, with the capability fd"}
 _Words = list[Annotated[str, Word]]
 
 
-class _Range(BaseModel):
-    model_config = ConfigDict(extra="forbid")
+class _Range(BaseModel, extra="forbid"):
     min: Number
     max: Number
 
 
-class _File(BaseModel):
-    model_config = ConfigDict(extra="forbid", str_strip_whitespace=True)
+class _File(BaseModel, extra="forbid", str_strip_whitespace=True):
     name: Annotated[str, Field(pattern=r"^[a-z0-9][a-z0-9_-]{0,39}$")]
     title: str = ""
     like: str = ""
@@ -78,11 +77,8 @@ def _profile(table: dict[str, Any]) -> Profile:
     except ValidationError as error:
         raise InputError(explain(error.errors(), _File.model_fields)) from None
     _check_abilities(file)
-    values: dict[str, Any] = file.model_dump() | {
-        "title": file.title or file.name,
-        "usb_id": file.usb_id.upper(),
-    }
-    values["manual"] = base.get("manual", "")
+    file.title, file.usb_id = file.title or file.name, file.usb_id.upper()
+    values = file.model_dump() | {"manual": base.get("manual", "")}
     bare = Profile.of(values | {"defaults": {}, "limits": {}})
     for section, read in (("defaults", Settings.spelling), ("limits", _limit)):
         values[section] = {key: value for key, value in base.get(section, {}).items() if key in keys_of(bare)}
@@ -107,11 +103,7 @@ def _check_abilities(file: _File) -> None:
     usable = [name for name in HOST_FRAMINGS if FRAMINGS[name].converts and len(settings_for(name)) == 1]
     for framing in file.framings:
         if framing not in usable:
-            hint = (
-                "say standard, with the capability fd"
-                if framing == "standard-fd"
-                else choices(framing, usable)
-            )
+            hint = _HINTS.get(framing) or choices(framing, usable)
             raise InputError(f"framings: no unit can be set to {framing!r}; {hint}")
         if ("format" in settings_for(framing)) != ("commands" in file.capabilities):
             raise InputError(

@@ -55,11 +55,9 @@ class SerialConverter(Converter):
                 return len(data) % record_size(self.settings.fd) == 0
             case "modbus":
                 return self.verify(data)
-        verdict = (
-            self.framing.judge(data, 0, Edge.BOUNDARY, True)
-            if data and self.framing.self_delimiting
-            else None
-        )
+        if not (data and self.framing.self_delimiting):
+            return False
+        verdict = self.framing.judge(data, 0, Edge.BOUNDARY, True)
         return isinstance(verdict, Good) and verdict.length == len(data)
 
     def line_idle(self) -> None:

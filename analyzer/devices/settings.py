@@ -13,7 +13,7 @@ from functools import cache
 from ipaddress import IPv4Address
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, InstanceOf, TypeAdapter, ValidationError
+from pydantic import BaseModel, Field, InstanceOf, TypeAdapter, ValidationError
 
 from analyzer.core.document import explain
 from analyzer.core.text import choices
@@ -56,45 +56,39 @@ class Use(Flag):
 
 @dataclass(frozen=True)
 class Key:
-    """`needs` are the capabilities that bring a setting. With None, a framing that has it as an option does."""
+    """`needs` names the capabilities that bring a setting. With None, a framing that has it as an option does."""
 
-    needs: tuple[str, ...] | None = ()
+    needs: str | None = ""
     use: Use = Use.NONE
     #: Whether it makes a difference, given the other settings.
     matters: Callable[["Settings"], object] | None = None
 
 
-def _with(
-    capabilities: str, use: Use = Use.NONE, matters: Callable[["Settings"], object] | None = None
-) -> Key:
-    return Key(tuple(capabilities.split()), use, matters)
-
-
 _SHAPING = Use.COMMON | Use.CONVERSION
 _OPTION, _HEX_OPTION = Key(None, _SHAPING), Key(None, _SHAPING | Use.HEX)
-_NETWORK, _CONNECTIONS, _SOCKET_B = _with("network"), _with("connections"), _with("socket-b")
-_HEARTBEAT, _REGISTRATION = _with("heartbeat"), _with("registration")
+_NETWORK, _CONNECTIONS, _SOCKET_B = Key("network"), Key("connections"), Key("socket-b")
+_HEARTBEAT, _REGISTRATION = Key("heartbeat"), Key("registration")
 _Rate = Annotated[Number, Field(ge=5_000, le=1_000_000)]
 _ShortTimeout = Annotated[Number, Field(ge=2, le=255)]
 
 
-class Settings(BaseModel):
-    """One unit's settings. Make them with `of`. Addresses default to loopback."""
+class Settings(BaseModel, frozen=True, extra="allow"):
+    """One unit's settings. Make them with `of`. Addresses default to loopback.
 
-    model_config = ConfigDict(
-        frozen=True, extra="allow"
-    )  # extras are the options of framings that are not below
+    A framing's option that is not declared here is kept as one of pydantic's extra fields.
+    """
+
     profile: Annotated[InstanceOf[Profile], Field(exclude=True, repr=False)]
 
     bitrate: Annotated[_Rate, Key(use=Use.LINE)] = 500_000
     extended: Annotated[bool, Key(use=_SHAPING)] = False
     data_bitrate: Annotated[
-        Number, Field(ge=100_000, le=5_000_000), _with("fd", Use.LINE, lambda s: s.fd and s.brs)
+        Number, Field(ge=100_000, le=5_000_000), Key("fd", Use.LINE, lambda s: s.fd and s.brs)
     ] = 100_000
     mode: Annotated[str, Word, _OPTION] = ""
-    format: Annotated[str, Word, _with("commands", Use.CONVERSION)] = ""
-    fd: Annotated[bool, _with("fd", _SHAPING)] = False
-    brs: Annotated[bool, _with("fd", _SHAPING, lambda s: s.fd)] = False
+    format: Annotated[str, Word, Key("commands", Use.CONVERSION)] = ""
+    fd: Annotated[bool, Key("fd", _SHAPING)] = False
+    brs: Annotated[bool, Key("fd", _SHAPING, lambda s: s.fd)] = False
     can_id: Annotated[Identifier, Key(None, _SHAPING | Use.HEX, lambda s: s.uses_can_id)] = 1
     with_info: Annotated[bool, _OPTION] = False
     with_id: Annotated[bool, _OPTION] = False
@@ -102,51 +96,49 @@ class Settings(BaseModel):
     id_length: Annotated[Number, Field(ge=1, le=4), _OPTION] = 2
     header: Annotated[Byte, _HEX_OPTION] = OPTIONS["header"].default
     tail: Annotated[Byte, _HEX_OPTION] = OPTIONS["tail"].default
-    direction: Annotated[Literal["both", "to-can", "to-host"], Word, _with("direction", _SHAPING)] = "both"
-    filter: Annotated[Literal["off", "standard", "extended", "list"], Word, _with("filter", _SHAPING)] = "off"
+    direction: Annotated[Literal["both", "to-can", "to-host"], Word, Key("direction", _SHAPING)] = "both"
+    filter: Annotated[Literal["off", "standard", "extended", "list"], Word, Key("filter", _SHAPING)] = "off"
     filter_ids: Annotated[
-        IdList, Field(max_length=32), _with("filter", _SHAPING, lambda s: s.filter == "list")
+        IdList, Field(max_length=32), Key("filter", _SHAPING, lambda s: s.filter == "list")
     ] = ()
-    gateway: Annotated[
-        Literal["off", "master", "slave"], Word, _with("gateway", Use.COMMON | Use.NEUTRAL)
-    ] = "off"
+    gateway: Annotated[Literal["off", "master", "slave"], Word, Key("gateway", Use.COMMON | Use.NEUTRAL)] = (
+        "off"
+    )
     gateway_address: Annotated[
-        Number, Field(ge=1, le=255), _with("gateway", Use.COMMON, lambda s: s.gateway != "off")
+        Number, Field(ge=1, le=255), Key("gateway", Use.COMMON, lambda s: s.gateway != "off")
     ] = 1
-    gateway_table: Annotated[tuple[Message, ...], _with("gateway", matters=lambda s: s.gateway != "off")] = ()
+    gateway_table: Annotated[tuple[Message, ...], Key("gateway", matters=lambda s: s.gateway != "off")] = ()
     can_mode: Annotated[
         Literal["normal", "loopback", "silent", "loopback-silent"],
         Word,
-        _with("can-mode", Use.CONVERSION | Use.NEUTRAL),
+        Key("can-mode", Use.CONVERSION | Use.NEUTRAL),
     ] = "normal"
 
-    filter_id: Annotated[Identifier, _with("commands", Use.SUSPECT | Use.HEX)] = 0
+    filter_id: Annotated[Identifier, Key("commands", Use.SUSPECT | Use.HEX)] = 0
     filter_mask: Annotated[
-        Number, Field(ge=0, le=0xFFFFFFFF), _with("commands", Use.CONVERSION | Use.NEUTRAL | Use.HEX)
+        Number, Field(ge=0, le=0xFFFFFFFF), Key("commands", Use.CONVERSION | Use.NEUTRAL | Use.HEX)
     ] = 0
-    send_once: Annotated[bool, _with("commands", Use.SUSPECT)] = False
+    send_once: Annotated[bool, Key("commands", Use.SUSPECT)] = False
 
-    packet_length: Annotated[Number, Field(ge=1), _with("packet-length", Use.COMMON | Use.SUSPECT)] = 1024
-    baud: Annotated[Number, Field(ge=1), _with("serial", Use.LINE | Use.AT_ACCESS)] = USUAL_BAUD
-    parity: Annotated[Literal["none", "even", "odd"], Word, _with("parity", Use.LINE | Use.AT_ACCESS)] = (
-        "none"
-    )
-    stop_bits: Annotated[Number, Field(ge=1, le=2), _with("parity", Use.LINE | Use.AT_ACCESS)] = 1
+    packet_length: Annotated[Number, Field(ge=1), Key("packet-length", Use.COMMON | Use.SUSPECT)] = 1024
+    baud: Annotated[Number, Field(ge=1), Key("serial", Use.LINE | Use.AT_ACCESS)] = USUAL_BAUD
+    parity: Annotated[Literal["none", "even", "odd"], Word, Key("parity", Use.LINE | Use.AT_ACCESS)] = "none"
+    stop_bits: Annotated[Number, Field(ge=1, le=2), Key("parity", Use.LINE | Use.AT_ACCESS)] = 1
 
     address: Annotated[IPv4Address, _NETWORK] = IPv4Address("127.0.0.1")
-    netmask: Annotated[IPv4Address, _with("network at")] = IPv4Address("255.255.255.0")
-    router: Annotated[IPv4Address, _with("network at")] = IPv4Address("127.0.0.1")
-    dhcp: Annotated[bool, _with("network at")] = False
+    netmask: Annotated[IPv4Address, Key("network at")] = IPv4Address("255.255.255.0")
+    router: Annotated[IPv4Address, Key("network at")] = IPv4Address("127.0.0.1")
+    dhcp: Annotated[bool, Key("network at")] = False
     mac: Annotated[HexBytes, Field(min_length=12, max_length=12), _REGISTRATION] = "020000000315"
     socket_a: Annotated[
-        Literal["tcp-server", "tcp-client", "udp-server", "udp-client"], Word, _with("network", Use.COMMON)
+        Literal["tcp-server", "tcp-client", "udp-server", "udp-client"], Word, Key("network", Use.COMMON)
     ] = "tcp-server"
-    local_port: Annotated[Port, _with("network", Use.PORT)] = 0
+    local_port: Annotated[Port, Key("network", Use.PORT)] = 0
     peer_host: Annotated[HostName, _NETWORK] = "127.0.0.1"
-    peer_port: Annotated[Port, _with("network", Use.PORT)] = 0
+    peer_port: Annotated[Port, Key("network", Use.PORT)] = 0
     max_clients: Annotated[Number, Field(ge=1), _CONNECTIONS] = 8
     over_limit: Annotated[Literal["kick", "keep"], Word, _CONNECTIONS] = "kick"
-    short_connection: Annotated[bool, _with("connections", Use.NEUTRAL)] = False
+    short_connection: Annotated[bool, Key("connections", Use.NEUTRAL)] = False
     short_timeout: Annotated[_ShortTimeout, _CONNECTIONS] = 3
     udp_filter: Annotated[bool, _CONNECTIONS] = False
     udp_multicast: Annotated[bool, _CONNECTIONS] = False
@@ -154,26 +146,26 @@ class Settings(BaseModel):
     socket_b: Annotated[Literal["tcp-client", "udp-client"], Word, _SOCKET_B] = "tcp-client"
     b_local_port: Annotated[Port, _SOCKET_B] = 0
     b_peer_host: Annotated[HostName, _SOCKET_B] = "127.0.0.1"
-    b_peer_port: Annotated[Port, _with("socket-b", Use.PORT)] = 0
+    b_peer_port: Annotated[Port, Key("socket-b", Use.PORT)] = 0
     b_short_connection: Annotated[bool, _SOCKET_B] = False
     b_short_timeout: Annotated[_ShortTimeout, _SOCKET_B] = 3
     b_udp_filter: Annotated[bool, _SOCKET_B] = False
     b_udp_multicast: Annotated[bool, _SOCKET_B] = False
-    pack_time: Annotated[Number, Field(ge=0), _with("packing")] = 0
-    pack_frames: Annotated[Number, Field(ge=1), _with("packing")] = 100
+    pack_time: Annotated[Number, Field(ge=0), Key("packing")] = 0
+    pack_frames: Annotated[Number, Field(ge=1), Key("packing")] = 100
     clear_cache: Annotated[bool, _CONNECTIONS] = False
-    heartbeat: Annotated[Literal["off", "network", "can"], Word, _with("heartbeat", Use.NEUTRAL)] = "off"
+    heartbeat: Annotated[Literal["off", "network", "can"], Word, Key("heartbeat", Use.NEUTRAL)] = "off"
     heartbeat_time: Annotated[Number, Field(ge=1, le=65535), _HEARTBEAT] = 10
     heartbeat_data: Annotated[HexBytes, Field(max_length=128), _HEARTBEAT] = b"heartbeat".hex().upper()
-    heartbeat_id: Annotated[Identifier, _with("heartbeat", Use.HEX)] = 1
+    heartbeat_id: Annotated[Identifier, Key("heartbeat", Use.HEX)] = 1
     heartbeat_extended: Annotated[bool, _HEARTBEAT] = False
     heartbeat_fd: Annotated[bool, _HEARTBEAT] = False
-    registration: Annotated[Literal["off", "mac", "custom"], Word, _with("registration", Use.NEUTRAL)] = "off"
+    registration: Annotated[Literal["off", "mac", "custom"], Word, Key("registration", Use.NEUTRAL)] = "off"
     registration_when: Annotated[Literal["connect", "data", "both"], Word, _REGISTRATION] = "connect"
     registration_data: Annotated[HexBytes, _REGISTRATION] = b"register".hex().upper()
-    restart_time: Annotated[Number, Field(ge=0, le=65535), _with("no-data-restart")] = 0
-    at_port: Annotated[Port, _with("network at", Use.PORT | Use.AT_ACCESS)] = AT_PORT
-    at_keyword: Annotated[str, Field(pattern=r"^[!-+\--~]{1,20}$"), _with("network at", Use.AT_ACCESS)] = (
+    restart_time: Annotated[Number, Field(ge=0, le=65535), Key("no-data-restart")] = 0
+    at_port: Annotated[Port, Key("network at", Use.PORT | Use.AT_ACCESS)] = AT_PORT
+    at_keyword: Annotated[str, Field(pattern=r"^[!-+\--~]{1,20}$"), Key("network at", Use.AT_ACCESS)] = (
         AT_KEYWORD.decode()
     )
 
@@ -242,7 +234,7 @@ class Settings(BaseModel):
 
     def as_json(self) -> dict[str, Any]:
         """The settings that the device has."""
-        return self.model_dump(mode="json", include=_key_set(self.profile))
+        return self.model_dump(mode="json", include=set(keys_of(self.profile)))
 
     def in_effect(self) -> dict[str, Any]:
         """The settings that make a difference, given the others. Of those with no other use, only changed ones."""
@@ -291,11 +283,9 @@ class Settings(BaseModel):
     @property
     def byte_time(self) -> float:
         """Seconds that a byte takes on the host side."""
-        return (
-            (9 + (self.parity != "none") + self.stop_bits) / self.baud
-            if self.profile.host == "serial"
-            else 0.0
-        )
+        if self.profile.host != "serial":
+            return 0.0
+        return (9 + (self.parity != "none") + self.stop_bits) / self.baud
 
     @property
     def frame_gap(self) -> float:
@@ -306,11 +296,7 @@ class Settings(BaseModel):
 
     def serial_line(self) -> dict[str, Any]:
         """Keywords for `open_host`."""
-        return (
-            {"baud": self.baud, "parity": self.parity, "stop_bits": self.stop_bits}
-            if self.has("serial")
-            else {}
-        )
+        return self.model_dump(include={"baud", "parity", "stop_bits"}) if self.has("serial") else {}
 
     @property
     def registration_packet(self) -> bytes:
@@ -363,14 +349,9 @@ def keys_of(profile: Profile) -> tuple[str, ...]:
     known = [
         name
         for name, key in KEYS.items()
-        if (name in options if key.needs is None else profile.has(*key.needs))
+        if (name in options if key.needs is None else profile.has(*key.needs.split()))
     ]
     return (*known, *sorted(options - KEYS.keys()))
-
-
-@cache
-def _key_set(profile: Profile) -> set[str]:
-    return set(keys_of(profile))
 
 
 @cache
@@ -399,11 +380,9 @@ def _limits(profile: Profile) -> dict[str, range | list[Any]]:
 
 
 def _listed(allowed: range | list[Any]) -> str:
-    return (
-        f"{allowed.start} to {allowed.stop - 1}"
-        if isinstance(allowed, range)
-        else ", ".join(map(str, allowed))
-    )
+    if isinstance(allowed, range):
+        return f"{allowed.start} to {allowed.stop - 1}"
+    return ", ".join(map(str, allowed))
 
 
 def option_value(name: str, value: object) -> object:

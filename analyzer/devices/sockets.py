@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple, Self
 
+from analyzer.devices.addresses import as_ip
 from analyzer.devices.settings import Settings
 
 Address = tuple[str, int]
@@ -24,21 +25,13 @@ class SocketSettings:
     udp_multicast: bool
 
     @classmethod
-    def all_of(cls, settings: Settings) -> list[Self]:
+    def all_of(cls, s: Settings) -> list[Self]:
         """The sockets that are switched on."""
-        keys = (
-            "local_port",
-            "peer_host",
-            "peer_port",
-            "short_connection",
-            "short_timeout",
-            "udp_filter",
-            "udp_multicast",
-        )
-        sockets = []
-        for name, prefix in (("a", ""), ("b", "b_"))[: 1 + settings.socket_b_enabled]:
-            port, host, peer_port, *rest = (getattr(settings, prefix + key) for key in keys)
-            sockets.append(cls(name, getattr(settings, f"socket_{name}"), port, (host, peer_port), *rest))
+        a = s.local_port, (s.peer_host, s.peer_port), s.short_connection, s.short_timeout
+        b = s.b_local_port, (s.b_peer_host, s.b_peer_port), s.b_short_connection, s.b_short_timeout
+        sockets = [cls("a", s.socket_a, *a, s.udp_filter, s.udp_multicast)]
+        if s.socket_b_enabled:
+            sockets.append(cls("b", s.socket_b, *b, s.b_udp_filter, s.b_udp_multicast))
         return sockets
 
     @property
@@ -52,13 +45,13 @@ class SocketSettings:
     @property
     def group(self) -> str | None:
         """The multicast group to join, if any."""
-        target = _ip(self.peer[0])
+        target = as_ip(self.peer[0])
         lawful = target is not None and IPv4Address("224.0.0.2") <= target <= IPv4Address("239.255.255.255")
         return self.peer[0] if lawful and self.udp_multicast and self.mode == "udp-client" else None
 
     def passes(self, source: Address, netmask: IPv4Address) -> bool:
         """The source filter of a UDP client (USR-CAN315 User Manual, 3.5.3)."""
-        (host, port), target = self.peer, _ip(self.peer[0])
+        (host, port), target = self.peer, as_ip(self.peer[0])
         if not self.udp_filter:
             return True
         if source[1] != port:
@@ -70,13 +63,6 @@ class SocketSettings:
         except ValueError:
             return source[0] == host
         return IPv4Address(source[0]) in segment if target == segment.broadcast_address else source[0] == host
-
-
-def _ip(host: str) -> IPv4Address | None:
-    try:
-        return IPv4Address(host)
-    except ValueError:
-        return None
 
 
 class Rebind(NamedTuple):

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from analyzer.devices.addresses import implied_by
+from analyzer.devices.addresses import host_side, implied_by
 from analyzer.devices.catalog import DEVICES, device_named
 from analyzer.devices.framings import converts, framing_name, noted_settings, settings_for
 from analyzer.devices.profile import Profile
@@ -104,16 +104,13 @@ class Description:
             if DEVICES[self.device] not in fitting:
                 raise InputError(f"the {self.device} has no framing {framing}")
             return DEVICES[self.device]
-        socket = {"socket_a"} if self._socket() and not str(self.host).startswith("socket://") else set()
+        socket = {"socket_a"} if host_side(self.host or "") == "network" else set()
 
         def fit(profile: Profile) -> tuple[int, ...]:
             keys = set(keys_of(profile))
             return len(keys & self.values.keys()), len(keys & socket), bool(profile.modes)
 
         return max(fitting or DEVICES.values(), key=fit)
-
-    def _socket(self) -> dict[str, object]:
-        return implied_by(self.host) if self.host else {}
 
     def resolve(self) -> Unit:
         """The factory settings, changed by what the framing and the URL imply and then by `values`.
@@ -123,7 +120,7 @@ class Description:
         profile, framing = self.profile(), self.framing
         spoken = framing is not None and converts(framing) and profile.speaks(framing)
         chosen = settings_for(str(framing)) if spoken else {}
-        socket = self._socket() if profile.has("network") else {}
+        socket = implied_by(self.host or "") if profile.has("network") else {}
         settings = Settings.of(profile, {**chosen, **socket, **self.values})
         if settings.mode != chosen.get("mode", settings.mode):
             raise InputError(f"--framing {framing} and --set mode={self.values['mode']} disagree")

@@ -1,6 +1,7 @@
 """Types for settings, which take a value as JSON gives it or as a person types it."""
 
 import re
+from contextlib import suppress
 from typing import Annotated
 
 from pydantic import BeforeValidator, Field
@@ -35,15 +36,12 @@ def _ids(value: object) -> object:
 
 
 def _hex(value: object) -> object:
-    if not isinstance(value, str):
-        raise ValueError('should be hex bytes such as "01 A2", or "text:" and ASCII')
-    try:
-        data = (
-            value.removeprefix("text:").encode("ascii") if value.startswith("text:") else bytes.fromhex(value)
-        )
-    except ValueError:
-        raise ValueError('should be hex bytes such as "01 A2", or "text:" and ASCII') from None
-    return data.hex().upper()
+    with suppress(ValueError):
+        if isinstance(value, str) and value.startswith("text:"):
+            return value.removeprefix("text:").encode("ascii").hex().upper()
+        if isinstance(value, str):
+            return bytes.fromhex(value).hex().upper()
+    raise ValueError('should be hex bytes such as "01 A2", or "text:" and ASCII')
 
 
 Number = Annotated[int, BeforeValidator(integer)]

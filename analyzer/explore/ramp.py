@@ -10,7 +10,6 @@ from analyzer.conformance.language.steps import Way
 from analyzer.core.clock import now, sleep_until
 from analyzer.explore.messages import is_risky
 from analyzer.explore.probe import Probe
-from analyzer.live.writes import Framer
 from dissectors import Frame
 
 #: The first step's share of the limit, and how often the gap between a good and a bad step is halved.
@@ -38,6 +37,7 @@ class Ramp:
 
     def __init__(self, probe: Probe, seconds: float) -> None:
         self._probe, self._seconds, self._settings = probe, seconds, probe.declared
+        self._encode = self._settings.host_framing().encoder()
         #: For each way, why the ramp ended: "unit", "bus", "line" or "bench".
         self.limited_by: dict[str, str] = {}
 
@@ -50,7 +50,7 @@ class Ramp:
     def _climb(self, way: Way) -> Iterator[Load]:
         frame = self._frame(way, 0)
         on_bus = self._probe.rig.wire.frame_time(frame)
-        on_line = len(Framer(self._settings)(frame)) * self._settings.byte_time if way is Way.TO_CAN else 0.0
+        on_line = len(self._encode(frame)) * self._settings.byte_time if way is Way.TO_CAN else 0.0
         limit = 1 / max(on_bus, on_line)
         good, bad, rate, halvings = 0.0, None, limit * FIRST_SHARE, 0
         self.limited_by[way] = "bus" if on_bus >= on_line else "line"
@@ -82,22 +82,25 @@ class Ramp:
         return frame
 
     def _step(self, way: Way, rate: float, on_bus: float) -> Load:
-        probe, framer = self._probe, Framer(self._settings)
-        wire = probe.rig.wire
+        probe, wire = self._probe, self._probe.rig.wire
         frames = [self._frame(way, number) for number in range(max(10, round(rate * self._seconds)))]
-        items = frames if way is Way.TO_HOST else [data for data in map(framer, frames) if not is_risky(data)]
+        items = (
+            frames
+            if way is Way.TO_HOST
+            else [data for data in map(self._encode, frames) if not is_risky(data)]
+        )
         probe.settle(anyway=True)
         stretch = probe.begin()
-        start = due = now()
+        start = next_time = now()
         for item in items:
-            sleep_until(due, SPIN)
+            sleep_until(next_time, SPIN)
             sent = probe.put(item)
             # After a stall of ours, a burst to catch up would be a higher load than the step's.
-            due = max(due + 1 / rate, sent + max(on_bus, KEPT_UP / rate))
-        elapsed = due - start
+            next_time = max(next_time + 1 / rate, sent + max(on_bus, KEPT_UP / rate))
+        elapsed = next_time - start
         wire.drain(2 * probe.rig.patience.silence, limit=30)
         stretch.end = now()
-        stretch.frames.sort(key=lambda heard: heard.time)
+        stretch.frames.sort(key=lambda frame: frame.time)
         tally = judge(stretch, probe.rules)[way]
         faulty = len(tally.findings) + len(tally.excuses)  # under load, a lawful drop is a loss too
         achieved = len(items) / elapsed

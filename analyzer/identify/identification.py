@@ -7,7 +7,7 @@ from typing import Any
 
 from analyzer.at.client import AtClient, Channel, NoAnswer
 from analyzer.at.store import Store
-from analyzer.devices.addresses import address_of, implied_by
+from analyzer.devices.addresses import address_of, at_device, host_side, implied_by
 from analyzer.devices.at_map import AtMap
 from analyzer.devices.catalog import BUILT_IN
 from analyzer.devices.profile import Profile
@@ -50,8 +50,7 @@ def identify(
     say: Callable[[str], None] = lambda text: None,
 ) -> Identification:
     """`values` are what the user knows of the rates and of the way into AT mode. With `shared`, others may send."""
-    side = "network" if implied_by(host) and not host.startswith("socket://") else "serial"
-    converter = next(profile for profile in BUILT_IN.values() if profile.has("at", side))
+    converter, side = at_device(host), host_side(host)
     if others := values.keys() - {"bitrate", *keys_for(Use.AT_ACCESS)}:
         raise InputError(f"--set only says how to reach the unit; {min(others)} is what identify finds out")
     given: dict[str, Any] = {"bitrate": rate} if (rate := Options(can_options).rates.get("bitrate")) else {}

@@ -10,7 +10,7 @@ from urllib.parse import parse_qs, urlsplit
 
 from analyzer.core import stopping
 from analyzer.devices.addresses import address_of
-from analyzer.errors import BenchError, reason
+from analyzer.errors import BenchError, on_os_error, reason
 from analyzer.links.base import HostLink
 
 CONNECT_TIMEOUT = 5.0
@@ -63,19 +63,14 @@ class TcpLink(HostLink):
     def close(self) -> None:
         self._socket.close()
 
-    def _lost(self, error: Exception) -> BenchError:
-        return BenchError(f"{self.url} stopped working: {reason(error)}")
-
 
 class TcpListenLink(HostLink):
     """Waits for a unit that is a TCP client. It may hang up and call again; the latest call counts."""
 
     def __init__(self, url: str) -> None:
         host, port = address_of(url)
-        try:
+        with on_os_error(BenchError, f"cannot listen on {url}"):
             self._listener = socket.create_server((host, port), family=_family(host))
-        except OSError as error:
-            raise BenchError(f"cannot listen on {url}: {reason(error)}") from error
         self._listener.setblocking(False)
         self.url = f"{url.rpartition(':')[0]}:{self._listener.getsockname()[1]}"
         self._socket: socket.socket | None = None
@@ -168,9 +163,7 @@ class UdpLink(HostLink):
             if not select.select([self._socket], [], [], timeout)[0]:
                 return b""
             data, source = self._socket.recvfrom(65536)
-        except (
-            ConnectionError
-        ):  # nobody had the port open, as while a unit restarts; UDP promises no delivery
+        except ConnectionError:  # nobody had the port open, as while a unit restarts
             return b""
         except (OSError, ValueError) as error:
             raise self._lost(error) from error
@@ -192,6 +185,3 @@ class UdpLink(HostLink):
 
     def close(self) -> None:
         self._socket.close()
-
-    def _lost(self, error: Exception) -> BenchError:
-        return BenchError(f"{self.url} stopped working: {reason(error)}")

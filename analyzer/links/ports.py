@@ -11,7 +11,7 @@ from typing import Any, Self
 from analyzer.core.clock import DriverClock, now, sleep_until
 from analyzer.core.entries import BusFrame, Chunk, Note
 from analyzer.errors import BenchError, CanproofError, InputError
-from analyzer.links.base import CAN, HOST, HostLink, loss_note
+from analyzer.links.base import CAN, HOST, Closing, HostLink, loss_note
 from analyzer.links.bus import BusSettings, CanLink, open_can
 from analyzer.links.host import open_host
 from analyzer.links.network import TcpListenLink
@@ -38,7 +38,7 @@ class _Side:
         self.reader = threading.Thread(target=read, args=(self,), name=f"{name} reader", daemon=True)
 
 
-class Ports:
+class Ports(Closing):
     """With `reconnect`, a port that fails is noted and opened again; otherwise `take` raises BenchError, once.
 
     With `driver_times`, a frame gets its driver's time stamp rather than the time at which it was read. Frames
@@ -80,12 +80,6 @@ class Ports:
             self.close()
             raise
         return self
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
 
     def __contains__(self, side: str) -> bool:
         return side in self._sides

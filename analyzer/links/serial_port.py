@@ -13,6 +13,7 @@ from analyzer.links.base import HostLink
 from analyzer.links.serial_errors import is_pty, why_not_open
 
 WRITE_TIMEOUT = 5.0
+_UNPLUGGED = ". Was it unplugged?"
 #: Five seconds at 2 Mbaud. pyserial asks Windows for 4096 bytes, which last 20 ms.
 RECEIVE_BUFFER, TRANSMIT_BUFFER = 1 << 20, 4096
 #: The speed of a pty that refuses the real one, as macOS's do above 230400 baud. No unit runs at it.
@@ -88,7 +89,7 @@ class SerialLink(HostLink):
             first: bytes = port.read(1)
             return first + port.read(port.in_waiting) if first else b""
         except Exception as error:
-            raise self._lost(error) from error
+            raise self._lost(error, _UNPLUGGED) from error
 
     def overran(self) -> bool:
         errors = self._windows_errors
@@ -100,11 +101,8 @@ class SerialLink(HostLink):
         try:
             self._port.write(data)
         except Exception as error:
-            raise self._lost(error) from error
+            raise self._lost(error, _UNPLUGGED) from error
 
     def close(self) -> None:
         with suppress(OSError):
             self._port.close()
-
-    def _lost(self, error: Exception) -> BenchError:
-        return BenchError(f"{self.url} stopped working: {reason(error)}. Was it unplugged?")

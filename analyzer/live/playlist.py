@@ -18,7 +18,7 @@ from analyzer.links import CAN, HOST
 from analyzer.live.playing import Cue
 from analyzer.live.recorded import BLOCK_SIZE, Recorded
 from analyzer.live.stored import StoredCommands
-from analyzer.live.writes import Framer, spacing, why_unsendable
+from analyzer.live.writes import spacing, why_unsendable
 from dissectors import Frame
 from dissectors.framings.base import DataFraming
 from dissectors.framings.modbus_segments import segment
@@ -57,7 +57,7 @@ class Playlist:
         self._entries, self._choice, self._unit = entries, choice, unit
         self._notify = cache(notify)  # host bytes may be decoded twice, and each notice is for once
         self._guard = None if allow_stored else StoredCommands()
-        self._framer = Framer(unit.settings, unit.host_framing())
+        self._framer = (unit.host_framing() or unit.settings.host_framing()).encoder()
         #: Whether only the bus and the line set the pace, as they must for a file without times.
         self.fastest = fastest or not entries.has_times
         self.left_out: Counter[str] = Counter()

@@ -6,14 +6,13 @@ Everything is turned into timed cues before the port is opened, so a word that c
 import re
 from collections.abc import Sequence
 
-from analyzer.core.patterns import Pattern
-from analyzer.devices.framings import converts
+from analyzer.core.patterns import Pattern, show
 from analyzer.devices.unit import Unit
 from analyzer.errors import InputError
 from analyzer.live.damage import Damage
 from analyzer.live.playing import Cue
 from analyzer.live.stored import StoredCommands
-from analyzer.live.writes import Framer, spacing
+from analyzer.live.writes import spacing
 from dissectors import Frame
 from dissectors.checks import modbus_crc
 
@@ -50,32 +49,30 @@ def bus_cues(items: Sequence[bytes | Frame], interval: float, unit: Unit) -> lis
     return [Cue(n * interval, frame, unit.settings.bus_time(frame) * paced) for n, frame in enumerate(frames)]
 
 
+def _needs_framing(frame: Frame) -> bytes:
+    raise InputError(f"say how to frame {frame}: give --framing, or --device and its settings")
+
+
 def host_cues(
     items: Sequence[bytes | Frame], interval: float, unit: Unit, damages: Sequence[Damage]
 ) -> list[Cue]:
     """The writes for each item. Damage to a field comes first, then a cut, and a split last."""
-    framed, framing = converts(unit.framing), unit.host_framing()
-    framer = Framer(unit.settings, framing)
+    framing = unit.host_framing()
+    encode = framing.encoder() if framing else _needs_framing
+    # The adapter has no queue, so after raw bytes it gets the time of the longest frame that they could be.
+    raw_frames = (Frame(0, bytes(8), extended=True),) if unit.settings.has("commands") else ()
     cues: list[Cue] = []
     for number, item in enumerate(items):
-        if isinstance(item, Frame) and not framed:
-            raise InputError(f"say how to frame {item}: give --framing, or --device and its settings")
         try:
-            data = framer(item) if isinstance(item, Frame) else item
+            data = encode(item) if isinstance(item, Frame) else item
             if not data and number == len(items) - 1:
                 raise ValueError("the Modbus message has no last segment")
             pieces = [data] if data else []
             for damage in sorted(damages, key=lambda d: (d.kind == "split", d.kind == "cut")):
                 pieces = [p for piece in pieces for p in damage.apply(piece, framing)]
         except ValueError as error:
-            raise InputError(
-                f"{item if isinstance(item, Frame) else item.hex(' ').upper()}: {error}"
-            ) from None
-        frames = (
-            (item,)
-            if isinstance(item, Frame)
-            else (Frame(0, bytes(8), extended=True),) * unit.settings.has("commands")
-        )
+            raise InputError(f"{item if isinstance(item, Frame) else show(item)}: {error}") from None
+        frames = (item,) if isinstance(item, Frame) else raw_frames
         gaps = [PIECE_GAP + len(piece) * unit.settings.byte_time for piece in pieces[:-1]]
         cues += map(Cue, [number * interval] * len(pieces), pieces, [*gaps, spacing(unit, data, frames)])
     return cues

@@ -1,10 +1,9 @@
-"""Writes to a unit's host port: the bytes that make it send a frame, and how fast they may follow each other."""
+"""Writes to a unit's host port: which frames can be sent, and how fast writes may follow each other."""
 
-from analyzer.devices.settings import Settings
 from analyzer.devices.unit import Unit
 from dissectors import Frame
-from dissectors.framings import FRAMINGS, Framing
-from dissectors.framings.base import DataFraming
+from dissectors.framings import FRAMINGS
+from dissectors.framings.base import UNSENDABLE_ERROR, DataFraming
 
 #: Seconds of silence left after a packet that only silence ends.
 PACKET_GAP = 0.005
@@ -16,20 +15,7 @@ def why_unsendable(frame: Frame) -> str:
         frame.validate()
     except ValueError as error:
         return str(error)
-    return "an error frame cannot be sent" if frame.error else ""
-
-
-class Framer:
-    """Makes the bytes for which a unit puts a frame on the bus. Raises ValueError for a frame that it cannot."""
-
-    def __init__(self, settings: Settings, framing: Framing | None = None) -> None:
-        self._encode = (framing or settings.host_framing()).encoder()
-
-    def __call__(self, frame: Frame) -> bytes:
-        """Empty for a Modbus segment that is not the last."""
-        if frame.error:
-            raise ValueError(why_unsendable(frame))
-        return self._encode(frame)
+    return UNSENDABLE_ERROR if frame.error else ""
 
 
 def spacing(unit: Unit, data: bytes, frames: tuple[Frame, ...], *, needed_only: bool = False) -> float:

@@ -27,6 +27,7 @@ from dissectors.scanner import MAX_PACKET, Bad, Decoder, Edge, Good, More, Verdi
 
 #: Every subclass that has a name, in the order of loading.
 NAMED: dict[str, type[Framing]] = {}
+UNSENDABLE_ERROR = "an error frame cannot be sent"
 #: A CAN315's own packets: the setting that has the bytes -> the setting and value that switch them on.
 EXTRAS = {
     "mac": ("registration", "mac"),
@@ -214,7 +215,7 @@ class Framing:
         framing = self.toward(True)
 
         def encode(frame: Frame) -> bytes:
-            if refusal := framing.refusal(frame):
+            if refusal := UNSENDABLE_ERROR if frame.error else framing.refusal(frame):
                 raise ValueError(refusal)
             return framing.encode(frame)
 

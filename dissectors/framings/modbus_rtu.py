@@ -12,7 +12,7 @@ from dissectors.checks import modbus_crc
 from dissectors.events import Fault, Item, ModbusMessage
 from dissectors.fit import Evidence
 from dissectors.frame import Frame
-from dissectors.framings.base import DataFraming
+from dissectors.framings.base import UNSENDABLE_ERROR, DataFraming
 from dissectors.framings.modbus_segments import Reassembler, segment
 from dissectors.layout.fields import Bytes, CheckCode, Number
 from dissectors.layout.layer import Layer
@@ -137,12 +137,10 @@ class ModbusMode(DataFraming):
         reassembler = Reassembler()
 
         def encode(frame: Frame) -> bytes:
-            if frame.remote or frame.id > 0xFF:
-                raise ValueError(
-                    "modbus mode has no remote frames"
-                    if frame.remote
-                    else "a Modbus address is an ID up to FF"
-                )
+            if frame.error or frame.remote:
+                raise ValueError(UNSENDABLE_ERROR if frame.error else "modbus mode has no remote frames")
+            if frame.id > 0xFF:
+                raise ValueError("a Modbus address is an ID up to FF")
             for event in reassembler.feed(frame)[-1:]:
                 if isinstance(event, Fault):
                     raise ValueError(f"it is no Modbus segment ({event.detail})")

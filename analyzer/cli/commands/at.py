@@ -49,7 +49,7 @@ def at(
     from analyzer.at.client import AtClient, checked
     from analyzer.at.comparison import Comparison
     from analyzer.at.store import Store, load_map
-    from analyzer.devices.catalog import DEVICES
+    from analyzer.devices.addresses import at_device
     from analyzer.devices.settings import Settings, Use, keys_for, parse_assignments
     from analyzer.links import open_host
 
@@ -62,8 +62,7 @@ def at(
         raise InputError(
             "a CAN315 takes AT commands over UDP: give udp://ADDRESS. For a serial server, give socket://"
         )
-    side = "network" if url.startswith("udp://") else "serial"
-    profile = next(profile for profile in DEVICES.values() if profile.has("at", side))
+    profile = at_device(url)
     device = profile.name
     given = parse_assignments(assignments or ())
     if others := given.keys() - keys_for(Use.AT_ACCESS):

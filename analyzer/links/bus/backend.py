@@ -82,6 +82,7 @@ class Backend:
     ) -> None:
         self.interface, self.channel, self.driver, self.settings = interface, channel, driver, settings
         self.name = f"{interface}:{channel}"
+        self.channel_argument = int(channel) if channel.isdecimal() else channel
         self.state = State.ERROR_ACTIVE
         #: What came to light while reading: a new state, an error frame, or a text on frames that were lost.
         self.news: deque[State | Frame | str] = deque()
@@ -101,8 +102,7 @@ class Backend:
         time.sleep(driver.ready_after)
 
     def open(self, keywords: dict[str, Any]) -> can.BusABC:
-        channel = int(self.channel) if self.channel.isdecimal() else self.channel
-        return can.Bus(channel, self.interface, ignore_config=True, **keywords)
+        return can.Bus(self.channel_argument, self.interface, ignore_config=True, **keywords)
 
     def prepare(self) -> None:
         """Finish setting up the bus that was just opened. Raises Unsuited."""

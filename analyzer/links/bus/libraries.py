@@ -14,25 +14,23 @@ from typing import Any
 import can
 
 from analyzer.links.bus.backend import Backend
-from analyzer.links.bus.model import ACK_ERROR, BUS_ERROR, State, Unsuited
+from analyzer.links.bus.model import ACK_ERROR, BUS_ERROR, State, Unsuited, worst_state
 from dissectors import Frame
 
 OVERRUN = "the driver's receive queue overran"
 
 
-def _state(flags: int, bus_off: int, passive: int, warning: int) -> State:
-    """The worst state whose bits are among `flags`."""
-    for bits, state in (
-        (bus_off, State.BUS_OFF),
-        (passive, State.ERROR_PASSIVE),
-        (warning, State.ERROR_WARNING),
-    ):
-        if flags & bits:
-            return state
-    return State.ERROR_ACTIVE
+class _Library(Backend):
+    _overrun = False
+
+    def _note_overrun(self, flagged: object) -> None:
+        """A library keeps its flag up for a while, which is one piece of news."""
+        if flagged and not self._overrun:
+            self.news.append(OVERRUN)
+        self._overrun = bool(flagged)
 
 
-class Pcan(Backend):
+class Pcan(_Library):
     """PCAN-Basic puts status messages in the receive queue, and python-can gives them as frames with a low ID."""
 
     STATUS_MESSAGE = 0x80
@@ -46,7 +44,7 @@ class Pcan(Backend):
         self._read, self._write = getattr(library, f"Read{suffix}"), getattr(library, f"Write{suffix}")
         setattr(library, f"Read{suffix}", self._read_frame)
         setattr(library, f"Write{suffix}", self._write_frame)
-        self._refused = self._overrun = False
+        self._refused = False
 
     def _read_frame(self, handle: object) -> tuple[int, Any, Any]:
         while True:
@@ -66,13 +64,10 @@ class Pcan(Backend):
         return 0 if self._refused else result
 
     def _status(self, status: int) -> None:
-        passive = (
-            self.PASSIVE if self.fd else self.PASSIVE | self.HEAVY
-        )  # on classic CAN, heavy is 128 errors
-        self.enter(_state(status, self.BUS_OFF, passive, self.LIGHT | self.HEAVY))
-        if status & self.OVERRUN and not self._overrun:
-            self.news.append(OVERRUN)
-        self._overrun = bool(status & self.OVERRUN)
+        # On classic CAN, heavy is 128 errors.
+        passive = self.PASSIVE if self.fd else self.PASSIVE | self.HEAVY
+        self.enter(worst_state(status, self.BUS_OFF, passive, self.LIGHT | self.HEAVY))
+        self._note_overrun(status & self.OVERRUN)
 
     def poll(self) -> None:
         with suppress(Exception):
@@ -83,7 +78,7 @@ class Pcan(Backend):
         return super().write(message) and not self._refused
 
 
-class Kvaser(Backend):
+class Kvaser(_Library):
     """CANlib can tell whether its transmit queue is empty. python-can does not wrap its call for the state."""
 
     confirms = True
@@ -96,17 +91,14 @@ class Kvaser(Backend):
 
         super().prepare()
         self._canlib: Any = canlib
-        self._overrun = False
 
     def poll(self) -> None:
         with suppress(Exception):
             library, flags = vars(self._canlib)["__canlib"], ctypes.c_ulong()
             library.canRequestChipStatus(self.bus._read_handle)
             if library.canReadStatus(self.bus._read_handle, ctypes.byref(flags)) == 0:
-                self.enter(_state(flags.value, self.BUS_OFF, self.PASSIVE, self.WARNING))
-                if flags.value & self.OVERRUN and not self._overrun:
-                    self.news.append(OVERRUN)
-                self._overrun = bool(flags.value & self.OVERRUN)
+                self.enter(worst_state(flags.value, self.BUS_OFF, self.PASSIVE, self.WARNING))
+                self._note_overrun(flags.value & self.OVERRUN)
 
     def backlog(self) -> int:
         try:
@@ -122,8 +114,8 @@ class Vector(Backend):
     """The XL library reports errors and the chip's state as events, which python-can leaves to two hooks."""
 
     CHIP_STATE, FD_CHIP_STATE, FD_ERRORS = 4, 0x409, (0x401, 0x402)
-    #: Bits of a chip state.
-    BUS_OFF, PASSIVE, WARNING = 0x01, 0x02, 0x04
+    #: The bits of a chip state for bus-off, error-passive and warning.
+    STATE_BITS = 0x01, 0x02, 0x04
     #: In a classic event's flags, and in a CAN FD event's chip flags.
     OVERRUN = 0x01
 
@@ -145,13 +137,13 @@ class Vector(Backend):
 
     def _event(self, event: Any) -> None:
         if event.tag == self.CHIP_STATE:
-            self.enter(_state(event.tagData.chipState.busStatus, self.BUS_OFF, self.PASSIVE, self.WARNING))
+            self.enter(worst_state(event.tagData.chipState.busStatus, *self.STATE_BITS))
         if event.flags & self.OVERRUN:
             self.news.append(OVERRUN)
 
     def _fd_event(self, event: Any) -> None:
         if event.tag == self.FD_CHIP_STATE:
-            self.enter(_state(event.tagData.canChipState.busStatus, self.BUS_OFF, self.PASSIVE, self.WARNING))
+            self.enter(worst_state(event.tagData.canChipState.busStatus, *self.STATE_BITS))
         elif event.tag in self.FD_ERRORS:
             self.news.append(BUS_ERROR)
         if event.flagsChip & self.OVERRUN:
@@ -176,7 +168,7 @@ class _IxxatLog(logging.Handler):
 _IXXAT_LOG = _IxxatLog()
 
 
-class Ixxat(Backend):
+class Ixxat(_Library):
     """On classic CAN, `recv` raises for as long as an error counter is high or an overrun is flagged."""
 
     HAS_FD = 0x2000
@@ -190,7 +182,6 @@ class Ixxat(Backend):
         log = logging.getLogger("can.ixxat")
         log.addHandler(_IXXAT_LOG)
         log.setLevel(min(log.getEffectiveLevel(), logging.INFO))
-        self._overrun = False
 
     def read(self, timeout: float) -> tuple[Frame, float] | None:
         lines = _IXXAT_LOG.thread.lines = list[str]()
@@ -199,14 +190,10 @@ class Ixxat(Backend):
             if received is None and not self.fd:  # the driver has looked at the status, and found it clear
                 self._status("")
         except can.CanOperationError as error:
-            if not any(
-                word in str(error).lower() for word in ("overrun", "warning limit", "bus off", "busoff")
-            ):
+            text, received = str(error).lower(), None
+            if not any(word in text for word in ("overrun", "warning limit", "bus off", "busoff")):
                 raise
-            received = None
-            self._status(
-                "bus off" if not self.fd and self.bus.state is can.BusState.ERROR else str(error).lower()
-            )
+            self._status("bus off" if not self.fd and self.bus.state is can.BusState.ERROR else text)
         finally:
             del _IXXAT_LOG.thread.lines
         for line in map(str.lower, lines):
@@ -219,9 +206,7 @@ class Ixxat(Backend):
         return received
 
     def _status(self, text: str) -> None:
-        if "overrun" in text and not self._overrun:
-            self.news.append(OVERRUN)
-        self._overrun = "overrun" in text
+        self._note_overrun("overrun" in text)
         if "bus off" in text or "busoff" in text:
             self.enter(State.BUS_OFF)
         else:

@@ -11,13 +11,12 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Self
 
 from analyzer.core import stopping
 from analyzer.core.entries import BusFrame, Note
 from analyzer.devices.timing import bus_time
 from analyzer.errors import BenchError, CanproofError
-from analyzer.links.base import CAN, loss_note
+from analyzer.links.base import CAN, Closing, loss_note
 from analyzer.links.bus.backend import Backend
 from analyzer.links.bus.drivers import DRIVERS, UNKNOWN
 from analyzer.links.bus.model import BusSettings, State, Unacknowledged, Unsuited, same_rate, spell_rate
@@ -35,7 +34,7 @@ REPORT_TIME = 0.2
 ATTEMPTS_UNTIL_HEARD = 32
 
 
-class CanLink:
+class CanLink(Closing):
     """One thread may read while another does the rest."""
 
     def __init__(self, name: str, options: Mapping[str, object], wanted: BusSettings) -> None:
@@ -61,12 +60,6 @@ class CanLink:
             self.notices.append(
                 f"{problem}, so it acknowledges frames, and flags errors if its bit rate is wrong"
             )
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
 
     def close(self) -> None:
         self._backend.close()
@@ -140,9 +133,8 @@ class CanLink:
         before = self.settings
         try:
             settings = self._with_options(wanted)
-            if (
-                self._driver.fd is not None or not self._backend.fd
-            ):  # else the open bus has said that it has FD
+            found_fd = self._driver.fd is None and self._backend.fd  # only the open bus could tell
+            if not found_fd:
                 settings = keywords(self.name, self._driver, settings, self._options)[0]
             with self._driver_errors():
                 taken = self._backend.take(settings)
@@ -207,10 +199,8 @@ class CanLink:
 
     @contextmanager
     def _reader_paused(self) -> Iterator[None]:
-        with (
-            self._turnstile,
-            self._reading,
-        ):  # locks are not fair; the first keeps the reader from coming back
+        """Locks are not fair, so the turnstile keeps the reader from coming back first."""
+        with self._turnstile, self._reading:
             yield
 
     @contextmanager
@@ -249,10 +239,10 @@ class CanLink:
             news = backend.news.popleft()
             if isinstance(news, State):
                 events.append(Note(None, "bus", {"state": str(news)}))
+            elif isinstance(news, Frame):
+                events.append(BusFrame(None, news, None, CAN))
             else:
-                events.append(
-                    BusFrame(None, news, None, CAN) if isinstance(news, Frame) else loss_note(CAN, news)
-                )
+                events.append(loss_note(CAN, news))
         return events
 
     def receive(self, timeout: float) -> Frame | None:

@@ -76,16 +76,22 @@ class State(IntEnum):
         return self.name.lower().replace("_", "-")
 
 
+def worst_state(flags: int, bus_off: int, passive: int, warning: int) -> State:
+    """The worst state whose bits are among a driver's `flags`."""
+    if flags & bus_off:
+        return State.BUS_OFF
+    if flags & passive:
+        return State.ERROR_PASSIVE
+    return State.ERROR_WARNING if flags & warning else State.ERROR_ACTIVE
+
+
 def state_in(error: Frame) -> State | None:
     """The state that a SocketCAN error frame announces, if it announces one."""
     status = _controller_status(error)
     if error.id & _BUS_OFF:
         return State.BUS_OFF
-    if status & _PASSIVE:
-        return State.ERROR_PASSIVE
-    if status & _WARNING:
-        return State.ERROR_WARNING
-    return State.ERROR_ACTIVE if status & _ACTIVE or error.id & _RESTARTED else None
+    announced = status & (_PASSIVE | _WARNING | _ACTIVE) or error.id & _RESTARTED
+    return worst_state(status, 0, _PASSIVE, _WARNING) if announced else None
 
 
 def is_overrun(error: Frame) -> bool:

@@ -65,9 +65,8 @@ def _parse(shown: dict[str, Any]) -> Link:
     data = info.get("info_data", {})
 
     def rate(key: str) -> int | None:
-        value = data.get(key, {}).get("bitrate") or data.get(
-            f"{key}_bitrate"
-        )  # the second if rates are fixed
+        """A controller with fixed rates has no bit timing, and tells its rate under another key."""
+        value = data.get(key, {}).get("bitrate") or data.get(f"{key}_bitrate")
         return int(value) if value and 0 < int(value) < 1e9 else None
 
     return Link(
@@ -170,14 +169,10 @@ class SocketCan(Backend):
 
     def _misfit(self, wanted: BusSettings) -> str:
         link, name = self._link, f"the CAN link {self.channel}"
+        data_bitrate = wanted.data_bitrate if wanted.brs and link.fd else None
         for what, setting, actual, needed in (
             ("is", "bitrate", link.bitrate, wanted.bitrate),
-            (
-                "sends data",
-                "data_bitrate",
-                link.data_bitrate,
-                wanted.data_bitrate if wanted.brs and link.fd else None,
-            ),
+            ("sends data", "data_bitrate", link.data_bitrate, data_bitrate),
         ):
             if actual and needed and not same_rate(actual, needed):
                 return (

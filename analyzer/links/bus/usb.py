@@ -52,17 +52,14 @@ class GsUsb(Backend):
     def open(self, keywords: dict[str, Any]) -> can.BusABC:
         from can.interfaces.gs_usb import GsUsbBus
 
-        bitrate, flags = (
-            keywords.pop("bitrate"),
-            _HW_TIMESTAMP | (_LISTEN_ONLY if self.settings.passive else 0),
-        )
-        wrap = self._wrap = partial(_GsDevice, bitrate=bitrate, flags=flags)
+        flags = _HW_TIMESTAMP | (_LISTEN_ONLY if self.settings.passive else 0)
+        wrap = self._wrap = partial(_GsDevice, bitrate=keywords.pop("bitrate"), flags=flags)
 
         class Bus(GsUsbBus):
             def __setattr__(self, name: str, value: Any) -> None:
                 super().__setattr__(name, wrap(value) if name == "gs_usb" else value)
 
-        return Bus(int(self.channel) if self.channel.isdecimal() else self.channel, **keywords)
+        return Bus(self.channel_argument, **keywords)
 
     @property
     def active_problem(self) -> str:

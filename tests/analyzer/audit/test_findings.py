@@ -7,7 +7,6 @@ import pytest
 
 from analyzer.devices.adapter import settings_command
 from analyzer.devices.unit import Description
-from analyzer.live.writes import Framer
 from analyzer.offline import BusFrame, Chunk, Note
 from dissectors import Frame
 from dissectors.framings.usbcan import encode_command, encode_fixed, encode_variable
@@ -32,7 +31,7 @@ def numbered(number):
 
 def capture(unit, way, frames, **options):
     """The log, and the positions in it of what came out."""
-    framer = Framer(settings_of(unit[0], unit[1]))
+    framer = settings_of(unit[0], unit[1]).host_framing().encoder()
     log = simulate(*unit, frames if way == "to-host" else list(map(framer, frames)), **options)
     return log, [n for n, entry in enumerate(log) if getattr(entry, "sent", True) is False]
 
@@ -129,7 +128,7 @@ def test_how_reads_cut_the_output_makes_no_difference(unit, size):
 @pytest.mark.parametrize("kind", ["lost", "duplicated", "reordered", "altered"])
 @both_ways
 def test_a_listener_s_frames_are_told_apart_by_what_is_due(kind, way):
-    framer = Framer(settings_of("can316", STANDARD[1]))
+    framer = settings_of("can316", STANDARD[1]).host_framing().encoder()
     log = simulate(*STANDARD, [framer(numbered(n)) if n % 3 == 0 else numbered(n) for n in range(90)])
     out = [
         n for n, e in enumerate(log) if isinstance(e, BusFrame if way == "to-can" else Chunk) and not e.sent
@@ -258,7 +257,7 @@ def test_heartbeats_and_registration_packets_hide_no_loss(mode, heartbeat):
     log = simulate("can315", values, [*frames[:20], 2.5, *frames[20:]], gap=0.004)
     assert sum(b"\xbe\xef" in (e.data if isinstance(e, Chunk) else e.frame.data) for e in log[1:-1]) >= 3
     assert audited(log).findings == []
-    gone = Framer(settings_of("can315", values))(frames[25])
+    gone = settings_of("can315", values).host_framing().encoder()(frames[25])
     log = [replace(e, data=e.data.replace(gone, b"")) if isinstance(e, Chunk) else e for e in log]
     assert [(f.kind, f.input) for f in audited(log).findings] == [("lost", frames[25])]
 
