@@ -18,7 +18,7 @@ class Evidence(IntEnum):
     GUESSED = 3
 
 
-class Fit(NamedTuple):
+class SampleFit(NamedTuple):
     #: The good messages that count as evidence, and the share of the sample that they explain.
     items: list[Item]
     share: float

@@ -1,6 +1,6 @@
 """Settings as TOML. The file is also a bench file without ports."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import tomli_w
@@ -17,18 +17,19 @@ FORMAT_VERSION = 1
 
 def render(device: str, values: Mapping[str, object], bench: Mapping[str, object] = {}) -> str:
     """`bench` has further keys of a bench file. Those that are empty or false are left out."""
-    head = {
-        "format": FORMAT_VERSION,
-        "device": device,
-        **{key: value for key, value in bench.items() if value},
-    }
-    lines = [  # one by one, as people write some numbers in hex
-        spell(key, value).replace("=", " = ") + "\n"
-        if isinstance(value, int)
-        else tomli_w.dumps({key: value})
-        for key, value in values.items()
-    ]
-    return f"{tomli_w.dumps(head)}\n[settings]\n{''.join(lines)}"
+    given = {key: value for key, value in bench.items() if value}
+    head = tomli_w.dumps({"format": FORMAT_VERSION, "device": device, **given})
+    return f"{head}\n[settings]\n{''.join(toml_pairs(values))}"
+
+
+def toml_pairs(settings: Mapping[str, object]) -> Iterator[str]:
+    """Each setting as TOML. Numbers are spelled as for ``--set``, since people read some of them in hex."""
+    for key, value in settings.items():
+        yield (
+            spell(key, value).replace("=", " = ") + "\n"
+            if isinstance(value, int)
+            else tomli_w.dumps({key: value})
+        )
 
 
 def load(path: Path, device: str) -> dict[str, object]:

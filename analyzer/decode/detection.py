@@ -1,6 +1,6 @@
 """Tells the framing of host bytes by decoding a sample in each framing and seeing how much of it is explained.
 
-This module takes the samples and measures a `Fit`. What counts as evidence, how much of it is enough and how a
+This module takes the samples and measures a `SampleFit`. What counts as evidence, how much of it is enough and how a
 framing ranks against its rivals is up to each framing; `dissectors/framings/base.py` has the defaults.
 """
 
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from analyzer.core.entries import Chunk
 from dissectors.events import Cause, Event, Fault, Item
-from dissectors.fit import Evidence, Fit
+from dissectors.fit import Evidence, SampleFit
 from dissectors.framings import FRAMINGS, Framing
 from dissectors.scanner import Edge
 
@@ -28,7 +28,7 @@ Sample = list[list[Chunk]]
 
 class Match(NamedTuple):
     framing: Framing
-    fit: Fit
+    fit: SampleFit
 
     @property
     def convincing(self) -> bool:
@@ -61,7 +61,7 @@ def _measured(framing: Framing, sample: Sample) -> Match:
         in_step += len(starts & {0, *(item.offset + item.length for item in found)})
         aligned += len(starts.intersection(whole_reads))
     return Match(
-        framing, Fit(items, framing.explained(items) / max(size, 1), faults, in_step, reads, aligned)
+        framing, SampleFit(items, framing.explained(items) / max(size, 1), faults, in_step, reads, aligned)
     )
 
 
@@ -131,7 +131,7 @@ def detect(chunks: Sequence[Chunk]) -> list[Match]:
     return [*best[:1], *[match for match in best[1:] if _rivals(match, best[0].fit)][:1]]
 
 
-def _rivals(match: Match, first: Fit) -> bool:
+def _rivals(match: Match, first: SampleFit) -> bool:
     """Whether it explains as much as the best match, give or take a cut frame, but finds other messages."""
     as_good = match.fit.share >= first.share - 0.02 and match.fit.faults <= first.faults and match.rank > 0.5
     return as_good and [item.value for item in match.fit.items] != [item.value for item in first.items]

@@ -80,6 +80,11 @@ class Profile:
         """The built-in device that it is, or is like; else its own name."""
         return self.like or self.name
 
+    @property
+    def baud(self) -> int:
+        """The factory's baud rate."""
+        return int(self.defaults.get("baud", USUAL_BAUD))
+
     @cached_property
     def modes(self) -> dict[str, str]:
         """Each conversion mode and its framing. The adapter has data formats instead."""

@@ -1,6 +1,6 @@
 """Random settings and random messages, valid and nearly valid, and the stimulus that each message is.
 
-A `Message` says what is to cross the unit, in which direction, and with what damage; `stimuli` turns it into the
+A `RandomMessage` says what is to cross the unit, in which direction, and with what damage; `stimuli` turns it into the
 writes or bus frames for given settings, so that it can be tried again as those are simplified. The `Dealer` makes
 up both. What a framing can carry and how it can be damaged is asked of the framing.
 """
@@ -9,6 +9,7 @@ import random
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, TypeVar
 
 from analyzer.audit.converter_input import LAST_ADDRESS
@@ -25,8 +26,11 @@ from dissectors.framings.modbus_segments import SEGMENT_DAMAGES, segment_frames
 from dissectors.modbus import MODBUS_MAX_PDU
 
 T = TypeVar("T")
+_BOTH = False, True
 #: Bytes that parsers, terminals and C strings treat specially.
 SPECIAL = b"\x00\x00\x0a\x0d\x11\x13\x55\x7f\x80\xaa\xff"
+#: A whole packet is written only if it is shorter than this, which the dealt lengths of 512 and 520 are.
+LONGEST_WRITE = 600
 #: What could start an adapter command, for a parser in step or not, or take a converter into AT mode.
 _RISKY = re.compile(rb"\xaa\x55[\x02-\x3f]|\+\+\+|[Aa][Tt]\+")
 #: The options that are a framing's first and last bytes, which data should often contain too.
@@ -34,7 +38,7 @@ _MARKERS = [key for kind in FRAMINGS.values() for key in kind.markers()]
 
 
 @dataclass(frozen=True)
-class Message:
+class RandomMessage:
     """`frame` may hold more data than a frame can: a payload, or a Modbus PDU. It is written `copies` times at once."""
 
     way: Way
@@ -43,7 +47,7 @@ class Message:
     copies: int = 1
 
 
-def stimuli(settings: Settings, message: Message) -> list[Stimulus]:
+def stimuli(settings: Settings, message: RandomMessage) -> list[Stimulus]:
     """Raises ValueError if the message makes no sense under these settings, or is not safe to write."""
     frame, damage, framing = message.frame, message.damage, settings.host_framing()
     if message.way is Way.TO_HOST:
@@ -110,9 +114,7 @@ class Dealer:
         return declared
 
     def _adapter(self, strict: bool) -> dict[str, object]:
-        data_format, extended = self.deal(
-            "format", [(f, e) for f in ("variable", "fixed") for e in (False, True)]
-        )
+        data_format, extended = self.deal("format", product(("variable", "fixed"), _BOTH))
         values: dict[str, object] = {"format": data_format, "extended": extended}
         if strict:
             values["can_mode"] = self.deal("can_mode", ["normal"] * 3 + ["loopback", "silent"])
@@ -122,13 +124,11 @@ class Dealer:
 
     def _converter(self, declared: Settings, fixed: Mapping[str, Any]) -> dict[str, object]:
         modes = declared.profile.modes  # the first has the most options, so it is dealt twice
-        mode, fd = self.deal("mode", [(m, fd) for m in (*modes, next(iter(modes))) for fd in (False, True)])
+        mode, fd = self.deal("mode", product((*modes, next(iter(modes))), _BOTH))
         mode = fixed.get("mode", mode)
-        extended = fixed.get("extended", self.deal(("extended", mode), [False, True]))
+        extended = fixed.get("extended", self.deal(("extended", mode), _BOTH))
         direction, kind = self.deal(("gate", mode), _GATES)
-        with_info, with_id = self.deal(
-            ("heads", mode, fd), [(a, b) for a in (False, True) for b in (False, True)]
-        )
+        with_info, with_id = self.deal(("heads", mode, fd), product(_BOTH, _BOTH))
         factory = [OPTIONS[key].default for key in _MARKERS]
         markers = self.deal("ends", [factory, self._random.sample(range(256), len(_MARKERS))])
         small = mode == "modbus"
@@ -139,7 +139,7 @@ class Dealer:
         return {
             "mode": mode,
             "fd": fd,
-            "brs": self.deal(("brs", mode, fd), [False, True]),
+            "brs": self.deal(("brs", mode, fd), _BOTH),
             "extended": extended,
             "can_id": self._identifier(extended) | self._random.randint(0, max_id(extended)),
             "with_info": with_info,
@@ -158,19 +158,19 @@ class Dealer:
 
     # Messages
 
-    def messages(self, settings: Settings, count: int) -> list[Message]:
+    def messages(self, settings: Settings, count: int) -> list[RandomMessage]:
         """About `count` for each way, some of them damaged, each of those with a good one behind it."""
         messages = [self._to_host(settings) for _ in range(count)]
         messages += [
-            Message(Way.TO_HOST, self._typed(settings, *parse_id(name))) for name in self._listed(settings)
+            RandomMessage(Way.TO_HOST, self._typed(settings, *parse_id(name)))
+            for name in self._listed(settings)
         ]
         shut = settings.direction == "to-host" or settings.can_mode == "silent"
         messages += [self._to_can(settings) for _ in range(1 if shut else count)]
         if settings.mode == "transparent" and self.deal("long", [True, False, False]):
             size = settings.packet_length if settings.has("packet-length") else 512
-            messages += [Message(Way.TO_CAN, Frame(0, self._data(settings, size)))] * (
-                size < 600 and not shut
-            )
+            whole_packet = RandomMessage(Way.TO_CAN, Frame(0, self._data(settings, size)))
+            messages += [whole_packet] if size < LONGEST_WRITE and not shut else []
         self._random.shuffle(messages)
         documented = bool(settings.profile.manual)  # otherwise nobody says what bad input may do
         for _ in range(1 + count // 12 if documented and not shut else 0):
@@ -216,8 +216,8 @@ class Dealer:
     def _listed(self, settings: Settings) -> list[str]:
         """Every ID that a filter names, and near misses of them."""
         if settings.has("commands"):
-            top = max_id(settings.extended) if settings.filter_mask else 0
-            flips = [0, *(1 << bit for bit in range(top.bit_length()))] * bool(top)
+            top = max_id(settings.extended)
+            flips = [0, *(1 << bit for bit in range(top.bit_length()))] if settings.filter_mask else []
             return [format_id((settings.filter_id ^ flip) & top, settings.extended) for flip in flips]
         if settings.filter != "list":
             return []
@@ -226,26 +226,29 @@ class Dealer:
         twins = [(number, not extended) for number, extended in ids if number <= max_id(False)][:3]
         return [format_id(*pair) for pair in [*ids, *near, *twins, (0, False)]]
 
-    def _to_host(self, settings: Settings) -> Message:
+    def _to_host(self, settings: Settings) -> RandomMessage:
         if settings.mode == "modbus":
             frame = self._typed(settings, self._address(), settings.extended, any_kind=True)
             kind = self.deal("segments", [*SEGMENT_DAMAGES, *[""] * 8])
-            return Message(Way.TO_HOST, frame, Damage(kind, self._random.randrange(32)) if kind else None)
-        extended = settings.extended ^ (self._random.random() < 0.35)
-        return Message(
-            Way.TO_HOST, self._typed(settings, self._identifier(extended), extended, any_kind=True)
-        )
+            return RandomMessage(
+                Way.TO_HOST, frame, Damage(kind, self._random.randrange(32)) if kind else None
+            )
+        return RandomMessage(Way.TO_HOST, self._any_frame(settings))
 
-    def _to_can(self, settings: Settings) -> Message:
+    def _any_frame(self, settings: Settings) -> Frame:
+        """About a third are not of the frame type that the unit is set to."""
+        extended = settings.extended ^ (self._random.random() < 0.35)
+        return self._typed(settings, self._identifier(extended), extended, any_kind=True)
+
+    def _to_can(self, settings: Settings) -> RandomMessage:
         framing = settings.host_framing()
         if not isinstance(framing, DataFraming):
-            extended = settings.extended ^ (self._random.random() < 0.35)
-            frame = self._typed(settings, self._identifier(extended), extended, any_kind=True)
+            frame = self._any_frame(settings)
             several = bool(settings.profile.manual) and _is_counted(framing) and self._random.random() < 0.15
-            return Message(Way.TO_CAN, frame, copies=1 + several)
+            return RandomMessage(Way.TO_CAN, frame, copies=1 + several)
         fd = framing.fd
         if framing.segments_on_bus:
-            return Message(
+            return RandomMessage(
                 Way.TO_CAN, Frame(self._address(), self._data(settings, self._pdu_size(fd, Way.TO_CAN)))
             )
         sizes: Sequence[int] = range(1, 67) if fd else [*range(1, 10), 16, 17, 24]
@@ -254,25 +257,21 @@ class Dealer:
         )
         size = max(size, getattr(framing, "id_offset", 0))
         identifier = self._identifier(settings.extended) & (1 << 8 * getattr(framing, "id_length", 4)) - 1
-        return Message(Way.TO_CAN, Frame(identifier, self._data(settings, size)))
+        return RandomMessage(Way.TO_CAN, Frame(identifier, self._data(settings, size)))
 
-    def _damaged(self, settings: Settings) -> Message | None:
+    def _damaged(self, settings: Settings) -> RandomMessage | None:
         framing = settings.host_framing()
         name, possible = framing.name, kinds(framing)
         if not framing.self_delimiting:  # any piece of such a message is a good message
             return None
-        kind = self.deal(
-            ("damage", name), possible + (["check-code"] * 2 if "check-code" in possible else [])
-        )
-        value = (
-            self.deal(("bits", name), [0x01, 0x80, 0x80, 0x10])
-            if kind in ("check-code", "end-byte")
-            else None
-        )
+        extra = ["check-code"] * 2 if "check-code" in possible else []
+        kind = self.deal(("damage", name), possible + extra)
+        inverts_bits = kind in ("check-code", "end-byte")
+        value = self.deal(("bits", name), [0x01, 0x80, 0x80, 0x10]) if inverts_bits else None
         message = self._to_can(settings)
         if kind == "length" and _has_length_byte(framing):
             value = len(message.frame.data) - 1  # a longer one would swallow the next frames
-        return Message(Way.TO_CAN, message.frame, Damage(kind, value))
+        return RandomMessage(Way.TO_CAN, message.frame, Damage(kind, value))
 
 
 #: Direction and filter. Most rounds let everything through, so that conversion gets most of the time.
@@ -283,7 +282,7 @@ _GATES = [
 ]
 
 
-def _possible(settings: Settings, message: Message) -> bool:
+def _possible(settings: Settings, message: RandomMessage) -> bool:
     try:
         return bool(stimuli(settings, message))
     except ValueError:

@@ -17,12 +17,14 @@ from analyzer.conformance.language.scenario import Scenario
 from analyzer.conformance.language.steps import Way
 from analyzer.core.clock import now
 from analyzer.devices.settings import Settings
-from analyzer.explore.messages import Message, is_risky, stimuli
+from analyzer.explore.messages import RandomMessage, is_risky, stimuli
 from analyzer.formats.recording import RecordingWriter
 from analyzer.live.simulation import Simulation
 from dissectors import Frame
 from dissectors.framings.modbus_segments import segment
 
+#: Seconds that the device's model is run after each input, which outlasts its idle gap and packing time.
+MODEL_TIME = 0.3
 #: Read file record: a request that changes nothing and is too long for one classic frame.
 _READ_REQUEST = bytes.fromhex("14 07 06 0001 0000 0001")
 
@@ -48,7 +50,7 @@ class _Collector(RecordingWriter):
 
 
 @dataclass
-class Outcome:
+class PlayResult:
     """`times` says when each message began."""
 
     findings: list[Finding]
@@ -56,7 +58,7 @@ class Outcome:
     stretch: Stretch
 
 
-class Probe:
+class UnitProbe:
     def __init__(
         self, bench: Bench, record: BinaryIO | None, strict: bool, warn: Callable[[str], None]
     ) -> None:
@@ -68,7 +70,7 @@ class Probe:
         )
         #: How many messages have been played.
         self.played = 0
-        self._upset, self._warn = False, warn
+        self._may_be_out_of_step, self._warn = False, warn
         self._last_written = b""
         #: The IDs, as empty frames, for which the unit may hold half a Modbus message.
         self._half_sent: set[Frame] = set()
@@ -96,7 +98,7 @@ class Probe:
         if rig.current != settings:
             ready_at_once = rig.bench.emulated and settings.socket_a == "tcp-server"
             (rig.apply if ready_at_once else rig.enter)(settings)
-            self._upset &= settings.has("commands")
+            self._may_be_out_of_step &= settings.has("commands")
         rig.test_doubt()
 
     def begin(self) -> Stretch:
@@ -129,15 +131,15 @@ class Probe:
         )
 
     def play(
-        self, settings: Settings, messages: Sequence[Message], patience: float, watch: float = 0.0
-    ) -> Outcome:
-        """`patience` multiplies the wait for output that is due; `watch` is seconds to listen at the end."""
+        self, settings: Settings, messages: Sequence[RandomMessage], patience: float, watch: float = 0.0
+    ) -> PlayResult:
+        """`patience` multiplies the wait for expected output; `watch` is seconds to listen at the end."""
         self._end_messages()
         self.enter(settings)
         self.settle()
         wire, model = self.rig.wire, Simulation(settings)
         stretch, times = self.begin(), []
-        timeout, owed = patience * self.rig.patience.silence, 0
+        timeout, awaited = patience * self.rig.patience.silence, 0
         for message in messages:
             times.append(now())
             if message.way is Way.TO_HOST and not self.may_send_frames(settings):
@@ -147,21 +149,23 @@ class Probe:
                     wire.send(stimulus)
                     if message.damage:
                         self._half_sent.add(replace(stimulus, data=b""))
-                    owed += sum(len(out) for out in model.feed(stimulus, 0.3) if isinstance(out, bytes))
-                    if self._await(lambda: len(wire.data) >= owed, 0):  # noqa: B023
-                        wire.consume(owed, 0)
-                        owed = 0
+                    awaited += sum(
+                        len(out) for out in model.feed(stimulus, MODEL_TIME) if isinstance(out, bytes)
+                    )
+                    if self._await(lambda: len(wire.data) >= awaited, 0):  # noqa: B023
+                        wire.consume(awaited, 0)
+                        awaited = 0
                 elif not is_risky(self._last_written + b"".join(stimulus)):
-                    output = model.feed(b"".join(stimulus), 0.3)
-                    owed += sum(len(out) for out in output if isinstance(out, bytes))
+                    output = model.feed(b"".join(stimulus), MODEL_TIME)
+                    awaited += sum(len(out) for out in output if isinstance(out, bytes))
                     self._write(stimulus, [out for out in output if isinstance(out, Frame)], timeout)
-            self._upset |= message.damage is not None
+            self._may_be_out_of_step |= message.damage is not None
             self.played += 1
-        self._await(lambda: len(wire.data) >= owed, timeout)
+        self._await(lambda: len(wire.data) >= awaited, timeout)
         wire.wait_until(max(wire.now() + self.rig.patience.afterglow / 2, wire.last_heard + 0.003) + watch)
         findings = self.findings(stretch)
-        self._upset |= bool(findings)
-        return Outcome(findings, times, stretch)
+        self._may_be_out_of_step |= bool(findings)
+        return PlayResult(findings, times, stretch)
 
     def _await(self, done: Callable[[], bool], timeout: float) -> bool:
         wire = self.rig.wire
@@ -171,23 +175,23 @@ class Probe:
             wire.pump(end - wire.now())
         return done()
 
-    def _write(self, pieces: tuple[bytes, ...], due: list[Frame], timeout: float) -> None:
+    def _write(self, pieces: tuple[bytes, ...], expected: list[Frame], timeout: float) -> None:
         wire = self.rig.wire
         wire.pump(0)
         wire.frames.clear()
         wire.write(*pieces)
         self._last_written = b"".join(pieces)[-2:]
-        if not due:
+        if not expected:
             wire.wait_until(wire.free_at + self.rig.patience.idle * 0.6)
-        elif self._await(lambda: len(wire.frames) >= len(due), timeout):
-            wire.consume(0, len(due))
+        elif self._await(lambda: len(wire.frames) >= len(expected), timeout):
+            wire.consume(0, len(expected))
 
     def settle(self, anyway: bool = False) -> None:
         """After bad input or a fault, get any frame through, so that the next messages start in step."""
         rig, settings = self.rig, self.rig.wire.settings
-        upset, self._upset = self._upset, False
+        out_of_step, self._may_be_out_of_step = self._may_be_out_of_step, False
         self._end_messages()
-        if not (upset or anyway) or Way.TO_CAN not in markers.open_ways(settings):
+        if not (out_of_step or anyway) or Way.TO_CAN not in markers.open_ways(settings):
             return
         if rig.bench.emulated and not settings.has("commands"):
             rig.current = None
@@ -199,9 +203,9 @@ class Probe:
             if nudge:
                 self._write((nudge,), [], 0)
             rig.wire.pump(0)
-            heard = len(self._collector.stretch.frames)
+            frames_before = len(self._collector.stretch.frames)
             self._write((marker.stimulus,), [Frame(0)], rig.patience.idle * 2)
-            if len(self._collector.stretch.frames) > heard:
+            if len(self._collector.stretch.frames) > frames_before:
                 rig.drain(0.003)
                 return
         if rig.configurator.automatic:
@@ -223,7 +227,7 @@ class Probe:
         self.settle()
         self.rig.drain(self.rig.patience.silence)
         self.begin()
-        self._upset = True
+        self._may_be_out_of_step = True
         with suppress(Mismatch):
             player = Player(self.rig.wire, self.rig.patience)
             player.play(scenario.steps(settings)[0])

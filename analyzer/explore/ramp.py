@@ -9,7 +9,7 @@ from analyzer.conformance.language import markers
 from analyzer.conformance.language.steps import Way
 from analyzer.core.clock import now, sleep_until
 from analyzer.explore.messages import is_risky
-from analyzer.explore.probe import Probe
+from analyzer.explore.probe import UnitProbe
 from dissectors import Frame
 
 #: The first step's share of the limit, and how often the gap between a good and a bad step is halved.
@@ -35,7 +35,7 @@ class Load:
 class Ramp:
     """The limit is the bus's, or for frames from the host the serial line's if that is lower."""
 
-    def __init__(self, probe: Probe, seconds: float) -> None:
+    def __init__(self, probe: UnitProbe, seconds: float) -> None:
         self._probe, self._seconds, self._settings = probe, seconds, probe.declared
         self._encode = self._settings.host_framing().encoder()
         #: For each way, why the ramp ended: "unit", "bus", "line" or "bench".

@@ -12,15 +12,17 @@ from analyzer.conformance.language.scenario_file import inline_scenario
 from analyzer.conformance.record import Verdict
 from analyzer.conformance.run.session import Session
 from analyzer.devices.settings import Settings
-from analyzer.explore.messages import Dealer, Message, stimuli
-from analyzer.explore.probe import Outcome, Probe
+from analyzer.explore.messages import Dealer, RandomMessage, stimuli
+from analyzer.explore.probe import PlayResult, UnitProbe
 from analyzer.explore.shrink import Case, Shrinker
-from analyzer.live.scenario_writer import Step, lawful_lines, needs
+from analyzer.live.scenario_writer import StimulusStep, lawful_lines, needs
 
 #: Messages for each way in one round: where settings change at no cost, and elsewhere.
 SHORT_ROUND, LONG_ROUND = 12, 60
 #: Seconds that shrinking may take, on a bench that answers at once.
 SHRINK_SECONDS = 4.0
+#: How long such a bench waits before it calls output missing. A slower one gets more time in proportion.
+QUICK_SILENCE = 0.13
 #: A failure that no input brings back counts once its like has been seen in this many rounds, and this share of all.
 INTERMITTENT, INTERMITTENT_SHARE = 3, 0.05
 #: Seconds of silence before a scenario is played again, so that nothing late from shrinking can fail it.
@@ -42,14 +44,11 @@ class Search:
     """With `vary`, each round but the first has other settings, except for the `pinned` keys."""
 
     def __init__(
-        self, probe: Probe, seed: int, pinned: Iterable[str], vary: bool, say: Callable[[str], None]
+        self, probe: UnitProbe, seed: int, pinned: Iterable[str], vary: bool, say: Callable[[str], None]
     ) -> None:
         self._probe, self._vary, self._say = probe, vary, say
         rig = probe.rig
-        self._pinned = {
-            *pinned,
-            *rig.configurator.beyond(rig.declared.as_json()),
-        }
+        self._pinned = {*pinned, *rig.configurator.beyond(rig.declared.as_json())}
         if rig.declared.has("fd") and rig.fd_refusal(rig.declared.replace(fd=True, brs=False)):
             self._pinned.add("fd")
         if not rig.wire.ideal:  # a frame that the unit does not acknowledge would be repeated
@@ -83,24 +82,23 @@ class Search:
             began = time.monotonic()
             if outcome.findings and (failure := self._pursue(settings, messages, outcome)):
                 return failure
-            end = min(
-                latest, end + time.monotonic() - began
-            )  # a false trail does not use up the search's time
+            # A false trail does not use up the search's time.
+            end = min(latest, end + time.monotonic() - began)
         return None
 
-    def _pursue(self, settings: Settings, messages: Sequence[Message], outcome: Outcome) -> Failure | None:
+    def _pursue(
+        self, settings: Settings, messages: Sequence[RandomMessage], outcome: PlayResult
+    ) -> Failure | None:
         probe = self._probe
         probe.rig.listen(2 * probe.rig.patience.silence)  # what seems lost may only be late
-        outcome.findings, certain = (
-            probe.findings(outcome.stretch),
-            probe.findings(outcome.stretch, hasty=False),
-        )
+        outcome.findings = probe.findings(outcome.stretch)
+        certain = probe.findings(outcome.stretch, hasty=False)
         if not outcome.findings:
             return None
         self._say(
             f"round {self.rounds}: {outcome.findings[0].kind} on the way {outcome.findings[0].way}; shrinking"
         )
-        slowness = probe.rig.patience.silence / 0.13 if not probe.rig.bench.emulated else 1.0
+        slowness = probe.rig.patience.silence / QUICK_SILENCE if not probe.rig.bench.emulated else 1.0
         shrinker = Shrinker(probe, time.monotonic() + SHRINK_SECONDS * max(1.0, slowness))
         for case in shrinker.cases(settings, messages, outcome):
             if failure := self._confirmed(case):
@@ -116,7 +114,11 @@ class Search:
         return seen if alike >= max(INTERMITTENT, INTERMITTENT_SHARE * self.rounds) else None
 
     def _failure(self, case: Case) -> Failure:
-        steps = [Step(stimulus) for message in case.messages for stimulus in stimuli(case.settings, message)]
+        steps = [
+            StimulusStep(stimulus)
+            for message in case.messages
+            for stimulus in stimuli(case.settings, message)
+        ]
         lines = lawful_lines(case.settings, steps, strict=self._probe.rules.strict)
         return Failure(case.settings, lines, case.finding, len(case.messages))
 

@@ -2,7 +2,8 @@
 
 import time
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -10,8 +11,8 @@ from analyzer.audit.model import Finding
 from analyzer.conformance.bench.configure import Unsupported
 from analyzer.devices.settings import Settings
 from analyzer.errors import InputError
-from analyzer.explore.messages import Message, stimuli
-from analyzer.explore.probe import Outcome, Probe
+from analyzer.explore.messages import RandomMessage, stimuli
+from analyzer.explore.probe import PlayResult, UnitProbe
 
 #: How long a run of one message is tried, for a fault that strikes every so many frames.
 LONG_RUNS = (600, 2200)
@@ -22,21 +23,22 @@ HURRY = 0.4
 @dataclass(frozen=True)
 class Case:
     settings: Settings
-    messages: tuple[Message, ...]
+    messages: tuple[RandomMessage, ...]
     finding: Finding
 
 
 class Shrinker:
     """Gives up refining at `deadline`, by `time.monotonic`."""
 
-    def __init__(self, probe: Probe, deadline: float) -> None:
+    def __init__(self, probe: UnitProbe, deadline: float) -> None:
         self._probe, self._deadline = probe, deadline
         self._watch = 0.0
 
-    def cases(self, settings: Settings, messages: Sequence[Message], outcome: Outcome) -> list[Case]:
+    def cases(self, settings: Settings, messages: Sequence[RandomMessage], outcome: PlayResult) -> list[Case]:
         """Inputs that fail every time, the smallest first; none if the failure does not come again."""
         finding = outcome.findings[0]
         suspect = max(0, bisect_right(outcome.times, finding.time) - 1)
+        # Late output is watched for a little longer than it took, where that was more than a usual latency.
         if finding.output_time is not None and finding.output_time - finding.time > 0.02:
             self._watch = 1.3 * (finding.output_time - finding.time)
         for size in dict.fromkeys(min(size, suspect + 1) for size in (1, 2, 4, 8)):
@@ -47,7 +49,7 @@ class Shrinker:
         case = self._twice(settings, tuple(messages[: suspect + 2]))
         return [self._refined(case), case] if case else []
 
-    def _try(self, settings: Settings, messages: tuple[Message, ...]) -> Case | None:
+    def _try(self, settings: Settings, messages: tuple[RandomMessage, ...]) -> Case | None:
         try:
             for message in messages:
                 stimuli(settings, message)
@@ -56,15 +58,15 @@ class Shrinker:
             return None
         return Case(settings, messages, findings[0]) if findings else None
 
-    def _twice(self, settings: Settings, messages: tuple[Message, ...]) -> Case | None:
+    def _twice(self, settings: Settings, messages: tuple[RandomMessage, ...]) -> Case | None:
         return self._try(settings, messages) and self._try(settings, messages)
 
-    def _counted(self, settings: Settings, message: Message) -> Case | None:
+    def _counted(self, settings: Settings, message: RandomMessage) -> Case | None:
         """A run of like messages, as long as the distance between its failures, holds one wherever it starts."""
         plain = replace(message.frame, id=message.frame.id & 0x7F, remote=False, remote_length=0)
         for length in LONG_RUNS if message.damage is None else ():
             run = [
-                Message(message.way, replace(plain, data=(n | 0x1000).to_bytes(2) + bytes(6)))
+                RandomMessage(message.way, replace(plain, data=(n | 0x1000).to_bytes(2) + bytes(6)))
                 for n in range(length)
             ]
             try:
@@ -94,7 +96,7 @@ class Shrinker:
             else:
                 return case
 
-    def _smaller(self, case: Case) -> Iterator[tuple[Settings, tuple[Message, ...]]]:
+    def _smaller(self, case: Case) -> Iterator[tuple[Settings, tuple[RandomMessage, ...]]]:
         settings, messages = case.settings, case.messages
         size = len(messages) // 2
         while size:
@@ -105,27 +107,30 @@ class Shrinker:
         if settings.fd and not self._probe.declared.fd:
             classic = tuple(replace(m, frame=replace(m.frame, fd=False, brs=False)) for m in messages)
             yield settings.replace(fd=False), classic
-        for stage in (_shorter, None, _plainer):
-            if stage is None:
-                yield from ((plainer, messages) for plainer in self._plainer_settings(settings))
-                continue
-            for at, message in enumerate(messages):
-                for other in stage(message):
-                    if other != message:
-                        yield settings, (*messages[:at], other, *messages[at + 1 :])
+        yield from ((settings, shorter) for shorter in _each_changed(messages, _shorter))
+        yield from ((plainer, messages) for plainer in self._plainer_settings(settings))
+        yield from ((settings, plainer) for plainer in _each_changed(messages, _plainer))
 
     def _plainer_settings(self, settings: Settings) -> Iterator[Settings]:
         values, declared, matter = settings.as_json(), self._probe.declared.as_json(), settings.in_effect()
         changed = [key for key in values if values[key] != declared[key] and key not in ("mode", "format")]
         for keys in [changed, [key for key in changed if key not in matter], *([key] for key in changed)]:
-            try:
+            with suppress(InputError):
                 if keys:
                     yield settings.replace(**{key: declared[key] for key in keys})
-            except InputError:
-                continue
 
 
-def _shorter(message: Message) -> Iterator[Message]:
+def _each_changed(
+    messages: tuple[RandomMessage, ...], change: Callable[[RandomMessage], Iterator[RandomMessage]]
+) -> Iterator[tuple[RandomMessage, ...]]:
+    """The messages with one of them changed, in every way that `change` offers."""
+    for at, message in enumerate(messages):
+        yield from (
+            (*messages[:at], other, *messages[at + 1 :]) for other in change(message) if other != message
+        )
+
+
+def _shorter(message: RandomMessage) -> Iterator[RandomMessage]:
     frame, size = message.frame, len(message.frame.data)
     yield replace(message, damage=None)
     yield replace(message, copies=1)
@@ -140,16 +145,12 @@ def _shorter(message: Message) -> Iterator[Message]:
         yield replace(message, frame=replace(frame, data=data), damage=damage)
 
 
-def _plainer(message: Message) -> Iterator[Message]:
-    frame = message.frame
+def _plainer(message: RandomMessage) -> Iterator[RandomMessage]:
+    frame, size = message.frame, len(message.frame.data)
+    counting = bytes(range(1, size + 1)) if any(frame.data) and size < 256 else frame.data
     frames = [
-        replace(frame, data=bytes(len(frame.data))),
-        replace(
-            frame,
-            data=bytes(range(1, len(frame.data) + 1))
-            if any(frame.data) and len(frame.data) < 256
-            else frame.data,
-        ),
+        replace(frame, data=bytes(size)),
+        replace(frame, data=counting),
         replace(frame, brs=False),
         replace(frame, remote_length=min(frame.remote_length, 1)),
         replace(frame, id=min(frame.id, 1), extended=False),

@@ -9,7 +9,7 @@ from analyzer.audit.report import finding_json, finding_lines
 from analyzer.core.files import replacing
 from analyzer.core.text import printable
 from analyzer.errors import BenchError, InputError
-from analyzer.explore.probe import Probe
+from analyzer.explore.probe import UnitProbe
 from analyzer.explore.ramp import Load, Ramp
 from analyzer.explore.search import Failure, Search
 from analyzer.live.scenario_writer import needs, scenario_file, scenario_table
@@ -31,7 +31,7 @@ class Report(NamedTuple):
 
 
 def search_report(
-    probe: Probe, seed: int, seconds: float, rounds: int | None, output: Path, say: Say
+    probe: UnitProbe, seed: int, seconds: float, rounds: int | None, output: Path, say: Say
 ) -> Report:
     """Search for a failure, and write its scenario to `output`."""
     lines: list[str] = []
@@ -76,7 +76,7 @@ def search_report(
     return Report(lines, report | details)
 
 
-def _save(failure: Failure, probe: Probe, seed: int, output: Path) -> None:
+def _save(failure: Failure, probe: UnitProbe, seed: int, output: Path) -> None:
     finding = failure.finding
     title = f"A frame is {finding.kind} on the way {finding.way} (explore, seed {seed})"
     name = f"{finding.kind}-{finding.way}-{seed}"
@@ -85,13 +85,10 @@ def _save(failure: Failure, probe: Probe, seed: int, output: Path) -> None:
         file.write(scenario_file("explored", [table]))
 
 
-def ramp_report(probe: Probe, seconds: float, say: Say) -> Report:
+def ramp_report(probe: UnitProbe, seconds: float, say: Say) -> Report:
     """Find the highest load without loss in each direction. Each rate lasts `seconds`."""
-    lines: list[str] = []
     ramp, loads = Ramp(probe, seconds), list[Load]()
-    lines.append(
-        f"{'way':8}{'frames/s':>9}{'bus load':>10}{'sent':>8}{'faulty':>8}{'p50 ms':>9}{'p99 ms':>9}"
-    )
+    lines = [f"{'way':8}{'frames/s':>9}{'bus load':>10}{'sent':>8}{'faulty':>8}{'p50 ms':>9}{'p99 ms':>9}"]
     for load in ramp.run():
         say(f"{load.way} at {load.rate:.0f} frames/s: {load.faulty} of {load.sent} faulty")
         spans = "".join(f"{load.latency[name] * 1000:9.2f}" for name in ("p50", "p99") if load.latency)

@@ -62,7 +62,7 @@ class CaptureFile:
         self._earlier: list[Path] = []
         if path is not None:
             require_writable(path)
-            self._earlier = self._numbered(path) if rotation else [path] * path.is_file()
+            self._earlier = self._numbered(path) if rotation else list(filter(Path.is_file, [path]))
             if self._earlier and not force:
                 raise InputError(
                     f"{self._earlier[0]} exists; choose another name, or give --force to overwrite it"
@@ -126,9 +126,8 @@ class CaptureFile:
                 self.paths.append(path)
         except OSError as error:
             self._file = None
-            raise (InputError if self._count == 1 else BenchError)(
-                f"cannot write {path}: {reason(error)}"
-            ) from error
+            kind = InputError if self._count == 1 else BenchError
+            raise kind(f"cannot write {path}: {reason(error)}") from error
         self._size, self._opened = 0, time
         self._writer = RecordingWriter(self._buffer)
         for note in self._standing.values():
@@ -149,7 +148,7 @@ class CaptureFile:
             if isinstance(error, BrokenPipeError) or (os.name == "nt" and not self._regular):
                 raise ReaderGone from None
             name = self.paths[-1] if self.paths else "standard output"
-            kept = "; all that came before is in the file" * self._regular
+            kept = "; all that came before is in the file" if self._regular else ""
             raise BenchError(f"the capture stopped: cannot write {name}: {reason(error)}{kept}") from error
         self._size += len(data)
         self._written = now() if data else self._written

@@ -213,7 +213,7 @@ class Replaying:
         directed = with_directions(self._entries, self._of_file)
         entries = directed if directed.is_two_sided else map(_as_stimulus, directed)
         stem = re.sub(r"[^A-Za-z0-9._+-]+", "-", path.stem).strip("._+-") or "recorded"
-        tables: list[Iterator[str]] = []
+        tables: list[str] = []
         for stretch in CaptureSplitter(self._of_file).stretches(entries):
             if stretch.skipped:
                 if stretch.skipped != CONFIGURING:

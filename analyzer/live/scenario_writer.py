@@ -1,12 +1,13 @@
 """Writes stimulus, and what a lawful unit makes of it, as a scenario file."""
 
-import json
-import re
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 
+import tomli_w
+
+from analyzer.at.settings_file import toml_pairs
 from analyzer.audit.model import (
     HEAD_SIZE,
     ExpectedOutput,
@@ -42,7 +43,7 @@ Stimulus = Frame | tuple[bytes, ...]
 
 
 @dataclass
-class Step:
+class StimulusStep:
     stimulus: Stimulus
     #: Seconds of silence before it.
     pause: float = 0.0
@@ -50,39 +51,35 @@ class Step:
     answers: list[bytes | Frame] = field(default_factory=list)
 
 
-def steps_of(stretch: Stretch) -> list[Step]:
+def steps_of(stretch: Stretch) -> list[StimulusStep]:
     """A recorded stretch's stimulus. Writes that hold one frame between them become one step."""
     decoder = Framing(stretch.settings.framing).configured(stretch.settings.as_json()).toward(True).decoder()
-    guard, steps, last_time = StoredCommands(), list[Step](), stretch.start
+    guard, steps, last_time = StoredCommands(), list[StimulusStep](), stretch.start
     events: list[tuple[float, bool, bytes | Frame]] = [(time, True, data) for time, data in stretch.writes]
     events += [(time, False, data) for time, data in stretch.reads]
-    events += [
-        (heard.time, bool(heard.sent), heard.frame)
-        for heard in stretch.frames
-        if not why_unsendable(heard.frame)
-    ]
-    causes: dict[bool, Step] = {}
+    events += [(time, bool(sent), frame) for time, frame, sent in stretch.frames if not why_unsendable(frame)]
+    causes: dict[bool, StimulusStep] = {}
     for time, sent, item in sorted(events, key=lambda event: event[0]):
         gap, last_time, on_bus = time - last_time, time, isinstance(item, Frame)
         if not sent:
             if cause := causes.get(not on_bus) or causes.get(on_bus):
                 cause.answers.append(item)
         elif isinstance(item, Frame):
-            steps.append(Step(item, gap))
+            steps.append(StimulusStep(item, gap))
             causes[True] = steps[-1]
         elif data := guard.without(item):
             if decoder.buffered and gap < SHORTEST_PAUSE and isinstance(pieces := steps[-1].stimulus, tuple):
                 steps[-1].stimulus = (*pieces, data)
             else:
                 decoder.flush()
-                steps.append(Step((data,), gap))
+                steps.append(StimulusStep((data,), gap))
                 causes[False] = steps[-1]
             decoder.feed(data)
             decoder.boundary()
     return steps
 
 
-def lawful_lines(settings: Settings, steps: Sequence[Step], *, strict: bool = False) -> list[str]:
+def lawful_lines(settings: Settings, steps: Sequence[StimulusStep], *, strict: bool = False) -> list[str]:
     """Each step waits for its answers. Where parsers differ, the emulator's sound model shows one way."""
     settings = settings.replace(**{key: "off" for key in ("heartbeat", "registration") if settings.has(key)})
     stretch, model, times = Stretch(settings, 0.0, 0.0), Simulation(settings), []
@@ -102,14 +99,14 @@ def lawful_lines(settings: Settings, steps: Sequence[Step], *, strict: bool = Fa
             frames += [(clock, packed(out)) for out in model.wait(rest) if isinstance(out, Frame)]
             clock += rest
     expectation = Prediction(stretch, Rules(strict), TimedBytes(frames, framed=True))
-    owed: list[list[tuple[bool, ExpectedOutput]]] = [[] for _ in steps]
-    for on_bus, dues in ((True, expectation.on_bus), (False, expectation.for_host(stretch.frames)[0])):
-        for due in dues:
-            owed[bisect_right(times, due.time) - 1].append((on_bus, due))
-    return _script(steps, [_expectations(dues) for dues in owed])
+    outputs: list[list[tuple[bool, ExpectedOutput]]] = [[] for _ in steps]
+    for on_bus, some in ((True, expectation.on_bus), (False, expectation.for_host(stretch.frames)[0])):
+        for output in some:
+            outputs[bisect_right(times, output.time) - 1].append((on_bus, output))
+    return _script(steps, [_expectations(some) for some in outputs])
 
 
-def recorded_lines(steps: Sequence[Step]) -> list[str]:
+def recorded_lines(steps: Sequence[StimulusStep]) -> list[str]:
     return _script(steps, [[_line("expect", answer) for answer in step.answers] for step in steps])
 
 
@@ -127,20 +124,21 @@ def _expect(on_bus: bool, form: Form) -> str:
     return _line("expect", FramePattern(frame, Pattern(frame.data, form.masks[HEAD_SIZE:])))
 
 
-def _expectations(owed: list[tuple[bool, ExpectedOutput]]) -> list[str]:
-    def lines(dues: Sequence[tuple[bool, ExpectedOutput]], form: int = 0) -> tuple[str, ...]:
-        return tuple(_expect(on_bus, due.forms[min(form, len(due.forms) - 1)]) for on_bus, due in dues)
+def _expectations(outputs: list[tuple[bool, ExpectedOutput]]) -> list[str]:
+    def lines(some: Sequence[tuple[bool, ExpectedOutput]], form: int = 0) -> tuple[str, ...]:
+        return tuple(
+            _expect(on_bus, output.forms[min(form, len(output.forms) - 1)]) for on_bus, output in some
+        )
 
-    forms = range(max((len(due.forms) for _, due in owed), default=1))
-    outcomes = {
-        lines(owed, form): f"form {form + 1}" if form else "it is converted" for form in reversed(forms)
-    }
-    outcomes = dict(reversed(outcomes.items()))
-    required = [(on_bus, due) for on_bus, due in owed if not due.why_optional]
-    if excuse := next((due.why_optional for _, due in owed if due.why_optional), ""):
-        for number, one in enumerate(owed[:2] * (not required)):
+    forms = range(max((len(output.forms) for _, output in outputs), default=1))
+    outcomes: dict[tuple[str, ...], str] = {}
+    for form in forms:
+        outcomes.setdefault(lines(outputs, form), f"form {form + 1}" if form else "it is converted")
+    required = [(on_bus, output) for on_bus, output in outputs if not output.why_optional]
+    if reason := next((output.why_optional for _, output in outputs if output.why_optional), ""):
+        for number, one in enumerate([] if required else outputs[:2]):
             outcomes.setdefault(lines([one]), f"only part {number + 1} is converted")
-        outcomes.setdefault(lines(required), f"dropped: {excuse}")
+        outcomes.setdefault(lines(required), f"dropped: {reason}")
     if len(outcomes) == 1:
         return list(next(iter(outcomes)))
     text = []
@@ -152,12 +150,11 @@ def _expectations(owed: list[tuple[bool, ExpectedOutput]]) -> list[str]:
     return [*text, "end"]
 
 
-def _script(steps: Sequence[Step], expectations: Sequence[list[str]]) -> list[str]:
+def _script(steps: Sequence[StimulusStep], expectations: Sequence[list[str]]) -> list[str]:
     blocks = []
     for number, (step, expected) in enumerate(zip(steps, expectations, strict=True)):
-        block = [f"pause {round(min(step.pause, LONGEST_PAUSE) * 1000)}ms"] * (
-            step.pause >= SHORTEST_PAUSE and number > 0
-        )
+        paused = number > 0 and step.pause >= SHORTEST_PAUSE
+        block = [f"pause {round(min(step.pause, LONGEST_PAUSE) * 1000)}ms"] if paused else []
         if isinstance(step.stimulus, Frame):
             block += [_line("send", step.stimulus), *expected]
         else:
@@ -186,32 +183,16 @@ def needs(settings: Settings) -> dict[str, object]:
     }
 
 
-def _toml(value: object) -> str:
-    text = json.dumps(value, ensure_ascii=False)
-    return re.sub("[\x7f\ud800-\udfff]", "?", text)
-
-
 def scenario_table(
     name: str, title: str, settings: Settings, lines: Sequence[str], *, strict: bool = False
-) -> Iterator[str]:
-    yield from (
-        "",
-        "[[scenario]]",
-        f"name = {_toml(name)}",
-        f"title = {_toml(title)}",
-        f"device = {_toml(settings.profile.name)}",
-    )
-    yield f'grade = "{"reported" if strict else "documented"}"'
-    pairs = (
-        f"{k} = {f'0x{v:02X}' if k in keys_for(Use.HEX) else _toml(v)}" for k, v in needs(settings).items()
-    )
-    yield from (f"settings = {{ {', '.join(pairs)} }}", "resync = true", 'steps = """', *lines, '"""')
+) -> str:
+    grade = "reported" if strict else "documented"
+    head = {"name": name, "title": title, "device": settings.profile.name, "grade": grade, "resync": True}
+    pairs = "".join(f"settings.{pair}" for pair in toml_pairs(needs(settings)))
+    steps = tomli_w.dumps({"steps": "\n".join([*lines, ""])}, multiline_strings=True)
+    return f"\n[[scenario]]\n{tomli_w.dumps(head)}{pairs}{steps}"
 
 
-def scenario_file(group: str, tables: Sequence[Iterator[str]]) -> bytes:
-    lines = [
-        f"format = {FORMAT_VERSION}",
-        f"group = {_toml(group)}",
-        *(line for table in tables for line in table),
-    ]
-    return "".join(line + "\n" for line in lines).encode()
+def scenario_file(group: str, tables: Sequence[str]) -> bytes:
+    text = tomli_w.dumps({"format": FORMAT_VERSION, "group": group}) + "".join(tables)
+    return text.encode(errors="replace")  # a title may have a file's name, which need not be Unicode

@@ -42,11 +42,11 @@ def parse_item(text: str) -> bytes | Frame:
 
 
 def bus_cues(items: Sequence[bytes | Frame], interval: float, unit: Unit) -> list[Cue]:
-    if not all(isinstance(item, Frame) for item in items):
+    frames = [item for item in items if isinstance(item, Frame)]
+    if len(frames) < len(items):
         raise InputError("raw bytes go to the host port; the bus takes only frames")
     paced = "bitrate" in unit.stated
-    frames = [item for item in items if isinstance(item, Frame)]
-    return [Cue(n * interval, frame, unit.settings.bus_time(frame) * paced) for n, frame in enumerate(frames)]
+    return [Cue(n * interval, f, unit.settings.bus_time(f) if paced else 0.0) for n, f in enumerate(frames)]
 
 
 def _needs_framing(frame: Frame) -> bytes:

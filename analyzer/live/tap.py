@@ -74,7 +74,7 @@ class Tap:
         self._threads = [
             threading.Thread(target=run, daemon=True) for run in (self._to_unit, self._to_program)
         ]
-        ports.on_read = self._heard
+        ports.on_read = self._queue_for_program
 
     def _open(self) -> HostLink:
         kind, _, link = self._port.partition(":")
@@ -94,7 +94,7 @@ class Tap:
     def _say(self, text: str) -> None:
         self._ports.post(Note(None, "text", {"text": text}))
 
-    def _heard(self, data: bytes) -> None:
+    def _queue_for_program(self, data: bytes) -> None:
         try:
             self._outbox.put_nowait(data)
             self._overflowing = False

@@ -137,9 +137,10 @@ class _Row:
     def update(self, time: float, data: bytes) -> None:
         if self.count:
             gap = time - self.time
-            self.period = gap if self.period is None else 0.8 * self.period + 0.2 * gap
+            self.period = gap if self.period is None else 0.8 * self.period + 0.2 * gap  # of about five gaps
+        moment = time if self.count else 0.0  # the first data is no change
         self.changed = [
-            self.changed[at] if self.data[at : at + 1] == data[at : at + 1] else time * bool(self.count)
+            self.changed[at] if self.data[at : at + 1] == data[at : at + 1] else moment
             for at in range(len(data))
         ]
         self.time, self.data, self.count = time, data, self.count + 1
@@ -170,7 +171,7 @@ class IdView(View):
             elif record.kind == "data" and not record.frames:
                 self._update(record, "data", record.raw[:64])
             for frame in record.frames:
-                self._update(record, _name(frame), frame.data)
+                self._update(record, f"{frame.id_text}R" if frame.remote else frame.id_text, frame.data)
         self._live.update(self._table(self._live.console.height - 3), refresh=self._stream.isatty())
 
     def _update(self, record: Record, name: str, data: bytes) -> None:
@@ -193,13 +194,9 @@ class IdView(View):
             f"{self._unseen} packets not counted here, to keep up": self._unseen,
         }
         footer = "; ".join(text for text, applies in remarks.items() if applies)
-        return Group(*lines, *[Text(footer)] * bool(footer))
+        return Group(*lines, Text(footer)) if footer else Group(*lines)
 
     def finish(self) -> None:
         self._live.update(self._table(MAX_ROWS))
         self._live.stop()
         self._stream.write("" if self._stream.isatty() else "\n")
-
-
-def _name(frame: Frame) -> str:
-    return frame.id_text + "R" * frame.remote

@@ -8,20 +8,17 @@ import re
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, suppress
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 from analyzer import __version__
 from analyzer.core import stopping
 from analyzer.core.text import choices, printable
 from analyzer.devices.catalog import BUILT_IN
 from analyzer.devices.framings import AUTO
-from analyzer.devices.profile import USUAL_BAUD, Profile
-from analyzer.errors import CanproofError, InputError, reason
+from analyzer.devices.profile import Profile
+from analyzer.errors import CanproofError, InputError, on_os_error
 from dissectors.framings import FRAMINGS, HOST_FRAMINGS
 from dissectors.framings.usbcan import ADAPTER_BITRATES
-
-if TYPE_CHECKING:
-    from analyzer.wireshark.live import Request
 
 NO_FILTER = "canproof takes no capture filter; use a display filter"
 INTERFACES = {f"canproof_{name}": device for name, device in BUILT_IN.items()}
@@ -53,19 +50,11 @@ def _options(interface: Profile) -> Iterator[tuple[str, str, dict[str, object], 
         adapters = [p.device for p in ports if p.vid and f"{p.vid:04X}:{p.pid:04X}" == interface.usb_id]
         default = {"default": adapters[0]} if len(adapters) == 1 else {}
         yield "port", "Serial port", {"type": "string", "required": "true", "tooltip": tip, **default}, {}
-        yield (
-            "baud",
-            "Baud rate",
-            {"type": "unsigned", "default": interface.defaults.get("baud", USUAL_BAUD)},
-            {},
-        )
+        yield "baud", "Baud rate", {"type": "unsigned", "default": interface.baud}, {}
     yield "framing", "Framing", {"type": "selector"}, {name: name for name in _framings(interface)}
     if interface.has("commands"):
-        rates = {
-            0: "leave as it is",
-            **{rate: f"{rate // 1000} kbit/s" for rate in ADAPTER_BITRATES.values()},
-        }
-        yield "bitrate", "CAN bit rate", {"type": "selector"}, rates
+        rates = {rate: f"{rate // 1000} kbit/s" for rate in ADAPTER_BITRATES.values()}
+        yield "bitrate", "CAN bit rate", {"type": "selector"}, {0: "leave as it is", **rates}
         tip = "Sent with the bit rate, such as: can_mode=silent extended=true"
     else:
         tip = "How the unit is set, as for --set, such as: bitrate=250000 id_offset=2 with_info=true"
@@ -101,34 +90,30 @@ def _record(interface: Profile, options: argparse.Namespace, fifo: BinaryIO) -> 
         file.write([])  # the header comes first, or Wireshark would wait for it instead of showing an error
         from analyzer.wireshark.live import capture
 
-        capture(_request(interface, options), file)
+        _complete(interface, options)
+        capture(interface, options, file)
 
 
-def _request(interface: Profile, options: argparse.Namespace) -> "Request":
-    from analyzer.wireshark.live import Request
-
+def _complete(interface: Profile, options: argparse.Namespace) -> None:
+    """Fill in the defaults that Wireshark leaves out. Raises InputError for options that cannot be used."""
     if options.extcap_capture_filter:
         raise InputError(NO_FILTER)
-    framing = options.framing or _framings(interface)[0]
-    if framing not in _framings(interface):
-        raise InputError(f"unknown framing {framing!r}; {choices(framing, _framings(interface))}")
+    offered = _framings(interface)
+    options.framing = options.framing or offered[0]
+    if options.framing not in offered:
+        raise InputError(f"unknown framing {options.framing!r}; {choices(options.framing, offered)}")
     if not options.port:
         preference = f"extcap.{options.extcap_interface}.port"
         raise InputError(f"no port is chosen: open the interface's options, or give -o {preference}:PORT")
-    baud = options.baud
-    if baud is None and interface.has("serial"):
-        baud = interface.defaults.get("baud", USUAL_BAUD)
-    texts = options.settings, options.can, options.can_options
-    return Request(interface.name, options.port, baud, framing, options.bitrate, *texts)
+    if options.baud is None and interface.has("serial"):
+        options.baud = interface.baud
 
 
 def _capture(interface: Profile, options: argparse.Namespace) -> int:
     with ExitStack() as stack:  # Wireshark stops us as soon as the pipe closes, so errors are printed first
         try:
-            try:
+            with on_os_error(InputError, f"cannot write to --fifo {options.fifo!r}"):
                 fifo = stack.enter_context(open(options.fifo, "wb", buffering=0))  # noqa: PTH123 - \\.\pipe\
-            except OSError as error:
-                raise InputError(f"cannot write to --fifo {options.fifo!r}: {reason(error)}") from error
             stopping.take_over()
             _record(interface, options, fifo)
         except CanproofError as error:

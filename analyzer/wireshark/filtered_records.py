@@ -17,7 +17,7 @@ import numpy as np
 from analyzer.decode.framing import SEGMENTS
 from analyzer.decode.log import Log, is_filler
 from analyzer.decode.records import Block, Record
-from analyzer.errors import InputError, reason
+from analyzer.errors import InputError, on_os_error
 from analyzer.formats.recording import CAN, HOST
 from analyzer.output.pcapng import PcapngWriter
 from analyzer.wireshark.display_filter import first_named, matching_packets, upper_protocol
@@ -64,19 +64,15 @@ def _matching(blocks: Iterable[Block], expression: str) -> Iterator[Block]:
     with TemporaryDirectory(prefix="canproof-") as folder:
         capture, spool = Path(folder, "records.pcapng"), Path(folder, "records.pickle")
         count = 0
-        try:
-            with capture.open("wb") as file, spool.open("wb") as kept:
-                writer = _Writer(file)
-                try:
-                    for block in blocks:
-                        pickle.dump((block, writer.numbered(block)), kept)
-                        count += 1
-                except InputError as error:
-                    failure = error
-        except OSError as error:
-            raise InputError(
-                f"cannot write a temporary file for the display filter: {reason(error)}"
-            ) from error
+        unwritable = on_os_error(InputError, "cannot write a temporary file for the display filter")
+        with unwritable, capture.open("wb") as file, spool.open("wb") as kept:
+            writer = _Writer(file)
+            try:
+                for block in blocks:
+                    pickle.dump((block, writer.numbered(block)), kept)
+                    count += 1
+            except InputError as error:
+                failure = error
         if failure is None or count:
             numbers = matching_packets(capture, expression)
             with spool.open("rb") as file:

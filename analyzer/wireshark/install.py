@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from analyzer.core.files import replacing
-from analyzer.errors import InputError, reason
+from analyzer.errors import InputError, on_os_error, reason
 
 EXTCAP_MODULE = "analyzer.wireshark.extcap"
 
@@ -119,7 +119,5 @@ def _write(path: Path, text: str) -> Path:
 
 
 def _remove(path: Path) -> None:
-    try:
+    with on_os_error(InputError, f"cannot remove {path}"):
         path.unlink()
-    except OSError as error:
-        raise InputError(f"cannot remove {path}: {reason(error)}") from error

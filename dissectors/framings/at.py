@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any, Self
 
 from dissectors.events import AtKind, AtLine, Cause, Item
-from dissectors.fit import Evidence, Fit
+from dissectors.fit import Evidence, SampleFit
 from dissectors.framings.base import Framing
 from dissectors.layout.fields import Text, matched
 from dissectors.layout.layer import Layer
@@ -31,7 +31,7 @@ LINES = {
 }
 
 
-class _Line(Layer):
+class _AtLayer(Layer):
     def do_dissect(self: Any, s: bytes) -> bytes:
         """Unlike Scapy's own, go on at the end of the input, so that absent parts come out empty."""
         for field in self.fields_desc:
@@ -40,7 +40,7 @@ class _Line(Layer):
         return s
 
 
-class AtRequest(_Line):
+class AtRequest(_AtLayer):
     """``AT+CANMODE=NORMAL\\r``. The operator is ``=`` when there are arguments, unless you set it."""
 
     title = "AT request"
@@ -53,7 +53,7 @@ class AtRequest(_Line):
     )
 
 
-class AtReply(_Line):
+class AtReply(_AtLayer):
     """``\\r\\n+PACKLEN:1024\\r\\n\\r\\nOK\\r\\n``, or a status alone: ``OK``, ``+OK``, ``ERROR:4``."""
 
     title = "AT reply"
@@ -127,7 +127,7 @@ class AtDialogue(Framing):
         """Any text reads as lines."""
         return isinstance(item.value, AtLine) and item.value.kind is not AtKind.TEXT
 
-    def is_convinced(self, fit: Fit) -> bool:
+    def is_convinced(self, fit: SampleFit) -> bool:
         """Something must be said, not only line ends and the handshake's letter."""
         kinds = {item.value.kind for item in fit.items if isinstance(item.value, AtLine)}
         return bool(kinds - {AtKind.BLANK, AtKind.ACKNOWLEDGE}) and fit.share >= 0.4

@@ -18,7 +18,7 @@ from copy import copy
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from dissectors.events import Cause, Item, Payload
-from dissectors.fit import Evidence, Fit
+from dissectors.fit import Evidence, SampleFit
 from dissectors.frame import MAX_EXTENDED_ID, MAX_STANDARD_ID, Frame, split_data
 from dissectors.layout.damage import damaged, damaged_fields
 from dissectors.layout.fields import End, Option, Start
@@ -243,11 +243,11 @@ class Framing:
         """How many bytes these items account for."""
         return sum(item.length for item in items)
 
-    def is_convinced(self, fit: Fit) -> bool:
+    def is_convinced(self, fit: SampleFit) -> bool:
         """A check code needs little: a quarter of the sample, or three messages in the midst of other traffic."""
         return fit.share >= 0.25 or (len(fit.items) >= 3 and fit.share >= 0.05)
 
-    def rank(self, fit: Fit) -> float:
+    def rank(self, fit: SampleFit) -> float:
         """The best rank wins. Checks that hold for two thirds of a sample outrank any framing that has none."""
         if self.evidence is Evidence.CHECKED:
             return fit.share * 1.5

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Self
 
 from dissectors.events import Payload
-from dissectors.fit import Evidence, Fit
+from dissectors.fit import Evidence, SampleFit
 from dissectors.framings.base import DataFraming
 from dissectors.layout.fields import Bytes, End, Length, Option, Start
 from dissectors.layout.layer import FrameLayer
@@ -54,12 +54,11 @@ class HeaderTailMode(DataFraming):
                 if end <= len(data) and data[end : end + 1] in (b"", data[at : at + 1]) and any(data[at:end]):
                     seen[data[at], data[end - 1]] += 1
         for header, tail in dict.fromkeys([*pairs, *dict(seen.most_common(5))]):
-            if ("header" not in self.given or header == self.header) and (
-                "tail" not in self.given or tail == self.tail
-            ):
-                yield self._with(header=header, tail=tail)
+            guessed = {"header": header, "tail": tail}
+            if all(guessed[key] == getattr(self, key) for key in self.given & guessed.keys()):
+                yield self._with(**guessed)
 
-    def is_convinced(self, fit: Fit) -> bool:
+    def is_convinced(self, fit: SampleFit) -> bool:
         """The factory's bytes were not picked to suit the sample, so they need less than a guessed pair."""
         count = len(fit.items)
         if not fit.varied:
@@ -69,6 +68,6 @@ class HeaderTailMode(DataFraming):
         mostly = count >= 3 and fit.in_step * 3 >= count * 2 and fit.share >= 0.5 and self.header > 0
         return not fit.is_coincidence(most_aligned=1) and (fit.whole or mostly)
 
-    def rank(self, fit: Fit) -> float:
+    def rank(self, fit: SampleFit) -> float:
         """Below flawless records (1), which can look like this; above damaged ones (0.8) and transparent (0.84)."""
         return fit.share * 0.86

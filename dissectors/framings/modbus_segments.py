@@ -103,7 +103,7 @@ def segment_frames(whole: Frame, damage: str = "", choice: int = 0) -> list[Fram
 
 
 @dataclass(slots=True)
-class _Group:
+class _PartialMessage:
     """The segments of one message so far. Once it is `broken` it only collects bytes for its fault."""
 
     offset: int
@@ -140,7 +140,7 @@ class Reassembler:
     """
 
     def __init__(self) -> None:
-        self._open: dict[tuple[int, bool], _Group] = {}
+        self._open: dict[tuple[int, bool], _PartialMessage] = {}
         self._count = 0
 
     def feed(self, frame: Frame) -> list[Event]:
@@ -155,7 +155,7 @@ class Reassembler:
         if group is not None and starts:
             events.append(_unfinished(group))
         if group is None or starts:
-            group = _Group(offset, counter)
+            group = _PartialMessage(offset, counter)
             if not starts:
                 group.broken = Cause.LOST_SEGMENT, "first segment lost"
             elif kind == FIRST and counter > 1:
@@ -182,5 +182,5 @@ class Reassembler:
         return [_unfinished(group) for group in groups]
 
 
-def _unfinished(group: _Group) -> Fault:
+def _unfinished(group: _PartialMessage) -> Fault:
     return group.fault(Cause.LOST_SEGMENT, "last segment lost")

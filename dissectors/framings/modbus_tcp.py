@@ -1,7 +1,7 @@
 """Modbus TCP, which the CAN315's gateway speaks. It has no check code, so a header must be plausible throughout."""
 
 from dissectors.events import Cause, Item, ModbusMessage
-from dissectors.fit import Evidence, Fit
+from dissectors.fit import Evidence, SampleFit
 from dissectors.framings.base import Framing
 from dissectors.layout.fields import Bytes, Length, Number, Require, Start
 from dissectors.layout.layer import Layer
@@ -50,6 +50,6 @@ class ModbusTcpStream(Framing):
     def is_evidence(self, item: Item) -> bool:
         return isinstance(item.value, ModbusMessage) and is_well_formed(item.value.pdu)
 
-    def is_convinced(self, fit: Fit) -> bool:
+    def is_convinced(self, fit: SampleFit) -> bool:
         """Its fixed bytes are zeros, so a few messages among other bytes may be chance."""
         return fit.share >= 0.25

@@ -13,7 +13,7 @@ gives way to a confirmed standard one inside it, as 21 zero bits in the ID are b
 from typing import Any, ClassVar
 
 from dissectors.events import Cause, Item
-from dissectors.fit import Evidence, Fit
+from dissectors.fit import Evidence, SampleFit
 from dissectors.frame import FD_LENGTHS, Frame, dlc_code, max_id
 from dissectors.framings.base import Framing
 from dissectors.layout.fields import Entry, Length, Number, Packed, Padded, Remark, Require, Rule
@@ -134,7 +134,7 @@ class Records(Framing):
         dirty = 0.7 if type(self) is Records and len(items) > 2 else 0.3
         return sum(item.length * (dirty if item.note else 1) for item in items)
 
-    def is_convinced(self, fit: Fit) -> bool:
+    def is_convinced(self, fit: SampleFit) -> bool:
         """Records that are not end to end must be several, and short: long ones cover much by chance."""
         scattered = len(fit.items) >= 4 and fit.share >= 0.7 and type(self) is Records
         return fit.varied and (fit.steady or scattered)

@@ -9,7 +9,7 @@ from math import inf
 from typing import Any, Self
 
 from dissectors.events import Cause, Payload
-from dissectors.fit import Evidence, Fit
+from dissectors.fit import Evidence, SampleFit
 from dissectors.frame import Frame, max_id
 from dissectors.framings.base import DataFraming
 from dissectors.framings.standard import (
@@ -87,11 +87,9 @@ class TransparentMode(DataFraming):
         return self._with(with_info=False, with_id=False, extras=()) if sent else self
 
     def __str__(self) -> str:
-        return (
-            f"{self.name} (with_info=true, with_id={str(self.with_id).lower()})"
-            if self.with_info
-            else self.name
-        )
+        if not self.with_info:
+            return self.name
+        return f"{self.name} (with_info=true, with_id={str(self.with_id).lower()})"
 
     @property
     def self_delimiting(self) -> bool:
@@ -124,7 +122,7 @@ class TransparentMode(DataFraming):
         """Only the information byte can be found, and only from the start, since nothing resynchronises it."""
         return [self._with(with_info=True, with_id=with_id) for with_id in (True, False) if at_start]
 
-    def is_convinced(self, fit: Fit) -> bool:
+    def is_convinced(self, fit: SampleFit) -> bool:
         count = len(fit.items)
         if not fit.varied or fit.is_coincidence(most_aligned=inf):
             return False
@@ -132,7 +130,7 @@ class TransparentMode(DataFraming):
             return fit.whole or (count >= 8 and fit.share >= 0.85 and fit.faults * 4 <= count)
         return fit.share >= 0.95 and not fit.faults and (count >= 8 or fit.aligned == fit.reads >= 3)
 
-    def rank(self, fit: Fit) -> float:
+    def rank(self, fit: SampleFit) -> float:
         """Most bytes are some information byte, and long frames hide the rest, so it yields to any other guess.
 
         The ID's unused bits are some evidence. Without them it is too weak even to be named as a rival.

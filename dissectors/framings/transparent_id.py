@@ -56,7 +56,6 @@ class TransparentIdMode(DataFraming):
         return self.extended or self.id_length > 2
 
     def refusal(self, frame: Frame) -> str:
-        too_long = frame.id >> 8 * self.id_length and not frame.remote
-        return (
-            f"the ID needs more than id_length={self.id_length} bytes" if too_long else super().refusal(frame)
-        )
+        if frame.id >> 8 * self.id_length and not frame.remote:
+            return f"the ID needs more than id_length={self.id_length} bytes"
+        return super().refusal(frame)

@@ -51,13 +51,9 @@ class LayerPacket(Packet):
             if name in given or name == "unit":
                 return given.get(name, self.unit)
             value = self.getfieldval(name)
-            return (
-                bool(value)
-                if getattr(self.get_field(name), "size", 0) == 1
-                else 0
-                if value is None
-                else value
-            )
+            if getattr(self.get_field(name), "size", 0) == 1:  # one bit
+                return bool(value)
+            return 0 if value is None else value
 
         return fields.evaluate(amount, lookup)
 

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from dissectors.frame import Frame
 from dissectors.layout.fields import Entry, Field, Packed, Rule, evaluate
-from dissectors.layout.source import Compiled, Reader, Writer
+from dissectors.layout.source import Compiled, ReaderSource, WriterSource
 from dissectors.scanner import Good, Verdict
 
 
@@ -60,15 +60,15 @@ class Layer:
         sources = {
             "read": cls.reader,
             "flaw": lambda: cls.reader("flaw"),
-            "write": lambda: Writer(cls.layout),
+            "write": lambda: WriterSource(cls.layout),
         }
         for name, source in sources.items():
             setattr(cls, name, Compiled(name, source))
 
     @classmethod
-    def reader(cls, name: str = "read", prefetch: bool = False) -> Reader:
+    def reader(cls, name: str = "read", prefetch: bool = False) -> ReaderSource:
         """The source of `read` or `flaw`."""
-        return Reader(cls, cls.layout, cls.value if name == "read" else None, prefetch)
+        return ReaderSource(cls, cls.layout, cls.value if name == "read" else None, prefetch)
 
     @classmethod
     def own_fields(cls) -> list[Field]:
@@ -108,7 +108,7 @@ class FrameLayer(Layer):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        cls.encode = Compiled("encode", lambda: Writer(cls.layout, cls.carries))  # type: ignore[assignment]
+        cls.encode = Compiled("encode", lambda: WriterSource(cls.layout, cls.carries))  # type: ignore[assignment]
 
     @classmethod
     def refusal(cls, frame: Frame, unit: Any) -> str:

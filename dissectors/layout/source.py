@@ -42,7 +42,7 @@ FRAME_FIELDS = {"identifier": "id", "edl": "fd"} | {
 }
 
 
-class Source:
+class FunctionSource:
     """The text of one function, and the objects that it names."""
 
     def __init__(self, signature: str) -> None:
@@ -88,7 +88,7 @@ def _plus(base: str, offset: int) -> str:
     return f"{base} + {offset}" if offset else base
 
 
-class Reader(Source):
+class ReaderSource(FunctionSource):
     """`read(data, at, end, unit)` gives the verdict on the bytes from `at` up to at most `end`.
 
     With no `value` rule it builds nothing, and returns the cause or remark, or else an empty string.
@@ -257,7 +257,7 @@ class Reader(Source):
         return f"data[{_plus(base, offset)}]"
 
 
-class Writer(Source):
+class WriterSource(FunctionSource):
     """`write(values, unit)` gives the bytes of a message. Fields that `values` lacks are computed or default.
 
     With `from_frame` it is `encode(frame, unit)`, and that says where the fields come from which are not among
@@ -314,7 +314,7 @@ class Writer(Source):
 class Compiled:
     """A class's generated function. It is compiled when first used, and then takes this object's place."""
 
-    def __init__(self, name: str, source: Callable[[], Source]) -> None:
+    def __init__(self, name: str, source: Callable[[], FunctionSource]) -> None:
         self._name, self._source = name, source
 
     def __get__(self, instance: object, owner: type) -> Any:

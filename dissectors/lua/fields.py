@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from dissectors.layout.fields import Field, Number, Numbers, Packed, Padded, Text, parameters
 from dissectors.layout.layer import Layer
-from dissectors.layout.source import Source
+from dissectors.layout.source import FunctionSource
 from dissectors.lua.patterns import lua_patterns
 from dissectors.lua.syntax import UntranslatableError, literal, quoted
 from dissectors.lua.translator import Program
@@ -52,7 +52,7 @@ class Display:
     """The statements of the function that shows `layer`. `at` is the offset of the next field in `raw`."""
 
     def __init__(self, layer: type[Layer], framing: type, protocol: Protocol, program: Program) -> None:
-        self._protocol, self._program, self._source = protocol, program, Source("show()")
+        self._protocol, self._program, self._source = protocol, program, FunctionSource("show()")
         self._variables = {"unit": unit_of(framing)}
         fields = layer.own_fields()
         rules = [rule for f in fields for rule in (f.size, f.when, getattr(f, "used", None))]

@@ -28,7 +28,7 @@ from dissectors.frame import Frame
 from dissectors.framings import at
 from dissectors.layout.fields import Option, matched
 from dissectors.layout.layer import Layer
-from dissectors.layout.source import Source
+from dissectors.layout.source import FunctionSource
 from dissectors.lua.patterns import lua_patterns
 from dissectors.lua.syntax import UntranslatableError, literal
 from dissectors.lua.values import Value, choice, constant, from_zero, operation
@@ -64,7 +64,7 @@ def _functions(module: ModuleType) -> list[ast.Lambda | ast.FunctionDef]:
 
 def _definition(function: object) -> tuple[ast.Lambda | ast.FunctionDef, Mapping[str, Any]]:
     """The syntax tree of a function, and what the names in it mean."""
-    if isinstance(function, Source):
+    if isinstance(function, FunctionSource):
         [tree] = ast.parse(function.text).body
         assert isinstance(tree, ast.FunctionDef)
         return tree, ChainMap(function.names, vars(builtins))
@@ -341,7 +341,11 @@ class _Function:
             return self._built_in(function, arguments, node.keywords)
         if isinstance(function, partial):  # a method
             return self.program.call(function.func, [*function.args, *arguments])
-        return self.program.call(function, arguments) if isinstance(function, FunctionType | Source) else None
+        return (
+            self.program.call(function, arguments)
+            if isinstance(function, FunctionType | FunctionSource)
+            else None
+        )
 
     def _built_in(self, function: Any, arguments: list[Value], keywords: list[ast.keyword]) -> Value:
         signature, (template, kind) = inspect.signature(function), _BUILT_IN[function]

@@ -62,7 +62,7 @@ def explore(
     from analyzer.conformance.bench.bench_file import Bench
     from analyzer.conformance.bench.configure import Unsupported
     from analyzer.devices.settings import parse_assignments
-    from analyzer.explore.probe import Probe
+    from analyzer.explore.probe import UnitProbe
     from analyzer.explore.verdict import ramp_report, search_report
 
     given: dict[str, Any] = {
@@ -99,7 +99,7 @@ def explore(
     try:
         with ExitStack() as stack:
             file = stack.enter_context(LateFile(record)) if record else None
-            probe = stack.enter_context(closing(Probe(bench, cast(BinaryIO | None, file), strict, say)))
+            probe = stack.enter_context(closing(UnitProbe(bench, cast(BinaryIO | None, file), strict, say)))
             if file:
                 file.begin()
             probe.prove_ports()

@@ -21,7 +21,7 @@ logging.getLogger("can").addHandler(logging.NullHandler())  # its errors reach u
 
 
 @dataclass(frozen=True)
-class Driver:
+class DriverFacts:
     """What is known of one of python-can's back ends. The defaults suit one of which nothing is known."""
 
     backend: "type[Backend]"
@@ -78,7 +78,12 @@ class Backend:
     confirms = False
 
     def __init__(
-        self, interface: str, channel: str, driver: Driver, settings: BusSettings, keywords: dict[str, Any]
+        self,
+        interface: str,
+        channel: str,
+        driver: DriverFacts,
+        settings: BusSettings,
+        keywords: dict[str, Any],
     ) -> None:
         self.interface, self.channel, self.driver, self.settings = interface, channel, driver, settings
         self.name = f"{interface}:{channel}"
@@ -206,7 +211,7 @@ class Backend:
         return ""
 
 
-class Virtual(Backend):
+class VirtualBackend(Backend):
     """python-can's bus within one process. It has no rates, and every frame arrives."""
 
     def prepare(self) -> None:

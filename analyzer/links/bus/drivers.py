@@ -6,12 +6,12 @@ library in the contract tests.
 
 import errno
 
-from analyzer.links.bus.backend import Backend, Driver, Virtual
-from analyzer.links.bus.libraries import Ixxat, Kvaser, Pcan, Vector
+from analyzer.links.bus.backend import Backend, DriverFacts, VirtualBackend
+from analyzer.links.bus.libraries import IxxatBackend, KvaserBackend, PcanBackend, VectorBackend
 from analyzer.links.bus.model import State
-from analyzer.links.bus.serial_line import Canproof, Seeed, Slcan
-from analyzer.links.bus.socketcan import SocketCan
-from analyzer.links.bus.usb import Canalyst, GsUsb
+from analyzer.links.bus.serial_line import CanproofBackend, SeeedBackend, SlcanBackend
+from analyzer.links.bus.socketcan import SocketCanBackend
+from analyzer.links.bus.usb import CanalystBackend, GsUsbBackend
 
 
 def _kbits(*rates: float) -> frozenset[int]:
@@ -20,11 +20,11 @@ def _kbits(*rates: float) -> frozenset[int]:
 
 _LIBUSB_TIMEOUT = -7
 
-UNKNOWN = Driver(Backend)
+UNKNOWN = DriverFacts(Backend)
 DRIVERS = {
-    "virtual": Driver(Virtual, passive={}, obeys_bitrate=True, fd=True),
-    "socketcan": Driver(
-        SocketCan,
+    "virtual": DriverFacts(VirtualBackend, passive={}, obeys_bitrate=True, fd=True),
+    "socketcan": DriverFacts(
+        SocketCanBackend,
         options={"receive_own_messages": True},  # the kernel returns a frame once it is acknowledged
         obeys_bitrate=True,  # or its class refuses the rate
         fd=True,
@@ -34,8 +34,8 @@ DRIVERS = {
         stamps=True,
         socketcan_errors=True,
     ),
-    "pcan": Driver(
-        Pcan,
+    "pcan": DriverFacts(
+        PcanBackend,
         passive={"state": "PASSIVE"},
         obeys_bitrate=True,
         default_bitrate=500_000,
@@ -47,8 +47,8 @@ DRIVERS = {
         stuck_at=State.ERROR_PASSIVE,
         stamps=True,
     ),
-    "kvaser": Driver(
-        Kvaser,
+    "kvaser": DriverFacts(
+        KvaserBackend,
         passive={"driver_mode": False},
         obeys_bitrate=True,
         default_bitrate=500_000,
@@ -63,8 +63,8 @@ DRIVERS = {
         stuck_at=State.ERROR_PASSIVE,
         stamps=True,
     ),
-    "vector": Driver(
-        Vector,
+    "vector": DriverFacts(
+        VectorBackend,
         options={"poll_interval": 0.001},
         passive={"listen_only": True},
         obeys_bitrate=True,
@@ -74,8 +74,8 @@ DRIVERS = {
         stuck_at=State.ERROR_PASSIVE,
         stamps=True,
     ),
-    "ixxat": Driver(
-        Ixxat,
+    "ixxat": DriverFacts(
+        IxxatBackend,
         options={"rx_fifo_size": 1024},  # 16 by default
         obeys_bitrate=True,
         default_bitrate=500_000,
@@ -90,8 +90,8 @@ DRIVERS = {
         stuck_at=State.ERROR_WARNING,  # it does not tell error-passive from this
         stamps=True,
     ),
-    "gs_usb": Driver(
-        GsUsb,
+    "gs_usb": DriverFacts(
+        GsUsbBackend,
         passive={},
         obeys_bitrate=True,
         default_bitrate=500_000,
@@ -102,8 +102,8 @@ DRIVERS = {
         stamps=True,
         socketcan_errors=True,
     ),
-    "canalystii": Driver(
-        Canalyst,
+    "canalystii": DriverFacts(
+        CanalystBackend,
         obeys_bitrate=True,
         default_bitrate=500_000,  # it does not open without one
         bitrates=_kbits(5, 10, 20, 40, 50, 80, 100, 125, 200, 250, 400, 500, 800, 1000),
@@ -115,16 +115,16 @@ DRIVERS = {
         stuck_at=State.ERROR_PASSIVE,
         stamps=True,
     ),
-    "slcan": Driver(
-        Slcan,
+    "slcan": DriverFacts(
+        SlcanBackend,
         passive={"listen_only": True},
         obeys_bitrate=True,
         bitrates=_kbits(10, 20, 50, 83.3, 100, 125, 250, 500, 750, 1000),  # a CANable ignores a raw timing
         fd=True,
         blind_queue=8,
     ),
-    "seeedstudio": Driver(
-        Seeed,
+    "seeedstudio": DriverFacts(
+        SeeedBackend,
         passive={"operation_mode": "silent"},
         obeys_bitrate=True,
         default_bitrate=500_000,
@@ -135,8 +135,8 @@ DRIVERS = {
         blind_queue=1,
         may_send_once=True,  # sources disagree on what the adapter's byte for this means
     ),
-    "canproof": Driver(
-        Canproof,
+    "canproof": DriverFacts(
+        CanproofBackend,
         passive={"operation_mode": "silent"},
         obeys_bitrate=True,
         may_send_once=True,

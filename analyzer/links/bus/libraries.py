@@ -30,7 +30,7 @@ class _Library(Backend):
         self._overrun = bool(flagged)
 
 
-class Pcan(_Library):
+class PcanBackend(_Library):
     """PCAN-Basic puts status messages in the receive queue, and python-can gives them as frames with a low ID."""
 
     STATUS_MESSAGE = 0x80
@@ -78,7 +78,7 @@ class Pcan(_Library):
         return super().write(message) and not self._refused
 
 
-class Kvaser(_Library):
+class KvaserBackend(_Library):
     """CANlib can tell whether its transmit queue is empty. python-can does not wrap its call for the state."""
 
     confirms = True
@@ -110,7 +110,7 @@ class Kvaser(_Library):
         return 0
 
 
-class Vector(Backend):
+class VectorBackend(Backend):
     """The XL library reports errors and the chip's state as events, which python-can leaves to two hooks."""
 
     CHIP_STATE, FD_CHIP_STATE, FD_ERRORS = 4, 0x409, (0x401, 0x402)
@@ -168,7 +168,7 @@ class _IxxatLog(logging.Handler):
 _IXXAT_LOG = _IxxatLog()
 
 
-class Ixxat(_Library):
+class IxxatBackend(_Library):
     """On classic CAN, `recv` raises for as long as an error counter is high or an overrun is flagged."""
 
     HAS_FD = 0x2000

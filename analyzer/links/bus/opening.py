@@ -15,7 +15,7 @@ from can.util import cast_from_string
 
 from analyzer.core.text import choices
 from analyzer.errors import InputError
-from analyzer.links.bus.backend import Driver
+from analyzer.links.bus.backend import DriverFacts
 from analyzer.links.bus.model import BusSettings, Unsuited, same_rate, spell_rate
 from analyzer.links.bus.timing import classic_timing, fd_timing
 
@@ -87,7 +87,7 @@ def _rate(key: str, value: object) -> int:
 
 
 def keywords(
-    name: str, driver: Driver, wanted: BusSettings, options: Options
+    name: str, driver: DriverFacts, wanted: BusSettings, options: Options
 ) -> tuple[BusSettings, dict[str, Any]]:
     """The settings that the interface `name` will have, and python-can's keywords for them. Raises Unsuited."""
     if wanted.fd and not (driver.fd or (driver.fd is None and options.fd)):
@@ -112,7 +112,7 @@ def keywords(
     return settings, words
 
 
-def _completed(driver: Driver, wanted: BusSettings) -> BusSettings:
+def _completed(driver: DriverFacts, wanted: BusSettings) -> BusSettings:
     """`wanted`, with a rate wherever the driver cannot do without one."""
     bitrate = wanted.bitrate or driver.default_bitrate
     if wanted.fd and driver.fd_clocks:
@@ -124,7 +124,7 @@ def _completed(driver: Driver, wanted: BusSettings) -> BusSettings:
 
 
 def _timed(
-    name: str, driver: Driver, settings: BusSettings
+    name: str, driver: DriverFacts, settings: BusSettings
 ) -> tuple[BusSettings, can.BitTiming | can.BitTimingFd | None]:
     """The bit timing that the driver needs for `settings`, if it needs one."""
     bitrate, data_bitrate = settings.bitrate, settings.data_bitrate

@@ -41,7 +41,7 @@ class _OverSerial(Backend):
             return None
 
 
-class Slcan(_OverSerial):
+class SlcanBackend(_OverSerial):
     """Lawicel's text protocol. A CANable's own firmware answers only ``V``, and has ``M1`` in place of ``L``."""
 
     def open(self, keywords: dict[str, Any]) -> can.BusABC:
@@ -152,7 +152,7 @@ class Slcan(_OverSerial):
         super().close()
 
 
-class Seeed(_OverSerial):
+class SeeedBackend(_OverSerial):
     """The USB-CAN adapter under python-can's own driver."""
 
     def open(self, keywords: dict[str, Any]) -> can.BusABC:
@@ -167,7 +167,7 @@ class Seeed(_OverSerial):
         return False
 
 
-class Canproof(Backend):
+class CanproofBackend(Backend):
     """Our own python-can interface. It sets an adapter's rate and mode, and only uses a converter as it is."""
 
     def prepare(self) -> None:

@@ -28,7 +28,7 @@ RECEIVE_BUFFER = 4 << 20
 
 
 @dataclass(frozen=True)
-class Link:
+class KernelLink:
     """A network link as the kernel describes it. The rates are None where it does not tell them."""
 
     up: bool
@@ -48,7 +48,7 @@ class Link:
         return self.kind in ("vcan", "vxcan")
 
 
-def read_link(channel: str) -> Link | None:
+def read_link(channel: str) -> KernelLink | None:
     """None if there is no such link. Without iproute2, only whether it is up and has CAN FD is known."""
     ip = shutil.which("ip", path=os.environ.get("PATH", "") + ":/usr/sbin:/sbin")
     with suppress(OSError, ValueError, LookupError, TypeError, subprocess.SubprocessError):
@@ -56,11 +56,11 @@ def read_link(channel: str) -> Link | None:
         return _parse(json.loads(subprocess.run(command, capture_output=True, timeout=20).stdout)[0])
     with suppress(OSError, ValueError):
         flags, mtu = (int((LINKS / channel / name).read_text(), 0) for name in ("flags", "mtu"))
-        return Link(bool(flags & _IFF_UP), mtu >= _FD_MTU)
+        return KernelLink(bool(flags & _IFF_UP), mtu >= _FD_MTU)
     return None
 
 
-def _parse(shown: dict[str, Any]) -> Link:
+def _parse(shown: dict[str, Any]) -> KernelLink:
     info = shown.get("linkinfo", {})
     data = info.get("info_data", {})
 
@@ -69,7 +69,7 @@ def _parse(shown: dict[str, Any]) -> Link:
         value = data.get(key, {}).get("bitrate") or data.get(f"{key}_bitrate")
         return int(value) if value and 0 < int(value) < 1e9 else None
 
-    return Link(
+    return KernelLink(
         up="UP" in shown["flags"],
         fd=shown["mtu"] >= _FD_MTU,
         kind=info.get("info_kind", ""),
@@ -82,7 +82,7 @@ def _parse(shown: dict[str, Any]) -> Link:
     )
 
 
-def mending(channel: str, link: Link, wanted: BusSettings) -> str:
+def mending(channel: str, link: KernelLink, wanted: BusSettings) -> str:
     """The shell command that brings `link` up with the `wanted` settings."""
     prefix, words = f"sudo ip link set {shlex.quote(channel)}", ["up"]
     if link.kind == "can":
@@ -120,9 +120,9 @@ class _Socket:
         return received
 
 
-class SocketCan(Backend):
+class SocketCanBackend(Backend):
     def open(self, keywords: dict[str, Any]) -> can.BusABC:
-        self._link = link = read_link(self.channel) or Link(up=True, fd=self.settings.fd)
+        self._link = link = read_link(self.channel) or KernelLink(up=True, fd=self.settings.fd)
         self._first_bitrate = self.settings.bitrate
         if not link.up or link.state is State.BUS_OFF:
             raise BenchError(self._out_of_service(link))
@@ -150,7 +150,7 @@ class SocketCan(Backend):
         ]
         return f"there is no such link. CAN links present: {', '.join(sorted(present)) or 'none'}."
 
-    def _out_of_service(self, link: Link) -> str:
+    def _out_of_service(self, link: KernelLink) -> str:
         state = "bus-off" if link.up else "down"
         return f"the CAN link {self.channel} is {state}. Run: {mending(self.channel, link, self.settings)}"
 

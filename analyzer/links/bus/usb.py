@@ -48,7 +48,7 @@ class _GsDevice:
         return bool(self._device.read(frame, max(1, timeout_ms)))  # to libusb, 0 means for ever
 
 
-class GsUsb(Backend):
+class GsUsbBackend(Backend):
     def open(self, keywords: dict[str, Any]) -> can.BusABC:
         from can.interfaces.gs_usb import GsUsbBus
 
@@ -81,7 +81,7 @@ class GsUsb(Backend):
             device.stop()
 
 
-class Canalyst(Backend):
+class CanalystBackend(Backend):
     """The device is polled, and every question goes through one USB endpoint, so threads must take turns."""
 
     #: Seconds between polls. python-can would spin or sleep for 20 ms.

@@ -324,7 +324,7 @@ def test_one_harm_in_a_burst_that_repeats_itself_is_one_finding(way, kind, at):
 
 def with_stray(unit, data, at, *, pause=0.0):
     """Stray bytes from the unit after `at` frames each way, and after a `pause` in the traffic."""
-    framer = Framer(settings_of(*unit))
+    framer = settings_of(*unit).host_framing().encoder()
     inputs = [item for n in range(20) for item in (numbered(n), framer(numbered(n + 100)))]
     log = simulate(*unit, [*inputs[: 2 * at], pause, 0.01, *inputs[2 * at :]], gap=0.02)
     time = [entry for entry in log if getattr(entry, "sent", False)][2 * at].time - 0.005

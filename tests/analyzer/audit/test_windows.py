@@ -13,7 +13,6 @@ from analyzer.audit.run import audit_logs
 from analyzer.audit.stretches import OutOfOrder
 from analyzer.devices.adapter import settings_command
 from analyzer.devices.unit import Description
-from analyzer.live.writes import Framer
 from analyzer.offline import BusFrame, Chunk, Log, Note
 from dissectors import Frame
 from dissectors.framings.usbcan import encode_command
@@ -53,7 +52,7 @@ def frames_of(count, cycle=None, *, fd=False, seed=0):
 def traffic(unit, to_host, to_can=(), *, gap=0.01, latency=lambda number: 0.001):
     """What a unit that converts frame for frame would give, made without its model, which is slow."""
     settings = settings_of(*unit)
-    framer = Framer(settings)
+    framer = settings.host_framing().encoder()
     log = [
         Note(
             START,
@@ -120,7 +119,7 @@ def test_losses_in_traffic_that_repeats_are_found_in_every_window(cycle, listene
 
 @every_unit
 def test_windows_give_what_the_whole_gives_in_every_mode(unit, shown):
-    framer = Framer(settings_of(*unit))
+    framer = settings_of(*unit).host_framing().encoder()
     inputs = [framer(numbered(n)) if n % 2 else numbered(n) for n in range(600)]
     log = harmed(simulate(*unit, inputs, gap=0.11), 10, seed=1)
     for each in (log, overheard(log)):
@@ -157,7 +156,7 @@ def test_a_late_duplicate_is_known_for_one_however_far_back_its_frame_is():
 
 def test_early_losses_count_once_the_unit_is_seen_to_convert_their_kind():
     frames = [replace(numbered(n), extended=n in (10, 20, 700, 800, 900)) for n in range(1000)]
-    gone = {Framer(settings_of("usbcan", {}))(frames[n]) for n in (10, 20)}
+    gone = {settings_of("usbcan", {}).host_framing().encoder()(frames[n]) for n in (10, 20)}
     log = [e for e in traffic(UNITS["variable"], frames, gap=0.05) if getattr(e, "data", b"") not in gone]
     report = audited(log, window=200)
     assert [f.input for f in report.findings] == [frames[10], frames[20]]
@@ -221,6 +220,6 @@ def test_memory_does_not_grow_with_the_capture_even_if_half_is_lost(unit, monkey
         finally:
             tracemalloc.stop()
 
-    framer = Framer(settings_of(*unit))
+    framer = settings_of(*unit).host_framing().encoder()
     peak(100)  # for the imports and caches
     assert peak(6000) < 1.3 * peak(2000)
