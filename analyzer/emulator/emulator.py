@@ -17,6 +17,8 @@ from analyzer.devices.models import model_for
 from analyzer.devices.network_converter import NetworkConverter
 from analyzer.devices.profile_file import chosen_device
 from analyzer.devices.settings import Settings, Use, keys_for, keys_of
+from analyzer.devices.sockets import AT, Datagram, HangUp, Transmit
+from analyzer.emulator.awkward import Awkwardness, AwkwardOutput
 from analyzer.emulator.control import ControlPort
 from analyzer.emulator.joined_bus import JoinedBus
 from analyzer.emulator.network_side import FreePorts, NetworkSide
@@ -43,6 +45,7 @@ class Emulator:
     As a context manager it serves from a thread. With `check_rates`, a program that chooses another baud or
     bit rate than the unit's gets garbage or silence. `profile` is a file that describes a device of your own.
     With ``timing="real"``, the serial line, the bus and a restart take time, and queues can overflow.
+    `split_reads`, `lose_bytes`, `status_frames` and `seed` make the host side's output awkward, as the options do.
     """
 
     def __init__(
@@ -62,13 +65,19 @@ class Emulator:
         clock: Callable[[], float] = time.monotonic,
         profile: str | Path | None = None,
         timing: str = "instant",
+        split_reads: float = 0.0,
+        lose_bytes: float = 0.0,
+        status_frames: float = 0.0,
+        seed: int = 0,
     ) -> None:
         if timing not in TIMINGS:
             raise InputError(f"unknown timing {timing!r}; choose {' or '.join(TIMINGS)}")
         if (chosen := chosen_device(device, profile)) is None:
             raise InputError("name the device to emulate, or give its profile")
         kind = device_named(chosen)
-        name = kind.name
+        name, awkwardness = kind.name, Awkwardness(split_reads, lose_bytes, status_frames, seed)
+        awkwardness.check(kind)
+        self._awkward = AwkwardOutput(awkwardness) if split_reads or lose_bytes or status_frames else None
         quirks = [*(variant_named(name, v) for v in variants), *(fault_named(name, f) for f in faults)]
         given = with_points(settings or {})
         Settings.of(kind, given)
@@ -208,9 +217,25 @@ class Emulator:
                     if isinstance(output, Frame):
                         self._to_bus(output)
                     else:
-                        (self._line or self._side).send(output)
+                        self._to_host(output)
         finally:
             self._delivering = False
+
+    def _to_host(self, output: Any) -> None:
+        """`output` is bytes for a serial port, or an action on a socket."""
+        send: Callable[[Any], None] = (self._line or self._side).send
+        if self._awkward is None:
+            send(output)
+        elif isinstance(output, bytes):
+            self._awkward.send(output, send)
+        elif isinstance(output, Transmit):
+            self._awkward.send(output.data, lambda data: send(output._replace(data=data)))
+        elif isinstance(output, HangUp):
+            self._awkward.in_turn(partial(send, output))
+        elif isinstance(output, Datagram) and output.socket != AT:  # no read splits one
+            send(output._replace(data=self._awkward.damaged(output.data)))
+        else:
+            send(output)
 
     def _to_bus(self, frame: Frame) -> None:
         unit = self._unit
@@ -287,10 +312,14 @@ class Emulator:
                 waits = [LONGEST_WAIT, self._unit_deadline - self._now()]
                 if self._side.deadline is not None:
                     waits.append(self._side.deadline - time.monotonic())
+                if self._awkward:
+                    waits.append(self._awkward.deadline - time.monotonic())
                 if self._agenda:
                     waits += [LONGEST_TIMED_WAIT, self._agenda.next - self._now()]
                 self._reactor.turn(max(0.0, min(waits)), self._woken)
                 self._input(self._side.tick)
+                if self._awkward:
+                    self._awkward.tick()
 
     def _woken(self) -> None:
         """With real timing, catch up before any input is read, so that it gets the right time."""

@@ -40,6 +40,22 @@ def emulate(
     ] = "127.0.0.1",
     control: Annotated[bool, typer.Option("--control", help="Open a port for emulate-set.")] = False,
     timing: options.Timing = "instant",
+    split_reads: Annotated[
+        str,
+        options.option(
+            "--split-reads", "TIME", "Cut the output at random, with pauses up to this, such as 5ms."
+        ),
+    ] = "0",
+    lose_bytes: Annotated[
+        float, options.option("--lose-bytes", "RATE", "Lose this share of the output, such as 0.001.")
+    ] = 0.0,
+    status_frames: Annotated[
+        float,
+        options.option(
+            "--status-frames", "RATE", "The adapter adds a status frame to this share of its messages."
+        ),
+    ] = 0.0,
+    seed: Annotated[int, typer.Option(metavar="N", help="For these three.")] = 0,
 ) -> None:
     """Emulate a unit on real ports.
 
@@ -72,6 +88,10 @@ def emulate(
         control=control,
         listen=listen,
         timing=timing,
+        split_reads=options.seconds("--split-reads", split_reads),
+        lose_bytes=lose_bytes,
+        status_frames=status_frames,
+        seed=seed,
     )
     stopping.take_over()
     ports = {"host": emulator.host, "can": emulator.can, "at": emulator.at, "control": emulator.control}
