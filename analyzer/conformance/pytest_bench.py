@@ -4,6 +4,7 @@ import hashlib
 import tempfile
 from functools import cached_property
 from pathlib import Path
+from typing import Protocol
 
 import pytest
 from filelock import BaseFileLock, FileLock
@@ -97,10 +98,17 @@ class PytestBench:
             self._sessions.popitem()[1].close()
 
 
+class Lender(Protocol):
+    """Whatever has the bench between tests."""
+
+    def run(self, scenario: Scenario) -> Result: ...
+    def release(self) -> None: ...
+
+
 class Lease:
     """The bench, for the length of one test."""
 
-    def __init__(self, bench: PytestBench, item: pytest.Item) -> None:
+    def __init__(self, bench: Lender, item: pytest.Item) -> None:
         self._bench, self._item = bench, item
 
     def run(self, scenario: Scenario) -> Result:

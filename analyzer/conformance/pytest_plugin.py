@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from analyzer.conformance.language.scenario import Scenario
     from analyzer.conformance.pytest_bench import PytestBench
 
+pytest_plugins = ["analyzer.drivers.pytest_plugin"]
 _BENCH = pytest.StashKey["PytestBench"]()
 
 

@@ -8,6 +8,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 
 from analyzer.emulator.reactor import ACCEPT, Reactor
 from analyzer.errors import BenchError, InputError, reason
@@ -108,6 +109,16 @@ class SocketStream(Stream):
         for option in ("TCP_KEEPIDLE", "TCP_KEEPINTVL"):
             if hasattr(socket, option):
                 self._socket.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), seconds)
+
+    def unread(self) -> bool:
+        """Linux lists the sockets of this computer, with their ports and the size of their receive queues."""
+        with suppress(OSError):
+            ports = [f"{end[1]:04X}" for end in (self._socket.getpeername(), self._socket.getsockname())]
+            for table in ("/proc/net/tcp", "/proc/net/tcp6"):
+                for row in map(str.split, Path(table).read_text().splitlines()[1:]):
+                    if [address.rpartition(":")[2] for address in row[1:3]] == ports:
+                        return int(row[4].rpartition(":")[2], 16) > 0
+        return False
 
     def _read(self) -> bytes:
         data = self._socket.recv(65536)

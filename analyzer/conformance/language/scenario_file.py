@@ -28,6 +28,7 @@ from analyzer.devices.settings import (
     factory_settings,
     keys_of,
     neutral_values,
+    spell,
 )
 from analyzer.devices.values import Word
 from analyzer.errors import InputError
@@ -106,7 +107,11 @@ def _accepted(device: Profile, given: dict[str, Any]) -> dict[str, list[Any]]:
         values = value if isinstance(value, list) and key not in ("filter_ids", "gateway_table") else [value]
         if not values:
             raise InputError(f"setting {key} lists no value")
-        if key in keys_of(device) or key not in KEYS or getattr(factory_settings(device), key) not in values:
+        # A device that lacks a setting has its neutral value, which a table's cell gives as text.
+        lacks = key in KEYS and key not in keys_of(device)
+        if not lacks or spell(key, getattr(factory_settings(device), key)) not in (
+            spell(key, v) for v in values
+        ):
             needs[key] = [Settings.spelling(device, key, each) for each in values]
     return needs
 

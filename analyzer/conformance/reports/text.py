@@ -76,5 +76,5 @@ def account(result: Result) -> list[str]:
         lines.append(f"{'seen':10}in {result.differed} of {result.played} playings")
     for name, text in result.attachments.items():
         last_lines = text.splitlines()[-ATTACHED_LINES:]
-        lines += [f"{'' if n else name:10}{line}" for n, line in enumerate(last_lines)]
+        lines += [f"{'' if n else name:10}{_short(line)}" for n, line in enumerate(last_lines)]
     return [printable(line) for line in lines]

@@ -1,0 +1,119 @@
+"""The command and the fixtures, on python-can's interfaces and on the glue that the docs show."""
+
+import json
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from analyzer.drivers.bench import DriverBench
+from analyzer.errors import InputError
+from tests.support import CANPROOF, canproof, require_tool
+
+DOCS = Path(__file__).parents[3] / "docs"
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the drivers open a pty")
+
+
+def blocks(language):
+    return re.findall(rf"```{language}\n(.*?)```", (DOCS / "drivers.md").read_text("utf-8"), re.DOTALL)
+
+
+def check_driver(*arguments, **options):
+    """A driver's traceback may be in the output, so this is not `tests.support.canproof`."""
+    command = [*CANPROOF, "check-driver", *map(str, arguments), "--json", "-"]
+    done = subprocess.run(command, stdout=subprocess.PIPE, **options)
+    return done.returncode, {result["id"]: result for result in json.loads(done.stdout)["results"]}
+
+
+def having(verdict, results):
+    return {name for name, result in results.items() if result["verdict"] == verdict}
+
+
+@pytest.fixture(scope="module")
+def c_glue(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("c")
+    shutil.copytree(DOCS / "drivers", folder, dirs_exist_ok=True)
+    (folder / "glue.c").write_text(blocks("c")[0])
+    subprocess.run(
+        [require_tool("cc"), "-Wall", "-Werror", "-o", "glue", "glue.c", "usbcan.c"], cwd=folder, check=True
+    )
+    return folder / "glue"
+
+
+def test_the_c_glue_passes_and_every_report_is_written(c_glue, tmp_path):
+    files = {option: tmp_path / name for option, name in (("--html", "a.html"), ("--record", "a.pcapng"))}
+    options = [word for pair in files.items() for word in pair]
+    status, results = check_driver("usbcan", "--command", "./glue {host}", *options, cwd=c_glue.parent)
+    assert status == 0
+    assert having("skipped", results) == {name for name in results if "/fixed/" in name}
+    assert len(having("pass", results)) > 40
+    assert "the driver <code>./glue {host}</code>" in files["--html"].read_text()
+    assert "321#8182838485868788" in canproof("decode", files["--record"], "--format", "candump").stdout
+
+
+def test_the_python_glue_passes(tmp_path):
+    shutil.copy(DOCS / "drivers/gateway.py", tmp_path)
+    (tmp_path / "glue.py").write_text(blocks("python")[0])
+    command = f"{shlex.quote(sys.executable)} -S glue.py {{address}} {{port}}"
+    status, results = check_driver("canet", "--command", command, cwd=tmp_path)
+    assert status == 0
+    assert having("skipped", results) == {
+        f"canet/standard/{way}-after-reconnect" for way in ("receive", "send")
+    }
+
+
+@pytest.mark.parametrize("device", ["usbcan", "can316"])
+def test_our_own_interface_passes_in_each_framing(device):
+    status, results = check_driver(device, "--interface", "canproof", "--exclude", "*-mid-*")
+    assert (status, having("skipped", results)) == (0, set())
+
+
+def test_seeedstudio_fails_for_what_its_source_shows():
+    only = [
+        "receive-ids",
+        "receive-long-pause-in-start",
+        "receive-after-stray-aa-55",
+        "receive-after-length-9",
+    ]
+    status, results = check_driver(
+        "usbcan", "--interface", "seeedstudio", *(f"--only=variable/{name}" for name in only)
+    )
+    ids, crash, stray, nine = (results[f"usbcan/variable/{name}"] for name in only)
+    assert (status, [result["verdict"] for result in (ids, crash, stray, nine)]) == (
+        1,
+        ["pass", *["fail"] * 3],
+    )
+    assert "rx_byte_2 = ord(self.ser.read())" in crash["stderr"]
+    assert stray["difference"]["actual"].startswith("456#")
+    assert nine["difference"]["actual"] == "123# 11 12 13 14 15 16 17 18 19"
+
+
+def test_the_fixtures_as_the_docs_use_them(pytester, c_glue):
+    shutil.copy(c_glue, pytester.path)
+    tests = blocks("python")[1].replace('exclude=["fixed"]', 'only=["*-ids", "*-7ff"]')
+    wrong = tests[tests.index("def test_a_bug") :].replace("we_had", "we_have").replace("103#1155", "103#11")
+    pytester.makepyfile(tests + wrong)
+    run = pytester.runpytest_subprocess("--strict-markers")
+    run.assert_outcomes(passed=5, skipped=5, failed=1)
+    run.stdout.fnmatch_lines(["*paste*xAA*xC2*x03*"])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        ({}, "either --interface NAME or --command CMD"),
+        ({"command": "./glue"}, "must hold {host}"),
+        ({"command": "./glue {port}"}, "a pty has no {port}"),
+        ({"interface": "seedstudio"}, "did you mean seeedstudio"),
+        ({"command": "./glue {host}", "can_options": {"a": 1}}, "--can-option is for --interface"),
+        ({"command": "./glue {host}", "settings": {"mode": "modbus"}}, "not tested with mode=modbus"),
+        ({"command": "./glue {host}", "host_port": "udp"}, "no port of the kind 'udp'"),
+    ],
+)
+def test_bad_usage_is_named(arguments, complaint):
+    with pytest.raises(InputError, match=re.escape(complaint)):
+        DriverBench("can316", **arguments)
