@@ -50,13 +50,15 @@ class Converter:
         """Returns the number of faults."""
         selection = self._selection()
         reading = Reading(files, self.framing, self.settings, self.input_format, self.unit, collect)
-        blocks = map(selection.apply, reading.watched(reading.log.blocks(every_byte=self._host_bytes)))
+        frames_only = self.frames or self.kind in conversion.FRAMES_ONLY
+        decoded = reading.log.blocks(every_byte=self._host_bytes, frames_only=frames_only)
+        blocks = map(selection.apply, reading.watched(decoded))
         with (
             reading.log,
             standard_output() if str(destination) == "-" else replacing(destination) as raw,
             conversion.compressed(raw, destination, self.kind) as output,
         ):
-            if self.frames or self.kind in conversion.FRAMES_ONLY:
+            if frames_only:
                 blocks = map(Block.only_frames, reading.frames_only(blocks))
             conversion.write(self.kind, blocks, output, collect or say)
         reading.finish(strict, selection.warnings())

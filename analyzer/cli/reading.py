@@ -110,7 +110,7 @@ class Reading:
         self._introduced = self._quiet
         self._waiting: list[str] = []
         self._kinds: Counter[str] = Counter()
-        self._lacks_id = False
+        self._lacks_id = self._only_frames = False
         if files is getattr(sys.stdin, "buffer", None) and sys.stdin.isatty():
             say("reading standard input; paste, then end it with Ctrl-D (Ctrl-Z and Enter on Windows)")
         self.log = Log(
@@ -159,6 +159,7 @@ class Reading:
 
     def frames_only(self, blocks: Iterable[Block]) -> Iterator[Block]:
         """Pass blocks on to a format that has only CAN frames, counting what it cannot hold."""
+        self._only_frames = True
         for block in blocks:
             for record in block.records:
                 if record.frames:
@@ -179,7 +180,7 @@ class Reading:
     def finish(self, strict: bool, warnings: Iterable[str] = ()) -> None:
         for warning in warnings:
             self._say(warning)
-        if self._lacks_id:
+        if self._lacks_id or (self._only_frames and self.log.packets.lack_id):
             self._say(
                 "these bytes carry no CAN ID, so the factory's, 001, is used; give yours with --set can_id=0x..."
             )

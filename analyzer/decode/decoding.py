@@ -32,6 +32,7 @@ from analyzer.decode.joining import Joining, Share
 from analyzer.decode.lookahead import Lookahead
 from analyzer.decode.order import in_order
 from analyzer.decode.records import Block
+from analyzer.decode.stream import Packets
 from analyzer.devices.framings import noted_settings
 from analyzer.errors import InputError
 from analyzer.formats.recognition import NO_FIT, TRANSPARENT_HINT
@@ -80,8 +81,9 @@ class Decoding(Driver):
         refusal: str | None,
         bulk: bool,
         whole_faults: bool,
+        packets: Packets | None = None,
     ) -> None:
-        super().__init__(whole_faults)
+        super().__init__(whole_faults, packets)
         self._entries = Lookahead(entries if bulk else without_traffic(entries))
         self._asked = None if framing == SEGMENTS else framing
         self._settings, self._notify, self._refusal = settings, notify, refusal

@@ -12,7 +12,7 @@ from analyzer.core.entries import BusFrame, Chunk, Entry, Note
 from analyzer.decode.detection import detect
 from analyzer.decode.framing import UNKNOWN, noted_framing
 from analyzer.decode.records import Record
-from analyzer.decode.stream import Numbered, Stream
+from analyzer.decode.stream import Numbered, Packets, Stream
 from dissectors.framings import Framing
 
 #: Live detection is given up after this many reads.
@@ -20,8 +20,8 @@ _MAX_LIVE_SAMPLE = 24
 
 
 class Driver(ABC):
-    def __init__(self, whole_faults: bool = False) -> None:
-        self._whole_faults = whole_faults
+    def __init__(self, whole_faults: bool = False, packets: Packets | None = None) -> None:
+        self._whole_faults, self._packets = whole_faults, packets
         self._streams: dict[tuple[str, bool | None], Stream] = {}
         #: The records that have not been handed on yet.
         self._held: list[Numbered] = []
@@ -52,7 +52,7 @@ class Driver(ABC):
             return stream
         framing = self._framing_of(chunk)
         if stream is None:
-            stream = Stream(chunk.channel, chunk.sent, framing, self._whole_faults)
+            stream = Stream(chunk.channel, chunk.sent, framing, self._whole_faults, self._packets)
             self._streams[chunk.channel, chunk.sent] = stream
         elif stream.chosen is not framing:
             self._held += stream.flush()

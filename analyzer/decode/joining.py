@@ -12,6 +12,7 @@ import numpy as np
 from analyzer.core.entries import Chunk, ChunkBatch, FrameBatch
 from analyzer.decode.records import Block
 from analyzer.decode.stream import Numbered, NumberedBatch, Stream
+from dissectors.framings.base import DataFraming
 from dissectors.scanner import Edge
 from dissectors.streams.bulk import BulkDecoder, fastest_decoder
 from dissectors.streams.bulk.arrays import Array
@@ -49,20 +50,24 @@ class Joining:
             chunks.append(replace(chunk, edge=Edge.OPEN) if chunk.edge is Edge.FINAL else chunk)
             numbers.append(number)
             self.queued += len(chunk.data)
+        elif chunk.edge is Edge.BOUNDARY and stream in self._queues:
+            chunks = self._queues[stream][0]
+            chunks[-1] = replace(chunks[-1], edge=Edge.BOUNDARY)
+            return
         if chunk.edge is Edge.FINAL or not chunk.data:
             self.drain(stream)
             self.records += stream.feed(Chunk(chunk.time, b"", edge=chunk.edge), number)
 
     def feed_columns(self, shares: list[Share], chunks: ChunkBatch, numbers: Array) -> None:
-        for share in shares:
-            self.drain(share.stream)
-        calm = [s for s in shares if s.stream.takes_bulk and s.stream.at_rest and s.chunks.whole[-1]]
-        calm = [share for share in calm if share.stream.framing == calm[-1].stream.framing]
+        calm = [s for s in shares if s.stream.at_rest and s.stream not in self._queues and s.chunks.whole[-1]]
+        calm = [s for s in calm if s.stream.takes_bulk and not isinstance(s.stream.framing, DataFraming)]
+        calm = [s for s in calm if s.stream.framing == calm[-1].stream.framing]
         done = self._harvest_together(calm, chunks, numbers) if len(calm) > _FEW_STREAMS else set()
         for stream, rows, own in shares:
             if stream in done:
                 continue
             if stream.takes_bulk and own.sizes.sum() >= MIN_BULK:
+                self.drain(stream)
                 self._harvest(stream, own, numbers.take(rows))
             else:
                 for chunk, number in zip(own.entries(), numbers.take(rows).tolist(), strict=True):

@@ -21,6 +21,7 @@ from analyzer.decode.framing import SEGMENTS, checked_settings
 from analyzer.decode.records import Block, Record
 from analyzer.decode.segments import Segments
 from analyzer.decode.series import Files, Series
+from analyzer.decode.stream import Packets
 from analyzer.devices.framings import framing_name
 from analyzer.errors import InputError
 from dissectors.streams import AtKind, AtLine, Fault
@@ -53,6 +54,8 @@ class Log:
         self._series = Series(file, self._notify, input_format, unit)
         self.name, self.format = self._series.name, self._series.format
         self._used = False
+        #: Not public.
+        self.packets = Packets()
 
     def __enter__(self) -> Self:
         return self
@@ -99,7 +102,7 @@ class Log:
 
     def batches(self) -> Iterator[FrameBatch]:
         """The CAN frames as NumPy arrays, some thousands at a time."""
-        return filter(None, map(Block.frames, self.blocks()))
+        return filter(None, map(Block.frames, self.blocks(frames_only=True)))
 
     def _entries(self) -> Entries:
         if self._used:
@@ -107,8 +110,13 @@ class Log:
         self._used = True
         yield from self._series.entries()
 
-    def blocks(self, *, bulk: bool = True, every_byte: bool = False) -> Iterator[Block]:
-        """For canproof's own commands. With `every_byte`, the raw bytes of the records add up to the streams."""
+    def blocks(
+        self, *, bulk: bool = True, every_byte: bool = False, frames_only: bool = False
+    ) -> Iterator[Block]:
+        """For canproof's own commands. With `every_byte`, the raw bytes of the records add up to the streams.
+
+        With `frames_only`, data packets may come as their CAN frames in the batches. `packets` then tells of them.
+        """
         decoding = Decoding(
             self._entries(),
             self._framing,
@@ -117,8 +125,11 @@ class Log:
             refusal=self._series.refusal,
             bulk=bulk and not every_byte,
             whole_faults=every_byte,
+            packets=self.packets if frames_only and self._framing != SEGMENTS else None,
         )
-        segments = Segments(self._framing == SEGMENTS, self._framing is None, self._notify)
+        segments = Segments(
+            self._framing == SEGMENTS, self._framing is None, self._notify, self.packets.channels
+        )
         dialogue = Dialogue()
 
         def finished(block: Block) -> Block:

@@ -4,7 +4,7 @@ Any CAN source may carry them. Unless the user or a recording says so, each chan
 frames: they must have small IDs and join into PDUs of the right length for their function.
 """
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 import numpy as np
 
@@ -43,9 +43,13 @@ def _puts_segments_on_bus(note: Note) -> bool:
 
 
 class Segments:
-    """Reassembles everywhere if `asked`, where a recording's settings say so, or else where it seems right."""
+    """Reassembles everywhere if `asked`, where a recording's settings say so, or else where it seems right.
 
-    def __init__(self, asked: bool, may_detect: bool, notify: Notify) -> None:
+    The frames of the channels that are `made_of_data` were not seen as such, and so are no evidence.
+    """
+
+    def __init__(self, asked: bool, may_detect: bool, notify: Notify, made_of_data: Container[str]) -> None:
+        self._made_of_data = made_of_data
         self._asked, self._may_detect, self._notify = asked, may_detect, notify
         self._on_bus = self._found = False
         self._verdicts: dict[str, bool] = {}
@@ -81,7 +85,7 @@ class Segments:
             if channel in self._verdicts or not len(sample):
                 continue
             self._verdicts[channel] = False
-            if identifiers.take(sample).max() > 0xFF:
+            if channel in self._made_of_data or identifiers.take(sample).max() > 0xFF:
                 continue
             ordered = sorted(frames.select(sample).entries(), key=lambda entry: bool(entry.sent))
             if _looks_segmented([entry.frame for entry in ordered]):

@@ -8,7 +8,7 @@ packets are taken out before the decoder sees them, but only where it stands bet
 import re
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from math import isnan
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from dissectors.scanner import Edge
 from dissectors.streams import Cause, Event, Fault, Item
 from dissectors.streams.bulk import BulkDecoder, fastest_decoder
 from dissectors.streams.bulk.arrays import Array
+from dissectors.streams.bulk.data import PayloadDecoder
 
 #: Where every byte is kept, a long fault is handed on in pieces of this size.
 MAX_FAULT_PIECE = 60_000
@@ -31,6 +32,16 @@ _MAX_MARKS = 8192
 Numbered = tuple[int, Record]
 #: The same for each frame of a batch.
 NumberedBatch = tuple[Array, FrameBatch]
+
+
+@dataclass
+class Packets:
+    """What is known of the data packets that were handed on only as their CAN frames."""
+
+    count: int = 0
+    channels: set[str] = field(default_factory=set)
+    #: Whether some got the factory's ID for want of their own.
+    lack_id: bool = False
 
 
 class _Mark(NamedTuple):
@@ -45,9 +56,20 @@ def _after(values: Sequence[float | None], column: Array) -> Array:
 
 
 class Stream:
-    """With `whole_faults`, a fault's record has all of its bytes rather than the first few."""
+    """With `whole_faults`, a fault's record has all of its bytes rather than the first few.
 
-    def __init__(self, channel: str, sent: bool | None, framing: Framing, whole_faults: bool) -> None:
+    With `packets`, `harvest` also takes data packets, gives only their frames, and counts them there.
+    """
+
+    def __init__(
+        self,
+        channel: str,
+        sent: bool | None,
+        framing: Framing,
+        whole_faults: bool,
+        packets: Packets | None = None,
+    ) -> None:
+        self._packets = packets
         self.channel, self.sent = channel, sent
         self._marks: deque[_Mark] = deque()
         self._fed = self._accounted = 0
@@ -57,7 +79,7 @@ class Stream:
     def restart(self, framing: Framing) -> None:
         """Go on in another framing. Call `flush` first."""
         self.chosen, self.framing = framing, framing.toward(self.sent)
-        self.decoder = fastest_decoder(self.framing)
+        self.decoder = fastest_decoder(self.framing, frames_only=self._packets is not None)
         #: Whether `harvest` may be used.
         self.takes_bulk = isinstance(self.decoder, BulkDecoder) and not self.framing.extras
         self._base = self._fed
@@ -121,6 +143,11 @@ class Stream:
         frames, offsets, events = self.decoder.harvest(data, ends[:-1][chunks.whole[:-1]])
         events += self.decoder.at_edge(Edge.BOUNDARY if chunks.whole[-1] else Edge.OPEN)
         offsets += self._base
+        if self._packets is not None and isinstance(self.decoder, PayloadDecoder) and len(offsets):
+            self._packets.count += 1 + int(np.count_nonzero(np.diff(offsets)))
+            self._packets.channels.add(self.channel)
+        if self._packets is not None and len(offsets):
+            self._packets.lack_id |= self.framing.lacks_id
         # The first frame may start under the marks of earlier chunks.
         earlier, count = list(self._marks), len(frames)
         counts = np.diff(offsets.searchsorted(_after([m.offset for m in earlier], starts)), append=count)

@@ -30,7 +30,35 @@ class Scanned(NamedTuple):
     frames: FrameBatch
 
 
-class BulkLines(LineFormat):
+class Blockwise(LineFormat):
+    """A format that reads many lines at once, after the first that holds data."""
+
+    @abstractmethod
+    def _piece(self, piece: bytes) -> Generator[AnyEntry, None, int]:
+        """Read some or all of these whole lines. Returns how many bytes that was."""
+
+    def entries(self) -> Entries:
+        for block in self.text.blocks():
+            at, size = 0, len(block)
+            while at < len(block):
+                if self.begun and len(block) - at >= MIN_BLOCK and not self.text.unterminated:
+                    end = block.index(b"\n", min(at + size, len(block)) - 1) + 1
+                    used = yield from self._piece(block[at:end])
+                    # Where it often stops early, little is scanned in vain.
+                    at, size = at + used, max(2 * used, MIN_BLOCK)
+                else:
+                    end = block.index(b"\n", at) + 1
+                    self.text.number += 1
+                    yield from self._line(block[at : end - 1])
+                    at = end
+        yield from self.pause(None)
+
+    def _line(self, line: bytes) -> list[Entry]:
+        text = tidy(line)
+        return list(self.take(text)) if text else []
+
+
+class BulkLines(Blockwise):
     #: What is added to the times that `scan` gives.
     start = 0.0
     #: The time so far, if each time counts from the line before.
@@ -46,28 +74,8 @@ class BulkLines(LineFormat):
         """All that `scan` depends on and a line can change. What follows such a line is scanned again."""
         return None
 
-    def entries(self) -> Entries:
-        for block in self.text.blocks():
-            at, size = 0, len(block)
-            while at < len(block):
-                if self.begun and len(block) - at >= MIN_BLOCK and not self.text.unterminated:
-                    end = block.index(b"\n", min(at + size, len(block)) - 1) + 1
-                    used = yield from self._piece(block[at:end])
-                    # Where the state changes often, little is scanned in vain.
-                    at, size = at + used, max(2 * used, MIN_BLOCK)
-                else:
-                    end = block.index(b"\n", at) + 1
-                    self.text.number += 1
-                    yield from self._line(block[at : end - 1])
-                    at = end
-        yield from self.pause(None)
-
-    def _line(self, line: bytes) -> list[Entry]:
-        text = tidy(line)
-        return list(self.take(text)) if text else []
-
     def _piece(self, piece: bytes) -> Generator[AnyEntry, None, int]:
-        """Read up to the end, or past a line that changes the state. Returns how many bytes that was."""
+        """Read up to the end, or past a line that changes the state."""
         lines = Cursor(piece.replace(b"\t", b" "))
         starts, first, state, start = (
             np.append(lines.at, len(piece)),

@@ -121,10 +121,10 @@ class Clock:
             numbers = int(first), int(middle), int(last)
             day = numbers if len(first) > 2 else _ordered(numbers, self._order(numbers, separator))
             return wall_clock(*day, hour, int(minutes), zone) + within
-        time = hour * 3600 + int(minutes) * 60 + within
-        self._days += time < self._last - DAY / 2
-        self._last = time
-        return time + self._days * DAY
+        minute = hour * 3600 + int(minutes) * 60
+        self._days += minute < self._last - DAY / 2
+        self._last = minute
+        return minute + self._days * DAY + within
 
     def _in_figures(self, stamp: str) -> str:
         """Turns ``10 Mar 2026 09:41:07`` or ``20260310T094107`` into ``2026-3-10 09:41:07``."""

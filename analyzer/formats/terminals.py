@@ -4,12 +4,12 @@ import re
 from abc import abstractmethod
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import ClassVar
 
 from analyzer.core.entries import FILE_CUT, GAP, SERIAL, Chunk, Entry, Notify, Problem
-from analyzer.formats.clock import STAMP, Clock, undated
+from analyzer.formats.bulk_terminal import BulkTerminal
+from analyzer.formats.clock import STAMP, undated
 from analyzer.formats.counts import announce, counted_seconds, unit_of
-from analyzer.formats.lines import LineFormat, Text, looks_like_data, matching
+from analyzer.formats.lines import Text, looks_like_data, matching
 from analyzer.formats.pasted_hex import NOT_HEX, Counters, hex_bytes, whole_bytes
 from analyzer.formats.source import BLOCK
 from analyzer.formats.wording import RECEIVED, SENT, direction_of
@@ -38,19 +38,13 @@ class Ports:
         return self._known[name]
 
 
-class Terminal(LineFormat):
+class Terminal(BulkTerminal):
     """Gathers the lines under each heading into one chunk."""
-
-    HEADING: ClassVar[re.Pattern[str]]
 
     def __init__(self, text: Text, notify: Notify) -> None:
         super().__init__(text, notify)
-        self.clock, self.ports = Clock(notify, text), Ports(notify)
+        self.ports = Ports(notify)
         self.time_of_day = undated([line for line in text.head if self.HEADING.match(line)])
-        self.chunk: Chunk | None = None
-        self.data = bytearray()
-        #: Whether the open chunk is shown as text, once that is known.
-        self.textual: bool | None = None
         #: How many more bytes its heading announced, if it says.
         self.due: int | None = None
 
@@ -104,7 +98,7 @@ class Terminal(LineFormat):
     def pause(self, line: str | None) -> Iterable[Entry]:
         if line is None:
             return self.close(FILE_CUT)
-        if not looks_like_data(line) and not self.text.unterminated:
+        if not (looks_like_data(line) or self.text.unterminated or self.HEADING.match(line)):
             return self._release(Edge.BOUNDARY)
         done: list[Entry] = []
         shorter = line[:-1].rstrip() if self.text.unterminated else ""
@@ -137,6 +131,7 @@ class Socat(Terminal):
     """``> 2026/03/02 09:15:02.000100000  length=8 from=0 to=7``, then hex, from ``socat -x`` or ``-x -v``."""
 
     name = "socat"
+    REPEATS = IGNORES_REST = True
     HEADING = re.compile(rf"(?P<side>[<>])\s+(?P<stamp>{STAMP})\s+length=(?P<length>\d{{1,9}})\s+from=")
     _CHATTER = re.compile(rf"--$|{STAMP} socat\[\d+")
     _ROW = re.compile(r"((?:[0-9a-f]{2} )++) .*", re.IGNORECASE)
@@ -169,6 +164,7 @@ class Jpnevulator(Terminal):
     """``2026-03-02 09:15:02.100000: /dev/ttyS0``, then hex, with or without --ascii and --byte-count."""
 
     name = "jpnevulator"
+    REPEATS = True
     HEADING = re.compile(r"(?P<stamp>\d{4}-\d\d-\d\d \d\d:\d\d:\d\d\.\d{6}):(?:\s+(?P<side>\S+))?$")
     _COUNT = re.compile(r"[0-9A-Fa-f]{8}\t")
 
@@ -209,6 +205,7 @@ class NetAssist(Terminal):
     """``[2026-03-02 09:15:02.210]# RECV HEX FROM 192.0.2.7 :1234>``, then hex or text."""
 
     name = "netassist"
+    REPEATS = True
     HEADING = re.compile(
         rf"\[(?P<stamp>{STAMP})\]#\s*(?:(?P<side>SEND|RECV)\s+(?P<view>HEX|ASCII)(?:/(?P<length>\d{{1,9}}))?"
         r"(?:\s+(?:FROM|TO)\s+(?P<peer>[\d.]+\s*:\d+))?)?",
@@ -239,6 +236,7 @@ class Sscom(Terminal):
     """``[09:15:02.100]发→◇AA C0 FF 07 55 □``, also in English, and as read in a Western code page."""
 
     name = "sscom"
+    REPEATS = True
     HEADING = re.compile(
         rf"\[(?P<stamp>{STAMP})\]\s*(?P<side>发|收|發|OUT|IN|·¢|ÊÕ)(?:→◇|←◆|¡ú¡ó|¡û¡ô)(?P<data>.*)"
     )
@@ -259,6 +257,7 @@ class Docklight(Terminal):
     """``02.03.2026 09:15:02.100 [TX] - AA C0 FF 07 55``; a remark may follow after two spaces."""
 
     name = "docklight"
+    REPEATS = True
     HEADING = re.compile(
         rf"(?:(?P<stamp>{STAMP})\s+)?\[(?P<side>[^\]]{{1,20}})\] [-\u2013](?:\s+(?P<data>.*))?$"
     )
@@ -314,6 +313,7 @@ class TaggedHex(Terminal):
     """``09:15:02.100 TX: AA C0 FF 07 55``: hex after a time, a direction or both, as scripts print it."""
 
     name = "tagged-hex"
+    REPEATS = True
     HEADING = re.compile(
         rf"(?:[\[(]?(?:(?P<stamp>(?>{STAMP}))|(?P<time>\d{{1,12}}\.\d+))(?:[\])]:?\s*|:?\s+)(?:->\s*)?)?"
         rf"(?:\[?(?P<side>{SENT}|{RECEIVED})\]?(?:\s*[:\uff1a]\s*|\s+))?(?<=.)"

@@ -61,6 +61,10 @@ class Statistics:
             if (frames := part.frames()) is not None:
                 self._frames(frames)
 
+    def add_packets(self, count: int) -> None:
+        """Count data packets whose frames came in batches."""
+        self._totals["kind data"] += count
+
     def _records(self, records: list[Record]) -> None:
         places: dict[tuple[bool, int], list[float]] = {}
         for record in records:

@@ -112,7 +112,7 @@ def decode(
         path = Path(files[0]) if len(files) == 1 and files != ["-"] else None
         blocks = filtered(reading.log, path, display_filter, reading.watched)
     else:
-        plain = reading.log.blocks(bulk=output is not Format.DETAIL)
+        plain = reading.log.blocks(bulk=output is not Format.DETAIL, frames_only=output is Format.CANDUMP)
         blocks = reading.watched(
             plain, report=() if in_view else (Fault, Problem), progress=not on_screen or bool(selection)
         )

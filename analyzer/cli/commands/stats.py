@@ -78,10 +78,11 @@ def stats(
         history = SignalHistory(signals) if html_file else None
     reading = Reading(opened(files), framing, settings, input_format, unit)
     statistics.state(reading.log.settings)
-    for block in reading.watched(reading.log.blocks(), report=(Problem,)):
+    for block in reading.watched(reading.log.blocks(frames_only=not selection), report=(Problem,)):
         statistics.add(selected := selection.apply(block))
         if history:
             history.add(selected)
+    statistics.add_packets(reading.log.packets.count)
     report = {"format": FORMAT_VERSION, "file": reading.log.name, "input_format": reading.log.format}
     report |= (found := statistics.report(None if json_file else MAX_ROWS))
     for row in found["ids"]:

@@ -85,9 +85,9 @@ class BulkDecoder(Decoder, ABC):
     def _search(self, family: int, at: int) -> Found:
         """Frames of this family, from `at` on, that `judge` would find good."""
 
-    @abstractmethod
     def _possible_starts(self, octets: Array) -> Array:
         """At least every position that `judge` would not find None when out of step."""
+        return np.arange(len(octets))
 
     @property
     def settled(self) -> int:
@@ -109,7 +109,8 @@ class BulkDecoder(Decoder, ABC):
             return Harvest(frames, starts + offset, events)
         finally:
             self._leaping, self._candidates, self._found, self._runs = False, None, {}, []
-            self._judge, self._passed, self._visible = self._framing.judge, 0, (0, b"")
+            self._judge, self._read_ends = self._framing.judge, self._read_ends[:0]
+            self._passed, self._visible = 0, (0, b"")
 
     def _judge_among_reads(self, data: bytes, at: int, edge: Edge, in_step: bool) -> Verdict:
         """Among joined reads, a position is judged on no more of them than it takes to decide it."""

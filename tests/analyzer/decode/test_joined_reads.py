@@ -104,3 +104,36 @@ def test_only_the_frames_of_the_host_side_have_a_framing_and_an_offset():
     lines = b"".join(JsonPrinter().pages(blocks)).splitlines()
     places = [(line["framing"], line["offset"]) for line in map(json.loads, lines)]
     assert places == [place for n in range(500) for place in (("usbcan", 6 * n), (None, None))]
+
+
+@pytest.mark.parametrize(
+    ("framing", "settings"),
+    [
+        ("header-tail", {}),
+        ("header-tail", {"header": 2, "tail": 2, "can_id": 0x12345, "fd": True, "brs": True}),
+        ("transparent", {"can_id": 5}),
+        ("transparent", {"with_id": True, "extended": True, "fd": True}),
+        ("transparent", {"with_info": True, "with_id": True}),
+        ("transparent", {"with_info": True}),
+        ("transparent-id", {"id_offset": 3, "id_length": 2}),
+        ("transparent-id", {"id_length": 4}),
+    ],
+)
+def test_data_packets_give_the_same_frames(framing, settings):
+    chance, unit, file = random.Random(1), Framing(framing, **settings), io.BytesIO()
+    writer = RecordingWriter(file)
+    writer.settings(0, None, framing, settings)
+    for number, frame in enumerate(random_frames(1500, fd=True)):
+        wire = unit.encode(frame) if chance.random() > 0.02 else chance.randbytes(chance.choice([1, 9, 1100]))
+        cut = chance.choice([3, 999, 999])
+        for piece in (wire[:cut], wire[cut:]):
+            writer.host(number + len(piece) / 8192, piece, number % 7 == 0)
+    records = list(Log(io.BytesIO(file.getvalue())).records())
+    log = Log(io.BytesIO(file.getvalue()))
+    blocks = list(log.blocks(frames_only=True))
+    frames = [entry for block in blocks for entry in block.frames().entries()]
+    assert frames == [entry for record in records for entry in record.bus_frames()]
+    assert sum(len(block.batch or ()) for block in blocks) > len(frames) * 0.6
+    left = [record for block in blocks for record in block.records]
+    assert [r for r in left if r.kind == "fault"] == [r for r in records if r.kind == "fault"]
+    assert log.packets.count + sum(r.kind == "data" for r in left) == sum(r.kind == "data" for r in records)

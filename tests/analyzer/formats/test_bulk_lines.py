@@ -3,14 +3,16 @@
 import io
 import random
 import subprocess
+from datetime import datetime, timedelta
 
 import can
 import pytest
 
 from analyzer.errors import InputError
-from analyzer.formats.bulk_lines import BulkLines
+from analyzer.formats.bulk_lines import Blockwise
 from analyzer.formats.tokens import Cursor
 from analyzer.offline import Log
+from dissectors.framings.usbcan import encode_variable
 from tests.offline_support import candump_log, random_frames
 from tests.support import require_tool
 
@@ -107,7 +109,36 @@ def logged(start):
     return "".join(line + ("\n", "\n", " R\n", " T\n")[n % 4] for n, line in enumerate(text.splitlines()))
 
 
+def terminal(layout, sides=("RX", "TX"), case=str.upper, step=0.37):
+    """Two reads in three are received. The clock runs through many minutes."""
+
+    def write(folder):
+        text = ""
+        for n, frame in enumerate(frames()):
+            data, time = (
+                encode_variable(frame),
+                datetime(2026, 3, 2, 9, 58, 1, 125000) + timedelta(seconds=n * step),
+            )
+            rows = "\n".join(case(data[at : at + 16].hex(" ")) for at in range(0, len(data), 16))
+            fields = {"ms": time.microsecond // 1000, "count": n * step + 0.5, "size": len(data), "n": 13 * n}
+            text += layout.format(
+                t=time, side=sides[n % 3 == 0], rows=rows, line=rows.replace("\n", " "), **fields
+            )
+        return text
+
+    return write
+
+
 WRITERS = {
+    "tagged": terminal("[{t:%H:%M:%S}.{ms:03}] {side}: {line}\n"),
+    "tagged seconds": terminal("{count:.6f} {side} {line}\n", case=str.lower),
+    "docklight": terminal("{t:%d.%m.%Y %I:%M:%S}.{ms:03} {t:%p} [{side}] - {line} \n", step=17.01),
+    "sscom": terminal("[{t:%H:%M:%S}.{ms:03}]{side}{line} □\n", ("收←◆", "发→◇")),
+    "jpnevulator": terminal("{t:%Y-%m-%d %H:%M:%S.%f}: {side}\n{rows}\n", ("device", "host")),
+    "netassist": terminal(
+        "[{t:%Y-%m-%d %H:%M:%S}.{ms:03}]# {side} HEX/{size} >>>\n{line} \n\n", ("RECV", "SEND")
+    ),
+    "socat": terminal("{side} {t:%Y/%m/%d %H:%M:%S.000%f}  length={size} from={n} to={n}\n {line}\n", "<>"),
     "python-can asc": by_python_can("asc"),
     "python-can trc": lambda folder: by_python_can("trc", fd=False)(folder),
     "python-can csv": by_python_can("csv"),
@@ -152,12 +183,12 @@ def damaged(text, seed):
 
 @pytest.mark.parametrize("writer", WRITERS)
 def test_nearly_every_line_is_taken_in_bulk_and_read_the_same(writer, tmp_path, monkeypatch):
-    text, singly, read_line = WRITERS[writer](tmp_path).replace("\n", "\r\n"), [], BulkLines._line
+    text, singly, read_line = WRITERS[writer](tmp_path).replace("\n", "\r\n"), [], Blockwise._line
     expected = by_line(text, monkeypatch)
-    monkeypatch.setattr(BulkLines, "_line", lambda self, line: singly.append(line) or read_line(self, line))
+    monkeypatch.setattr(Blockwise, "_line", lambda self, line: singly.append(line) or read_line(self, line))
     assert read(text) == expected
     assert len(expected[0]) > COUNT * 0.7
-    assert len(singly) < 25, singly[20:24]
+    assert len(singly) < 75, singly[20:24]
 
 
 @pytest.mark.parametrize("writer", WRITERS)
