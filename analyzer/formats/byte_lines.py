@@ -15,7 +15,7 @@ from analyzer.formats.byte_spellings import SPELLINGS, UNPADDED, Spelling
 from analyzer.formats.clock import ANY_STAMP, Clock, undated
 from analyzer.formats.counts import announce, counted_seconds, unit_of
 from analyzer.formats.lines import LineFormat, Text, is_prose
-from analyzer.formats.wording import LeftOut, direction_in
+from analyzer.formats.wording import LeftOut, direction_in, normalised
 from dissectors.scanner import Edge
 
 #: How many lines the spelling is learnt from, and how much text may stand beside the bytes.
@@ -54,6 +54,8 @@ class _Row(NamedTuple):
     #: The line without its stamp and its bytes.
     rest: str
     data: bytes
+    #: Whether no word or number comes before the bytes, and no direction after them.
+    alone: bool = False
 
     @property
     def wording(self) -> str:
@@ -81,6 +83,7 @@ def _numbers(text: str) -> dict[_Form, re.Match[str]]:
 
 def _unstamped(line: str) -> tuple[str, str]:
     """The stamp, and the line without it and without the arrow that Arduino's monitor puts after it."""
+    line = normalised(line)
     stamp = ANY_STAMP.search(line, 0, _LONGEST_REST)
     if stamp is None:
         return "", line
@@ -98,7 +101,8 @@ def _row(spelling: Spelling, stamp: str, line: str) -> _Row | None:
         return None
     if not spelling.marked and (_STRAY_BYTES.search(rest) or _is_stray(found.after, len(found.data))):
         return None
-    return None if _OF_A_FRAME.search(rest) else _Row(stamp, rest, found.data)
+    alone = not (stamp or any(map(str.isalnum, found.before))) and direction_in(found.after) is None
+    return None if _OF_A_FRAME.search(rest) else _Row(stamp, rest, found.data, alone)
 
 
 def _is_stray(after: str, count: int) -> bool:
@@ -196,7 +200,7 @@ class ByteLines(LineFormat):
         rows = [row for row in _learn(lines).rows if row.rest.expandtabs().isprintable()]
         if sum(len(row.data) for row in rows) < _SHORTEST:
             return 0
-        alone = sum(not row.stamp and not row.wording for row in rows)
+        alone = sum(row.alone for row in rows)
         headings = sum(direction_in(_unstamped(line)[1]) is not None for line in lines)
         return len(rows) + (min(headings, alone) if alone * 2 > len(rows) else 0)
 
@@ -217,12 +221,13 @@ class ByteLines(LineFormat):
             self.require_whole_byte(line)
         elif not self._learnt.spelling.marked and line[-1].isalnum():
             self.warn_if_cut(b"")  # what is left of a number is a number too
-        if self._heading is None or row.stamp or any(map(str.isalnum, row.rest)):
+        if self._heading is None or not row.alone or (self._count and self._count[0] in _numbers(row.rest)):
             chunk = self._chunk(row)
-            return [*self._close(row if row.stamp or row.wording else None), chunk] if chunk.data else []
+            return [*self._close(None if row.alone else row), chunk] if chunk.data else []
         if self._open is None:
             self._open = replace(self._chunk(self._heading), data=b"")
             self._remarks -= not self._heading.data
+        self._left_out.tell(self.text.number, _UNREAD.findall(row.rest))
         return [replace(self._open, data=row.data, edge=Edge.OPEN)]
 
     def _close(self, heading: _Row | None = None) -> list[Entry]:

@@ -24,14 +24,22 @@ _UNIT_IN_LABEL = {
 }
 #: The years 2008 to 2039, in seconds since 1970 and in a spreadsheet's days since its day 0.
 _RECENT_SECONDS, _RECENT_DAYS = (1.2e9, 2.2e9), (39448, 51136)
+_NUMBER = re.compile(r"-?\d{1,20}(?:[.,]\d*)?(?:[Ee][-+]\d\d?)?")
+_GROUPED = re.compile(r"\d{1,3}([,.' ])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
 _DAY_0 = datetime(1899, 12, 30)
 #: No CAN frame is shorter than this many seconds, so times that lie closer together must count days.
 _SHORTEST_STEP = 40e-6
 
 
+def _ungrouped(text: str) -> str:
+    """Without the marks between thousands, where another mark before the fraction shows that they are such."""
+    found = _GROUPED.fullmatch(text)
+    return text.replace(found[1], "") if found else text
+
+
 def _value(text: str) -> float:
     try:
-        value = float(text.replace(",", "."))
+        value = float(_ungrouped(text).replace(",", "."))
     except ValueError:
         raise ValueError(f"{text[:20]!r} is not a time") from None
     if not isfinite(value):
@@ -40,9 +48,7 @@ def _value(text: str) -> float:
 
 
 def _values(samples: list[str]) -> list[float]:
-    return [
-        _value(text) for text in samples if re.fullmatch(r"-?\d{1,20}(?:[.,]\d*)?(?:[Ee][-+]\d\d?)?", text)
-    ]
+    return list(map(_value, filter(_NUMBER.fullmatch, map(_ungrouped, samples))))
 
 
 def unit_of(samples: list[str], label: str = "") -> str | None:

@@ -73,6 +73,8 @@ def data_of(words: list[str], base: int) -> bytes:
 
 def length_of(word: str, data: bytes) -> int:
     """The number of bytes that a length stands for. It may be a CAN FD length code."""
+    if re.fullmatch(r"[\d.]{1,9}e\+0?[01]", word, re.IGNORECASE):  # as a spreadsheet may save it
+        word = f"{float(word):g}"
     length = integer(word, 10 if re.fullmatch(r"[\d.]+", word) else 16)
     return len(data) if 8 < length < 16 and FD_LENGTHS[length] == len(data) else length
 

@@ -107,7 +107,7 @@ def _agreement(column: _Column, datas: list[bytes]) -> int:
     scores = []
     for word, data in zip(column.values, datas, strict=True):
         with suppress(ValueError):
-            length = length_of(word, data) if len(word) < 5 else -1
+            length = length_of(word, data) if len(word) < 5 or "+" in word else -1
             if length in FD_LENGTHS and len(unpadded(data, length)) == length:
                 scores.append(2 if length == len(data) else 1)
     # A remote frame has a length and no data, and the last line may be cut short.
@@ -138,10 +138,11 @@ def _id_rank(column: _Column, named: bool) -> int:
 def _time_unit(column: _Column, header: str) -> str | None:
     suffix = column.trail[:2] if re.match(r"[mun]s\b", column.trail) else ""
     label = f"{column.lead[-16:] if column.label == 'time' else ''} {suffix}"
-    if not all(re.fullmatch(r"-?[\d.,]+(?:e[-+]\d+)?", word) for word in column.values[:3]):
+    numbers = [word for word in column.values if re.fullmatch(r"-?[\d.,]+(?:e[-+]\d+)?", word)]
+    if len(numbers) * 4 < len(column.values) * 3:
         return None
-    fractional = not all(map(str.isdecimal, column.values))
-    return unit_of(column.values, f"{label} {header}" if fractional else label)
+    fractional = not all(map(str.isdecimal, numbers))
+    return unit_of(numbers, f"{label} {header}" if fractional else label)
 
 
 def _readings(rows: list[_Row], before: int, header: str, least: float) -> Iterator[tuple[_Strength, Layout]]:

@@ -1,5 +1,6 @@
 """CAN frames as somebody's own script prints them, in a layout that is learnt from the file or named by the user."""
 
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -20,6 +21,8 @@ from analyzer.formats.frame_log import BUS_ERROR, FrameLog
 from analyzer.formats.frame_words import Words, label_of, words_of
 from analyzer.formats.lines import Text
 from analyzer.formats.wording import LeftOut
+
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]{3,6}[!?]")
 
 
 def _fitting(layout: Layout, sample: list[Words]) -> list[tuple[Words, dict[str, int], list[str]]]:
@@ -82,6 +85,10 @@ class FrameLines(FrameLog):
     def read(self, line: str) -> Iterable[Entry]:
         if len(line) > LONGEST:
             raise ValueError("too long for a frame")
+        if not any(map(str.isalnum, line)):  # a rule, or a spreadsheet's empty row
+            return ()
+        if _SPREADSHEET_ERROR.search(line):
+            raise ValueError("a cell holds a spreadsheet's error")
         words, roles = words_of(line, self._style), self._layout.roles
         time = self.clock.seconds(words.stamp) if words.stamp else None
         if "error" in words.flags and len(words.numbers) < len(roles):

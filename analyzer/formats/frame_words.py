@@ -12,7 +12,7 @@ from typing import NamedTuple
 from analyzer.formats.clock import ANY_STAMP
 from analyzer.formats.frame_fields import FLAGS
 from analyzer.formats.pasted_hex import hex_bytes
-from analyzer.formats.wording import direction_in, direction_of
+from analyzer.formats.wording import direction_in, direction_of, normalised
 
 _LITERAL = re.compile(r"""\b(?:bytearray\()?b(['"])(?:(?!\1)[^\\]|\\.)*+\1\)?""")
 _BEFORE_TEXT = re.compile(r"((?: [0-9A-Fa-f]{2})++)(?:\s{2,}|\t| (?=['|]))")
@@ -21,10 +21,15 @@ _SWITCH = re.compile(r"""\b([a-z_]{1,24})['"]?\s*[:=]\s*['"]?(true|false|yes|no|
 _PHRASE = re.compile(
     r"\b(?:(error|remote) (?:request|frame)(?: frame)?|(can)[ _-](fd))\b|\b[db]\d(?==|: )|(加速)"
 )
-_TOKEN = r"(?:(?<![\w.])-)?\d+\.\d+(?:e[-+]\d+)?|(?:(?<=\d)|(?<=\d ))[mun]s\b|\d+(?=[mun]s\b)|[a-z0-9_.]+|[^\W\d_a-z]+"
+_TOKEN = (
+    r"(?:(?<![\w.])-)?\d+\.\d+(?:e[-+]\d+)?|\de\+\d+|"  # a fraction, or a length as a spreadsheet may save it
+    r"(?:(?<=\d)|(?<=\d ))[mun]s\b|\d+(?=[mun]s\b)|"  # a unit, and the number before it
+    r"[a-z0-9_.]+|[^\W\d_a-z]+"
+)
 #: The tokens of a line without and with decimal commas.
 _TOKENS = re.compile(_TOKEN), re.compile(r"(?<![\w,.])\d+,\d+(?![\w,.])|" + _TOKEN)
 _NUMBER = re.compile(r"-?\d.*|[0-9a-f]+[xh]?")
+_AS_LABEL = re.compile(r"""['"]:|=|: *\d+\.\d""")
 _CHANNEL = re.compile(r"(?:v|sl)?can\d+|ch\d+")
 _LABELS = {
     "id": r"(?:can|msg|frame|arb|cob|std|ext)?id|identifier|addr|address",
@@ -119,6 +124,9 @@ def words_of(line: str, style: Style) -> Words:
             f" {found[1]}frame " if found[1] else " canfd " if found[2] else " brs " if found[4] else "data"
         )
 
+    line = normalised(line)
+    if line.startswith("{"):  # a data frame library writes 8 back as 8.0
+        line = re.sub(r"(?<=\d)\.0\b", "", line)
     if literal := _LITERAL.search(line):
         with suppress(ValueError):
             data = " ".join(f"0x{byte:02x}" for byte in hex_bytes(literal[0]))
@@ -141,7 +149,7 @@ def words_of(line: str, style: Style) -> Words:
             channel = word
         elif kind == "other":
             others.append(word)
-        elif word in ("r", "t"):
+        elif word in ("r", "t") and not _AS_LABEL.match(line, token.end()):
             flags.add(word)
     leads.append(line[at:])
     return Words(numbers, leads, stamp, flags, direction_in(" / ".join(filter(None, leads))), channel, others)

@@ -25,7 +25,7 @@ from analyzer.formats.frame_words import Style, words_of
 from analyzer.formats.lines import Text
 from analyzer.formats.pasted_hex import hex_bytes
 from analyzer.formats.tables import CsvFormat, Row, integer, truth
-from analyzer.formats.wording import direction_in
+from analyzer.formats.wording import direction_in, normalised
 
 #: The names of each role's column, the best first. They are in lower case, with only their letters and digits.
 _NAMES = {
@@ -58,6 +58,7 @@ def _column(role: str, names: Iterable[str]) -> str:
 
 def _plain(cell: str) -> str:
     """Without what keeps a cell as text in a spreadsheet, and without brackets around one value."""
+    cell = normalised(cell)
     return cell.strip("=\"'") if cell[:1] != "[" or "," in cell else cell.strip("[]")
 
 
@@ -76,6 +77,7 @@ class FrameTable(CsvFormat):
         self._clock = Clock(notify, text)
         self._column = {role: _column(role, self.columns) for role in _NAMES}
         self._bytes = [] if self._column["data"] else list(filter(_BYTE_COLUMN.fullmatch, self.columns))
+        self._bytes.sort(key=lambda name: int(re.sub(r"\D", "", name)))
         rows = self._rows(text.head)
         ids = [cell for row in rows if (cell := self._cell(row, "id"))]
         self._id_bases = self._bases("id", id_bases(ids), chosen)

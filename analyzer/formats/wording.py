@@ -2,6 +2,7 @@
 
 import re
 from functools import lru_cache
+from unicodedata import normalize
 
 from analyzer.core.entries import Notify
 
@@ -19,7 +20,14 @@ _WORD = re.compile(r"to-\w+|[A-Za-z]+|发送?|接?收|(?<![^\s\])])(?:->|<-|>+|<
 _ENDS = ("host", "master", "pc", "device", "slave", "unit")
 #: These are as likely a part of a sentence, so any other word for a direction overrules them.
 _WEAK = ("in", "out", "request", "reply", "response")
+#: Python's logging writes ``09:41:07,250 DEBUG``, which a spreadsheet takes for two cells and saves in its own way.
+_PARTED_MILLISECONDS = re.compile(r"(:\d\d)\W{1,5}(\d{3})(?=\W{1,5}(?:DEBUG|INFO|WARN|ERROR|CRITICAL))")
 _MOST_TOLD = 3
+
+
+def normalised(line: str) -> str:
+    """With plain letters for full-width ones, and with a logger's milliseconds joined to its time again."""
+    return _PARTED_MILLISECONDS.sub(r"\1,\2", line if line.isascii() else normalize("NFKC", line))
 
 
 def direction_of(word: str) -> bool | None:

@@ -111,6 +111,8 @@ def test_a_date_in_any_spelling(any_zone, stamp, rest, name):
         ("[  12.{ms}]", 12.25),
         ("12,{ms};", 12.25),
         ("09:41:07,{ms};", 34867.25),
+        ("09:41:07, {ms} DEBUG", 34867.25),
+        ('"09:41:07";"{ms} INFO', 34867.25),
     ],
 )
 def test_a_time_in_any_unit(stamp, start):
@@ -213,6 +215,7 @@ def test_flags_of_a_scripts_frames():
             "0.{ms},{n},DATA,{i:#05x},{l:#x},{each(b, '#04x')},0x12,ACK",
             0.25,
         ),
+        ("time;id;dlc;data", "1.234,{ms};{i:X};{l}E+00;{b.hex()}", 1234.25),
         ("time,addr,bus,data", "0.{ms},{i:#x},0,0x{b.hex()}", 0.25),
         ("time_ms,can_id,dlc,d0,d1,d2,d3,d4,d5,d6,d7", "{ms},{i:X},{l},{each(b, 'd', ',')}", 0.25),
         ("Date;Time;ID;Len;Data", "10.03.2026;09:41:07,{ms};{i:X};{l};{b.hex()}", START.timestamp()),
@@ -224,7 +227,7 @@ def test_flags_of_a_scripts_frames():
         ),
         ("Time,ID,DLC,Data", "41:07.{n},{i:X},{l},{b.hex()}", None),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_tables_with_named_columns(header, template, start):
     text = written(template, header)
@@ -274,3 +277,22 @@ def test_unrelated_text_is_refused(text):
 def test_bytes_that_look_like_a_label_or_a_time_are_bytes():
     assert Result("got AA C1 23 01 FD 55\n" * 2).frames == ["123#FD"] * 2
     assert Result("1A0 2 11:22\n1A0 3 12:34:56\n1A0 1 11\n").frames[1] == "1A0#123456"
+
+
+def test_what_a_spreadsheet_or_a_chinese_keyboard_makes_of_a_log():
+    wide = str.maketrans({chr(code): chr(code + 0xFEE0) for code in range(0x21, 0x7F)})
+    for template, name in (
+        ("{d},{i:X},{l},{b.hex(' ')}", "frame-lines"),
+        ("log,{d},{w.hex(' ')}", "byte-lines"),
+    ):
+        assert (
+            Result(written(template).translate(wide) + ",,,\n").records
+            == check(written(template), name).records
+        )
+    assert Result("d1,d0,dlc,id\n22,11,2,1A0\n").frames == ["1A0#1122"]
+    result = Result(written("0.{ms},{i:X},{l},{b.hex(' ')}").replace("0.260", "#DIV/0!"))
+    assert [fault.line for fault in result.faults] == [2]
+
+
+def test_a_label_for_the_time_is_no_direction():
+    assert set(Result(written("t=0.{ms} id={i:X} dlc={l} {b.hex(' ')}")).column("sent")) == {None}
