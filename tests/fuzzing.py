@@ -2,7 +2,8 @@
 
 ``python -m tests.fuzzing asc 600 /tmp/found`` runs the target `asc` for ten minutes; with no arguments it lists the
 targets. Each input is a mutation of a sample file. If atheris is installed, its coverage chooses what is mutated
-further. The first input for each place of failure is saved, and the run goes on. It needs Linux, and opens no port.
+further; ``BLIND=1`` turns that off and is several times as fast.
+The first input for each place of failure is saved, and the run goes on. It needs Linux, and opens no port.
 """
 
 import io
@@ -20,12 +21,14 @@ from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import can
+
 try:
     import atheris
 except ImportError:
     atheris = None
 
-GUIDED = atheris is not None and __name__ == "__main__"
+GUIDED = atheris is not None and __name__ == "__main__" and not os.environ.get("BLIND")
 with atheris.instrument_imports(include=["analyzer", "dissectors"]) if GUIDED else nullcontext():
     from analyzer.at import settings_file
     from analyzer.at.store import load_map
@@ -167,13 +170,35 @@ def files(*patterns):
     return [path.read_bytes() for pattern in patterns for path in sorted(ROOT.glob(pattern))]
 
 
-def logs(*formats):
-    """The sample files that are in one of these formats."""
-    found = []
+@cache
+def _formats_of_files():
+    found = {}
     for data in files("tests/analyzer/files/**/*.*", "captures/*.pcapng", "tests/released/rec*"):
         with suppress(InputError), Log(io.BytesIO(data)) as log:
-            found += [data] if log.format in formats else []
+            found[data] = log.format
     return found
+
+
+def logs(*formats):
+    """The sample files that are in one of these formats."""
+    found = [data for data, name in _formats_of_files().items() if name in formats]
+    return found + [longer for data in found[:4] if (longer := lengthened(data))]
+
+
+def lengthened(data):
+    """The same with its last records over and over, since only a long file takes the paths that read in bulk."""
+    if data.startswith(b"\n\r\r\n"):  # a pcapng block ends in its length
+        return data + data[-int.from_bytes(data[-4:], "little") :] * 80
+    if data.startswith(b"\xd4\xc3\xb2\xa1"):
+        return data + data[24:] * 20
+    if data.startswith(b"LOGG"):
+        writer = can.BLFWriter(file := io.BytesIO(), compression_level=0)
+        for frame in random_frames(80, fd=True):
+            writer.on_message_received(frame.to_message(1_700_000_000))
+        file.close = lambda: None
+        writer.stop()
+        return file.getvalue()
+    return data + b"".join(data.splitlines(keepends=True)[-4:]) * 25 if b"\0" not in data else None
 
 
 def script_logs(name):
@@ -319,6 +344,8 @@ def main(target, seconds, folder):
 
     def mutator(data, size, seed):
         chance = random.Random(seed)
+        if len(data) > MAX_INPUT // 4:  # long inputs would crowd out the quick ones
+            data = chance.choice(samples)
         if chance.random() < 0.3:
             return atheris.Mutate(data, size)
         return mutated(data if chance.random() < 0.5 else chance.choice(samples), chance)[:size]

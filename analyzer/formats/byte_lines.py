@@ -13,7 +13,7 @@ from typing import NamedTuple
 from analyzer.core.entries import SERIAL, Chunk, Entries, Entry, Notify
 from analyzer.formats.byte_spellings import SPELLINGS, UNPADDED, Spelling
 from analyzer.formats.clock import ANY_STAMP, Clock, undated
-from analyzer.formats.counts import announce, counted_seconds, unit_of
+from analyzer.formats.counts import DIFFERENCE, announce, counted_seconds, unit_of
 from analyzer.formats.lines import LineFormat, Text, is_prose
 from analyzer.formats.wording import LeftOut, direction_in, normalised
 from dissectors.scanner import Edge
@@ -74,6 +74,8 @@ def _numbers(text: str) -> dict[_Form, re.Match[str]]:
     """The first number of each form."""
     found: dict[_Form, re.Match[str]] = {}
     for number in _COUNT.finditer(text):
+        if DIFFERENCE.search(text, max(0, number.start("number") - 16), number.start("number")):
+            continue
         label, digits = f"{number['label'] or ''} {number['unit'] or ''}", number["number"]
         found.setdefault(
             _Form(label, not digits.isdecimal(), digits[:10].isdecimal() and len(digits) > 9), number

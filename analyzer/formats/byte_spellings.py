@@ -13,6 +13,8 @@ from analyzer.formats.pasted_hex import hex_bytes, shows
 _DATA_KEYS = ("raw", "hex", "bytes", "data", "payload")
 _BYTE = r"(?:(?:0x|\$)[0-9a-f]{1,2}|[0-9a-f]{2}h?)(?!\w|\.\d)"
 _NUMBER = r"(?:[01]\d\d|2[0-4]\d|25[0-5]|[1-9]?\d)(?!\w|\.\d)"
+#: The day of a date that has no time, and the minutes of a time that has no seconds, are no bytes.
+_NOT_IN_A_TIME = r"(?<!\d{4}-\d\d-)(?<!^\d:)(?<!^\d\d:)"
 _ESCAPE = r"""\\(?:x[0-9a-f]{2}|[0-3]?[0-7]{1,2}|[abtnvfr"'\\])"""
 _STRING = re.compile(
     rf"""(?<!\w)(?:(b)|(?=.[^"']{{0,200}}\\))(['"])((?:(?!\2)[ -\[\]-~]|{_ESCAPE})*+)\2""", re.I
@@ -44,7 +46,7 @@ def _longest_run(pattern: re.Pattern[str], parse: Callable[[str], bytes], line: 
 
 
 def _runs(name: str, item: str, separator: str, parse: Callable[[str], bytes] = hex_bytes) -> Spelling:
-    pattern = re.compile(rf"(?<![\w.$\\]){item}(?:{separator}{item})*+", re.IGNORECASE)
+    pattern = re.compile(rf"(?<![\w.$\\]){_NOT_IN_A_TIME}{item}(?:{separator}{item})*+", re.IGNORECASE)
     return Spelling(name, partial(_longest_run, pattern, parse))
 
 

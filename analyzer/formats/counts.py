@@ -12,6 +12,8 @@ from analyzer.formats.clock import DAY
 #: How many of each unit make a second.
 UNITS = {"seconds": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 DAYS = "days"
+#: What comes before a number that is only the time since the line before.
+DIFFERENCE = re.compile(r"(?:\+|(?<![a-z])(?:dt|delta|diff)\w{0,6}\W{0,3})$", re.IGNORECASE)
 _UNIT_WORDS = {
     "ms": "ms|msecs?|millis|milliseconds?|毫秒",
     "us": "[uµμ]s|usecs?|micros|microseconds?|微秒",

@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 from analyzer.core.text import choices
 from analyzer.errors import InputError
 from analyzer.formats.clock import ANY_STAMP
-from analyzer.formats.counts import DAYS, UNITS, unit_of
+from analyzer.formats.counts import DAYS, DIFFERENCE, UNITS, unit_of
 from analyzer.formats.frame_fields import (
     DECIMAL_DATA,
     DECIMAL_ID,
@@ -136,6 +136,8 @@ def _id_rank(column: _Column, named: bool) -> int:
 
 
 def _time_unit(column: _Column, header: str) -> str | None:
+    if DIFFERENCE.search(column.lead):
+        return None
     suffix = column.trail[:2] if re.match(r"[mun]s\b", column.trail) else ""
     label = f"{column.lead[-16:] if column.label == 'time' else ''} {suffix}"
     numbers = [word for word in column.values if re.fullmatch(r"-?[\d.,]+(?:e[-+]\d+)?", word)]

@@ -36,7 +36,7 @@ _LABELS = {
     "length": r"dlc|dl|len|length|size|长度|数据长度",
     "data": r"data|payload|数据",
     "channel": r"ch|chn|chan|channel|bus|通道",
-    "time": r"t|ts|time|timestamp|[mun]?s|millis|micros|时间",
+    "time": r"ts|time|timestamp|millis|micros|时间|(?:t|[mun]?s)(?=\W?[:=])",
 }
 _LABEL = {role: re.compile(rf"(?<![a-z])(?:{words})(?:\W*hex)?\W*$") for role, words in _LABELS.items()}
 #: Words that say nothing more than the layout does.
@@ -50,6 +50,9 @@ _PLAIN = (
     "direction",
     "type",
     "hex",
+    "ms",
+    "us",
+    "ns",
     "数据帧",
     "帧",
     "r",

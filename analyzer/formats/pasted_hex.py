@@ -20,6 +20,8 @@ _LONE_DIGIT = re.compile(r"\b(?=\w\b)")
 _SHORT_TOKENS = re.compile(r"(?=.*[a-f])(?:[0-9a-f]{1,2}[ ,]+){4}", re.IGNORECASE)
 _COLUMN_GAP, _WIDEST_DUMP = re.compile(r"\s{2,}|\t"), 200
 _NOT_ALPHANUMERIC = re.compile(rb"[^0-9A-Za-z]")
+#: Fewer first bytes than this may count up by chance.
+_COUNTED = 5
 _PADDED = re.compile(r"\b0[0-9A-Fa-f]\b|\w{3}")
 
 
@@ -53,10 +55,13 @@ def shows(column: str, data: bytes) -> bool:
 class Counters:
     """Takes off the line counter or offset that some programs put before the bytes, as in ``000040-07 03``.
 
-    A file has one if its first lines all start with a number that is written unlike the bytes and that rises.
+    A file has one if its first lines all start with a number that is written unlike the bytes and that rises, or
+    with one that counts up by one in decimal.
     """
 
-    _LEAD = re.compile(r"([0-9a-f]{1,10})(\s*[-:)|]\s*|\s+)(?=(?:0x)?[0-9a-f]{2}(?:[ ,]|$))", re.IGNORECASE)
+    _LEAD = re.compile(
+        r"([0-9a-f]{1,10})(\s*[-:)|]\s*|[,;]|\s+)(?=(?:0x)?[0-9a-f]{2}(?:[ ,]|$))", re.IGNORECASE
+    )
 
     def __init__(self, lines: list[str], notify: Notify) -> None:
         lines = [line for line in lines if looks_like_data(line) or self._LEAD.match(line)]
@@ -67,12 +72,16 @@ class Counters:
         rises = sum(later > earlier for earlier, later in pairwise(numbers))
         rising = rises * 10 >= (len(leads) - 1) * 9 and (marked or rises > 0)
         apart = (marked or wide) and len(leads) * 10 >= len(lines) * 9 > 0
-        self._present = apart and rising
+        digits = [found[1] for found in leads]
+        first = int(digits[0]) if len(lines) >= _COUNTED and digits and digits[0].isdecimal() else None
+        counting = first is not None and digits == [str(first + n) for n in range(len(lines))]
+        self._present = (apart and rising) or counting
         if self._present:
             notify(f"the number that starts each line, such as {leads[0][1]}, is a counter and is left out")
         elif apart and wide:
             notify(
-                f"the group that starts each line, such as {leads[0][1]}, is read as bytes and not as a CAN ID"
+                f"the group that starts each line, such as {leads[0][1]}, is read as bytes; "
+                f"if it is a CAN ID, give --input-format frame-lines:id,data"
             )
 
     def without(self, line: str) -> str:

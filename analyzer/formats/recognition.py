@@ -20,8 +20,8 @@ TRANSPARENT_HINT = (
 )
 _PCAP = (b"\xd4\xc3\xb2\xa1", b"\x4d\x3c\xb2\xa1", b"\x34\xcd\xb2\xa1")
 _PCAPNG_MARK = b"\x4d\x3c\x2b\x1a"
-#: Lines that pass for pasted hex, but say more: a list of decimal numbers, or libmodbus's directions.
-_PRINTED = re.compile(r"\[\d{1,3}(?:, \d{1,3})*\]$|[\[<]\w\w[\]>][\[<]")
+#: Lines that pass for pasted hex, but say more: a list of decimal numbers, libmodbus's directions, or a time.
+_PRINTED = re.compile(r"\[\d{1,3}(?:, \d{1,3})*\]$|[\[<]\w\w[\]>][\[<]|1\d{9}\W+\w")
 #: A script's log may look like one of these at first sight.
 _OFTEN_IMITATED = ("candump", "frame-table")
 #: Formats that a general reader has taken over.
@@ -247,6 +247,7 @@ def _reader(source: Source, notify: Notify, name: str | None, unit: str | None) 
     if kind.needs_framing and name is None:
         refusal = (
             f"{source.name} is text in no known log format; this line is not understood: {_typical(text)!r}. "
-            f"It may hold bytes, but {NO_FIT}; if they are what was on the wire, give --input-format {kind.name}"
+            f"It may hold bytes, but {NO_FIT}; if they are what was on the wire, give --input-format {kind.name}. "
+            "If each line is a CAN frame, name its numbers in order, as in --input-format frame-lines:seconds,id,data"
         )
     return Reader(kind.name, reader.entries, reader.time_of_day, refusal)

@@ -129,6 +129,8 @@ def test_a_time_in_any_unit(stamp, start):
         ("41:07.{ms}", "41"),
         ("2026-03-10 09:41:07 CEST", "CEST"),
         ("1{ms}", "1250"),
+        ("+0.010", "[+]?0.010"),
+        ("dt=0.010", "0.010"),
     ],
 )
 def test_what_may_be_a_time_is_never_left_out_in_silence(prefix, part):
@@ -296,3 +298,23 @@ def test_what_a_spreadsheet_or_a_chinese_keyboard_makes_of_a_log():
 
 def test_a_label_for_the_time_is_no_direction():
     assert set(Result(written("t=0.{ms} id={i:X} dlc={l} {b.hex(' ')}")).column("sent")) == {None}
+
+
+@pytest.mark.parametrize("prefix", ["{n + 8} ", "{n + 10},", "9:41 ", "2026-03-10 ", "1773135667 "])
+def test_a_number_before_the_bytes_is_not_one_of_them(prefix):
+    result = Result(written(prefix + "{w.hex(' ')}"))
+    assert (result.frames, result.faults) == (FRAMES, [])
+
+
+def test_a_flag_or_a_unit_is_no_label_of_the_next_number():
+    assert set(check(written("{i:X} {'X' if x else 'S'} 0 {l} {b.hex()}"), "frame-lines").column("time")) == {
+        None
+    }
+    check(written("{ms} ms {i:X} {l} {b.hex(' ')}"), "frame-lines", 0.25)
+
+
+def test_frames_without_a_length_or_labels_are_read_as_the_refusal_advises():
+    text = written("0.{ms} {i:03X} {b.hex(' ')}")
+    with pytest.raises(InputError) as refusal:
+        Result(text)
+    assert Result(text, input_format=str(refusal.value).split()[-1]).frames == FRAMES
