@@ -1,6 +1,8 @@
 """ASAM MDF 4 with CAN bus logging, finalised or not, read by asammdf through python-can."""
 
+import gc
 import logging
+import sys
 from collections.abc import Iterator
 from contextlib import redirect_stdout
 from importlib.util import find_spec
@@ -39,10 +41,26 @@ def _entries(source: Source, notify: Notify) -> Entries:
 
 
 def _messages(path: Path) -> Iterator[Message]:
-    with redirect_stdout(StringIO()):
-        reader = MF4Reader(path)
-    with reader:
+    with _opened(path) as reader:
         yield from reader
+
+
+def _opened(path: Path) -> MF4Reader:
+    """Raises ValueError. What asammdf had built of a damaged file prints a traceback when it is freed.
+
+    So it is freed here, with those reports turned off.
+    """
+    hook, sys.unraisablehook = sys.unraisablehook, lambda report: None
+    try:
+        try:
+            with redirect_stdout(StringIO()):
+                return MF4Reader(path)
+        except Exception as error:
+            why = str(error)
+        gc.collect()
+    finally:
+        sys.unraisablehook = hook
+    raise ValueError(why)
 
 
 def _entry(message: Message, typed: bool, directed: bool) -> BusFrame | Problem:

@@ -63,7 +63,10 @@ def test_segments_hold_the_longest_pdu_and_a_units_padding(size, fits):
 def test_an_rtu_message_has_up_to_256_bytes(function, size, fits):
     pdu = bytes([function, size - 2]) + b"\x77" * (size - 2)
     wire = b"\x01" + pdu + modbus_crc(b"\x01" + pdu).to_bytes(2, "little")
-    assert values(events_of("modbus-rtu", wire)) == ([ModbusMessage(1, pdu)] if fits else [])
+    events = events_of("modbus-rtu", wire)
+    assert values(events) == ([ModbusMessage(1, pdu)] if fits else [])
+    if fits:  # only a message that its count does not explain is noted as unusual
+        assert bool(events[0].note) == (function == 0x41)
 
 
 @pytest.mark.parametrize(("size", "fits"), [(0, False), (1, True), (253, True), (254, False)])

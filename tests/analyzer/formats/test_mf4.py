@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from importlib.util import find_spec
 
 import can
@@ -35,3 +37,14 @@ def test_what_python_can_writes(tmp_path):
 def test_a_canedge_file(samples):
     result = Result(samples / "canedge/00000170.MF4")
     assert (len(result.frames), result.faults) == (2010, [])
+
+
+@needs_asammdf
+def test_a_damaged_file_gets_one_message_and_no_traceback():
+    command = [sys.executable, "-m", "analyzer", "decode", "-"]
+    done = subprocess.run(command, input=UNFINALISED.read_bytes()[:600], capture_output=True, check=False)
+    assert (done.returncode, b"damaged or cut short" in done.stderr, b"Traceback" in done.stderr) == (
+        2,
+        True,
+        False,
+    )
