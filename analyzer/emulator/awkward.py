@@ -11,9 +11,10 @@ from functools import partial
 from itertools import pairwise
 from math import inf
 from random import Random
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from analyzer.devices.profile import Profile
+from analyzer.devices.sockets import AT, Datagram, HangUp, Transmit
 from analyzer.errors import InputError
 from dissectors.framings.usbcan import UsbCanStatus
 
@@ -44,7 +45,7 @@ class Awkwardness(NamedTuple):
 
 
 class AwkwardOutput:
-    """Output goes through `send`. The owner calls `tick` for what has been held back, at `deadline` at the latest."""
+    """Output goes through `pass_on`. The owner calls `tick` for what was held back, at `deadline` at the latest."""
 
     def __init__(self, awkwardness: Awkwardness) -> None:
         self._wanted = awkwardness
@@ -62,6 +63,19 @@ class AwkwardOutput:
         if wanted.lose_bytes:
             return bytes(byte for byte in message if self._losses.random() >= wanted.lose_bytes)
         return message
+
+    def pass_on(self, output: Any, send: Callable[[Any], None]) -> None:
+        """`output` is bytes for a serial port, or an action on a socket."""
+        if isinstance(output, bytes):
+            self.send(output, send)
+        elif isinstance(output, Transmit):
+            self.send(output.data, lambda data: send(output._replace(data=data)))
+        elif isinstance(output, HangUp):
+            self.in_turn(partial(send, output))
+        elif isinstance(output, Datagram) and output.socket != AT:  # no read splits one
+            send(output._replace(data=self.damaged(output.data)))
+        else:
+            send(output)
 
     def send(self, message: bytes, write: Callable[[bytes], None]) -> None:
         data, longest = self.damaged(message), self._wanted.split_reads

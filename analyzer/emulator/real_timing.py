@@ -1,135 +1,128 @@
-"""What ``--timing real`` puts between the ports and the device model: a serial line and a bus that take time.
+"""``--timing real``: the wiring in which the serial line, the bus and a restart take time, and queues are finite.
 
-Both work out when each byte or frame would arrive and put that moment on an `Agenda`. The model is run at those
-moments, not at the ones at which this process happens to wake, so a busy computer delays the output but opens no
-false gap in the input. No manual gives the sizes and times below; they are those of similar devices.
+The line and the bus work out when each byte or frame would arrive, and put that moment on an agenda. The model is run
+at those moments, not at the ones at which this process happens to wake. So a busy computer delays the output, but
+opens no false gap in the input. No manual gives the sizes and times below; they are those of similar devices.
 """
 
-import heapq
-from collections import deque
+import time
 from collections.abc import Callable
 from functools import partial
-from itertools import count
-from math import ceil, inf
+from math import inf
+from typing import Any
 
 from analyzer.devices.model import Model
+from analyzer.emulator.awkward import AwkwardOutput
+from analyzer.emulator.joined_bus import JoinedBus
+from analyzer.emulator.network_side import NetworkSide
+from analyzer.emulator.serial_side import SerialSide
+from analyzer.emulator.slcan import SlcanBus
+from analyzer.emulator.timed_media import Agenda, TimedBus, TimedLine
+from analyzer.emulator.wiring import Wiring
 from dissectors import Frame
 
 #: Seconds for which a restarting unit is deaf and its sockets are closed.
 RESTART_TIME = 0.4
-#: A CH340 hands over what it has at each USB frame, in packets of at most this many bytes.
-USB_FRAME, USB_PACKET = 0.001, 32
 #: How many frames may wait for the bus. On a network, the TCP window holds many more than the unit does.
 ADAPTER_QUEUE, CONVERTER_QUEUE, NETWORK_QUEUE = 16, 200, 10_000
-#: How many bytes may wait for the serial line.
-LINE_BUFFER = 16_384
-#: Seconds between two attempts at a frame that nobody acknowledges. Back to back, they would keep a core busy.
-REPEAT_GAP = 0.001
+#: The longest wait for the ports. A longer gap between two turns is then known to be a stall of this process.
+LONGEST_WAIT = 0.01
 
 
-class Agenda:
-    """Actions that wait for their moment on the unit's clock."""
+class RealTiming(Wiring):
+    """A bus that is joined has its own timing, so only the slcan bus is given one."""
 
-    def __init__(self) -> None:
-        self._actions: list[tuple[float, int, Callable[[], None]]] = []
-        self._order = count()
+    def __init__(self, unit: Model, now: Callable[[], float], awkward: AwkwardOutput | None) -> None:
+        super().__init__(unit, now, awkward)
+        self._agenda = Agenda()
+        self._line: TimedLine | None = None
+        self._timed_bus: TimedBus | None = None
+        self._starts = unit.starts + 1  # the first start takes no time, so that the ports work at once
+        self._restarting = False
+        #: The longest gap between two turns since all was last quiet, and when the last turn was.
+        self._stall, self._last_turn = 0.0, time.monotonic()
 
-    def at(self, moment: float, action: Callable[[], None]) -> None:
-        heapq.heappush(self._actions, (moment, next(self._order), action))
+    def start(self, bus: JoinedBus | SlcanBus, side: NetworkSide | SerialSide) -> None:
+        if isinstance(bus, SlcanBus):
+            self._timed_bus = bus.timed = TimedBus(self._agenda, self._unit, partial(self._carry, bus))
+        if isinstance(side, SerialSide):
+            self._line = TimedLine(self._agenda, self._unit, self._from_line, side.send)
+        super().start(bus, side)
+
+    def from_port(self, data: bytes) -> None:
+        assert self._line
+        self.event(self._line.receive, data)
+
+    def _from_line(self, data: bytes) -> None:
+        if not self._restarting:
+            self._unit.from_host(data)
+
+    def from_bus(self, frame: Frame) -> bool:
+        if self._restarting:
+            return False
+        if self._timed_bus is None:
+            return super().from_bus(frame)
+        self._unit.from_can(frame)  # the agenda has brought the unit to this frame's moment
+        return self._unit.settings.acknowledges
+
+    def _carry(self, bus: SlcanBus, sender: object, frame: Frame) -> bool:
+        return bus.carry(sender, frame) or (sender is self._unit and self._unit.settings.send_once)
 
     @property
-    def next(self) -> float:
-        return self._actions[0][0] if self._actions else inf
+    def wait(self) -> float:
+        return min(super().wait, self._agenda.next - self._now(), LONGEST_WAIT)
 
-    def run_next(self) -> None:
-        heapq.heappop(self._actions)[2]()
+    def woken(self) -> None:
+        """Catch up before any input is read, so that it gets the right time."""
+        before, self._last_turn = self._last_turn, time.monotonic()
+        self._stall = max(0.0 if self._agenda.next == inf else self._stall, self._last_turn - before)
+        self._advance()
 
-
-class TimedLine:
-    """A serial line at the unit's baud rate. Bytes go to the unit by `to_unit`, and to the port by `to_port`."""
-
-    def __init__(
-        self, agenda: Agenda, unit: Model, to_unit: Callable[[bytes], None], to_port: Callable[[bytes], None]
-    ) -> None:
-        self._agenda, self._unit, self._to_unit, self._to_port = agenda, unit, to_unit, to_port
-        self._input_free = self._output_free = 0.0
-
-    def receive(self, data: bytes) -> None:
-        unit = self._unit
-        for at in range(0, len(data), USB_PACKET):
-            piece, start = data[at : at + USB_PACKET], max(unit.now, self._input_free)
-            self._input_free = start + len(piece) * unit.settings.byte_time
-            self._agenda.at(start, unit.host_busy)
-            self._agenda.at(self._input_free, partial(self._to_unit, piece))
-
-    def send(self, data: bytes) -> None:
-        """Output that does not fit in the buffer is dropped whole."""
-        now, byte_time = self._unit.now, self._unit.settings.byte_time
-        start = max(now, self._output_free)
-        if (start - now) / byte_time + len(data) > LINE_BUFFER:
+    def _advance(self) -> None:
+        """Each timer and each arrival gets its own moment. At the same moment, the arrival is first."""
+        if self._delivering:
             return
-        self._output_free, done = start + len(data) * byte_time, 0
-        while done < len(data):
-            poll = ceil((start + (done + 1) * byte_time) / USB_FRAME) * USB_FRAME
-            end = min(done + USB_PACKET, max(done + 1, int((poll - start) / byte_time)))
-            self._agenda.at(poll, partial(self._to_port, data[done:end]))
-            done = end
-
-
-class TimedBus:
-    """Carries one frame at a time, the lowest ID first, and repeats a frame until it is acknowledged.
-
-    ``carry(sender, frame)`` gives a frame to the other nodes and says whether its sender is done with it.
-    """
-
-    def __init__(self, agenda: Agenda, unit: Model, carry: Callable[[object, Frame], bool]) -> None:
-        self._agenda, self._unit, self._carry = agenda, unit, carry
-        self._queues: dict[object, deque[Frame]] = {}
-        self._repeat_at: dict[object, float] = {}
-        self._busy = False
-
-    def offer(self, sender: object, frame: Frame, room: float) -> bool:
-        """Returns False, and drops the frame, if `room` frames of this sender are waiting already."""
-        queue = self._queues.setdefault(sender, deque())
-        if fits := len(queue) < room:
-            queue.append(frame)
-            self._arbitrate()
-        return fits
-
-    def is_idle(self, sender: object) -> bool:
-        return sender not in self._queues
-
-    def withdraw(self, sender: object) -> None:
-        self._queues.pop(sender, None)
-        self._repeat_at.pop(sender, None)
-
-    def _rank(self, sender: object) -> tuple[float, int]:
-        frame = self._queues[sender][0]
-        # The first 11 bits of an extended ID meet a standard one.
-        return max(self._unit.now, self._repeat_at.get(sender, 0.0)), frame.id << (
-            0 if frame.extended else 18
-        )
-
-    def _arbitrate(self) -> None:
-        if self._queues and not self._busy:
-            sender = min(self._queues, key=self._rank)
-            queue, self._busy = self._queues[sender], True
-            end = self._rank(sender)[0] + self._unit.settings.bus_time(queue[0])
-            self._agenda.at(end, partial(self._sent, sender, queue))
-
-    def _sent(self, sender: object, queue: deque[Frame]) -> None:
-        if self._queues.get(sender) is queue:  # unless it was withdrawn meanwhile
-            if self._carry(sender, queue[0]):
-                queue.popleft()
+        unit, agenda, now = self._unit, self._agenda, self._now()
+        while (moment := min(agenda.next, self._timer)) <= now:
+            if agenda.next == moment:
+                unit.now = max(unit.now, moment)
+                agenda.run_next()
             else:
-                self._repeat_at[sender] = self._unit.now + REPEAT_GAP
-            if not queue:
-                self.withdraw(sender)
-        self._busy = False
-        self._arbitrate()
+                unit.advance(moment)
+            self._deliver()
+        unit.advance(now)
 
+    def _take(self) -> list[Any]:
+        if self._unit.starts != self._starts:
+            self._go_down()
+        outputs = self._unit.take()
+        return [] if self._restarting else outputs
 
-def queue_length(unit: Model) -> int:
-    if unit.settings.has("commands"):
-        return ADAPTER_QUEUE
-    return NETWORK_QUEUE if unit.settings.has("network") else CONVERTER_QUEUE
+    def _to_bus(self, frame: Frame) -> None:
+        if self._timed_bus is None:
+            super()._to_bus(frame)
+            return
+        settings = self._unit.settings
+        room = ADAPTER_QUEUE if settings.has("commands") else CONVERTER_QUEUE if self._line else NETWORK_QUEUE
+        # Input that piled up while this process was stalled may well have been paced, so it gets more room.
+        self._timed_bus.offer(self._unit, frame, room + self._stall / settings.bus_time(frame))
+
+    def _to_host(self, output: Any) -> None:
+        (self._line or self._side).send(output)
+
+    def _go_down(self) -> None:
+        """Begin a restart, which forgets the frames that wait and closes the sockets."""
+        unit = self._unit
+        starts = self._starts = unit.starts
+        self._restarting = True
+        if isinstance(self._side, NetworkSide):
+            self._side.close()
+        if self._timed_bus:
+            self._timed_bus.withdraw(unit)
+
+        def come_up() -> None:
+            if unit.starts == starts:  # and not restarted again meanwhile
+                unit.restart(unit.saved)
+                self._starts, self._restarting = unit.starts, False
+
+        self._agenda.at(unit.now + RESTART_TIME, come_up)

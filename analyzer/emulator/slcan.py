@@ -8,7 +8,7 @@ from functools import partial
 
 from analyzer.emulator.ports import Port, Stream
 from analyzer.emulator.reactor import BUS, Reactor
-from analyzer.emulator.real_timing import TimedBus
+from analyzer.emulator.timed_media import TimedBus
 from dissectors import Frame
 from dissectors.frame import FD_LENGTHS
 

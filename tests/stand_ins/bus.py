@@ -170,4 +170,4 @@ class Unit(Controller):
             self.bus.changed.notify_all()
 
     def on_frame(self, frame):
-        self.emulator._reactor.call(partial(self.emulator._input, self._model.from_can, frame))
+        self.emulator._reactor.call(partial(self.emulator._wiring.from_bus, frame))
