@@ -66,7 +66,8 @@ class Alignment:
         number = 0
         while number < len(expected) and self._at < len(output.data):
             item, at = expected[number], self._at
-            plain = len(item.forms) == 1 and not item.why_optional and not unsolicited
+            plain = len(item.forms) == 1 and not item.why_optional
+            plain = plain and not (unsolicited and output.fitting_size(unsolicited, at))
             if plain and output.fits(item.forms[0], at) and self._timely(item, at, self._last_time):
                 number = self._advance(number, at, at + len(item.forms[0]))
             else:

@@ -249,7 +249,7 @@ class CaptureSplitter:
         """Until there are reads and writes enough, each part may tell more of the unit."""
         known, count = self._stretch, len(self._first_writes) + len(self._first_reads)
         for sample, pieces in ((self._first_writes, sides.writes), (self._first_reads, sides.reads)):
-            if sum(len(data) for _, data in sample) < _SAMPLE_BYTES:
+            if len(sample) < _SAMPLE and sum(len(data) for _, data in sample) < _SAMPLE_BYTES:
                 sample += pieces.listed(_SAMPLE - len(sample))
         if self._handed == -inf or count < min(_SAMPLE, len(self._first_writes) + len(self._first_reads)):
             known.skipped = self._identify(known)

@@ -14,7 +14,7 @@ import numpy as np
 
 from analyzer.audit.adapter import CROSSING, STATUS_REQUEST
 from analyzer.audit.converter_output import why_forbidden
-from analyzer.audit.diagnosis import TIMES_TO_LEARN
+from analyzer.audit.diagnosis import CACHE_TIME, TIMES_TO_LEARN
 from analyzer.audit.host_input import BACK_TO_BACK
 from analyzer.audit.matches import MATCH, NO_MATCHES
 from analyzer.audit.model import TO_CAN, TO_HOST, Rules, Stretch
@@ -157,7 +157,7 @@ def thinned(window: Part, rules: Rules) -> Thinned:
     adapter, settled = _last_adapter(stretch, sides.writes, written.commands)
     if (adapter.settings if adapter else settings).can_mode != "normal":
         return Thinned(sides)
-    if settings.has("network") and len(sides.reads) and stretch.history.judged_until == -np.inf:
+    if settings.has("network") and (sides.reads.times[:1] < stretch.start + CACHE_TIME).any():
         settled = sides.reads.times[0] + BURST  # the judge looks for the unit's cache in these
     keys, host_inputs = keys_of(bus), Timed(written.keys, written.last_times)
 

@@ -43,7 +43,9 @@ class TimedBytes:
     def fits(self, form: Form, at: int) -> bool:
         if isinstance(form, bytes):
             return self.data.startswith(form, at)
-        return self.data.startswith(form.values, at) or form.fit(self.data[at : at + len(form)]) is Fit.YES
+        if self.data.startswith(form.values, at):
+            return True
+        return self.data.startswith(form.lead, at) and form.fit(self.data[at : at + len(form)]) is Fit.YES
 
     def fitting_size(self, forms: Iterable[Form], at: int) -> int:
         """The length of the first of `forms` that stands at `at`, or 0."""
@@ -51,7 +53,7 @@ class TimedBytes:
 
     def find(self, form: Form, start: int, stop: int) -> int:
         """Where `form` first starts from `start` to before `stop`; -1 if nowhere, or if it could be anywhere."""
-        lead = form if isinstance(form, bytes) else form.values[: len(form) - len(form.masks.lstrip(b"\xff"))]
+        lead = form if isinstance(form, bytes) else form.lead
         stop = min(stop, start + WINDOW) + len(lead) - 1
         for _ in range(TRIES if lead else 0):
             start = self.data.find(lead, start, stop)

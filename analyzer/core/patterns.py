@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import lru_cache
+from functools import cached_property
 from typing import Self
 
 from dissectors import Frame
@@ -73,6 +74,11 @@ class Pattern:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @cached_property
+    def lead(self) -> bytes:
+        """The bytes before the first wildcard."""
+        return self.values[: len(self) - len(self.masks.lstrip(b"\xff"))]
 
     def __str__(self) -> str:
         words = [
