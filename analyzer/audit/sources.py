@@ -206,11 +206,13 @@ def _merged(logs: Sequence[Iterator[_Run]]) -> Entries:
     heads = {log: head for log in logs if (head := next(log, None)) is not None}
     while heads:
         until = min(np.asarray(head.time).max() for head in heads.values())
+        # A note holds from its time on, so it goes before the traffic of that same time.
+        noted = any(isinstance(head, Note | Problem) and head.time == until for head in heads.values())
         chunks, frames, singles = None, NOTHING.frames, []
         for log, head in list(heads.items()):
             rest: _Run | None = head
             if isinstance(head, ChunkBatch | FrameBatch):
-                count = int(np.maximum.accumulate(head.time).searchsorted(until, "right"))
+                count = int(np.maximum.accumulate(head.time).searchsorted(until, "left" if noted else "right"))
                 if isinstance(head, FrameBatch):
                     frames = head.select(slice(count))
                 elif count:
