@@ -212,7 +212,9 @@ def _merged(logs: Sequence[Iterator[_Run]]) -> Entries:
         for log, head in list(heads.items()):
             rest: _Run | None = head
             if isinstance(head, ChunkBatch | FrameBatch):
-                count = int(np.maximum.accumulate(head.time).searchsorted(until, "left" if noted else "right"))
+                count = int(
+                    np.maximum.accumulate(head.time).searchsorted(until, "left" if noted else "right")
+                )
                 if isinstance(head, FrameBatch):
                     frames = head.select(slice(count))
                 elif count:

@@ -1,8 +1,7 @@
 """Cuts a capture into stretches, each with the settings that were in force.
 
-A stretch ends at a note of new settings, and where the unit enters or leaves AT mode. Its settings come from the
-capture's notes, or else from detection; then from the user; and last from the AT commands that were seen.
-A long stretch is handed on in parts, so that it is never held whole.
+A stretch ends at a note of new settings, and where the unit enters or leaves AT mode. A long stretch is handed
+on in parts, so that it is never held whole.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,34 +12,23 @@ from typing import Any
 import numpy as np
 
 from analyzer.audit.at_changes import AtChanges
+from analyzer.audit.identity import AT_MODE, UNKNOWN, Identity
 from analyzer.audit.model import Stretch
 from analyzer.audit.outages import Span, around_outages
-from analyzer.audit.sides import Collector, Part, Sides
+from analyzer.audit.sides import Collector, Part
 from analyzer.core.entries import AnyEntry, BusFrame, Chunk, FrameBatch, Note, Problem, Traffic
-from analyzer.decode.detection import detect
-from analyzer.devices.catalog import DEVICES
-from analyzer.devices.framings import converts, noted_settings
 from analyzer.devices.unit import Description
 from analyzer.errors import InputError
-from dissectors import Frame
-from dissectors.streams import Item, decoder
 
 CONFIGURING = "the settings were being changed"
-AT_MODE = "the unit was in AT mode"
 AT_UNKNOWN = "an AT command whose effect is not known changed the settings"
-GATEWAY = "the Modbus gateway was on"
 #: Seconds before a port is seen to be gone in which it may already have been.
 FAILURE_DELAY = 0.25
-#: How many reads, writes or bytes are looked at to detect the framing; and the bytes after which no more are added.
-_SAMPLE, _SAMPLE_BYTES = 4096, 1 << 16
 #: A file's traffic is handed on when this many packets have gathered. That of the last seconds stays behind, since
 #: a capture of two interfaces is not strictly in order, and a note may reach back.
 PART_SIZE, DISORDER = 1 << 14, 3.0
 _NO_TIMES = "the capture has no times, and without them nothing can be paired"
-_ASSUMED = "the capture names no mode; the factory's, transparent, is assumed"
 _NO_DIRECTION = "the host bytes have no direction; all are taken to come from the unit"
-#: What a stretch has until its own settings are known.
-_UNKNOWN = Description().resolve().settings
 
 
 class OutOfOrder(InputError):
@@ -67,15 +55,14 @@ class CaptureSplitter:
         self._begin(inf, "")
 
     def _begin(self, time: float, skipped: str) -> None:
-        self._stretch = Stretch(_UNKNOWN, time, time, idle_before=self._skipped == CONFIGURING)
+        self._stretch = Stretch(UNKNOWN, time, time, idle_before=self._skipped == CONFIGURING)
         self._skipped, self._stopped = skipped, inf
         #: Spans of the present stretch in which one side was not being recorded.
         self._outages: list[Span] = []
         #: The time up to which it has been handed on.
         self._handed = -inf
-        #: Its first writes and reads, which tell the framing; and its last three writes, which may be ``+++``.
-        self._first_writes: list[tuple[float, bytes]] = []
-        self._first_reads: list[tuple[float, bytes]] = []
+        self._identity: Identity | None = None
+        #: Its last three writes, which may be ``+++``.
         self._last_writes: list[tuple[float, bytes]] = []
 
     def stretches(self, entries: Iterable[AnyEntry]) -> Iterator[Stretch]:
@@ -232,83 +219,16 @@ class CaptureSplitter:
         self._begin(time, next_skipped)
 
     def _parts(self, whole: Part) -> Iterator[Part]:
-        stretch = whole.stretch
-        stretch.skipped = self._skipped or self._identify_again(stretch, whole.sides)
-        outages = self._outages + [(since, inf) for since in self._away.values()]
-        if stretch.settings.socket_a == "udp-server" and not stretch.idle_before:
-            # It has nobody to send to until somebody has written to it.
-            first_times = (time for time, _ in self._first_writes[:1] + self._first_reads[:1])
-            outages.append((-inf, min([stretch.end, *first_times])))
-        for part in (
-            around_outages(whole, outages, self._handed) if outages and not stretch.skipped else [whole]
-        ):
+        stretch, outages = whole.stretch, self._outages + [(since, inf) for since in self._away.values()]
+        stretch.skipped = self._skipped
+        if not stretch.skipped:
+            identity = self._identity or Identity(self._said, self._noted, self._at.applied, self.remarks)
+            identity.look_at(whole.sides)
+            self._identity, stretch.settings, stretch.skipped = identity, identity.settings, identity.skipped
+            if stretch.settings.socket_a == "udp-server" and not stretch.idle_before:
+                # It has nobody to send to until somebody has written to it.
+                outages.append((-inf, min(stretch.end, identity.first_host_time)))
+        parts = around_outages(whole, outages, self._handed) if outages and not stretch.skipped else [whole]
+        for part in parts:
             yield Part(replace(part.stretch, continued=self._stretch.continued), part.sides)
             self._stretch.continued |= bool(len(part.sides)) and not part.stretch.skipped
-
-    def _identify_again(self, stretch: Stretch, sides: Sides) -> str:
-        """Until there are reads and writes enough, each part may tell more of the unit."""
-        known, count = self._stretch, len(self._first_writes) + len(self._first_reads)
-        for sample, pieces in ((self._first_writes, sides.writes), (self._first_reads, sides.reads)):
-            if len(sample) < _SAMPLE and sum(len(data) for _, data in sample) < _SAMPLE_BYTES:
-                sample += pieces.listed(_SAMPLE - len(sample))
-        if self._handed == -inf or count < min(_SAMPLE, len(self._first_writes) + len(self._first_reads)):
-            known.skipped = self._identify(known)
-        stretch.settings = known.settings
-        return known.skipped
-
-    def _identify(self, stretch: Stretch) -> str:
-        """Gives a stretch its device and settings. Returns why it cannot be audited, if so."""
-        said, device = self._said, self._noted.get("device")
-        if device is not None and str(device) not in DEVICES:
-            return f"the device {device} is not known; if it is your own, give --profile"
-        if said.device and device and said.device != device:
-            return f"it is of the {device}"
-        noted: dict[str, Any] = {**self._noted, "settings": noted_settings(self._noted)}
-        framing = said.framing or (noted.get("framing") if noted.get("unknown") is not True else None)
-        gateway = said.values.get("gateway", noted["settings"].get("gateway", "off"))
-        if gateway != "off" or framing == "modbus-tcp":
-            return GATEWAY
-        if framing and not converts(str(framing)):
-            return AT_MODE if framing == "at" else f"a unit does not convert the framing {framing}"
-        device = said.device or device
-        if framing is None and "mode" not in said.values and (not device or len(DEVICES[device].modes) > 1):
-            framing, found = self._detect(device)
-            noted |= {"framing": framing, "unknown": False, "settings": found | noted["settings"]}
-        unit = said.over(noted)
-        if unit.profile().has("commands") and unit.framing in (None, "usbcan"):
-            unit = replace(
-                unit, values={"format": _adapter_format(self._first_reads, self._first_writes), **unit.values}
-            )
-        if said.values.get("heartbeat") == "network" or "registration" in said.values:
-            unit = replace(unit, values={"socket_a": "tcp-client", **unit.values})  # a server has neither
-        stretch.settings = unit.resolve().settings
-        if self._at.applied:
-            stretch.settings = stretch.settings.replace(**self._at.applied)
-        return ""
-
-    def _detect(self, device: str | None) -> tuple[str | None, dict[str, object]]:
-        chunks = [Chunk(time, data, True) for time, data in self._first_writes]
-        chunks += [Chunk(time, data, False) for time, data in self._first_reads]
-        framings = [fit.framing for fit in detect(chunks)] if chunks else []
-        for framing in framings:
-            if converts(framing.name) and (device is None or DEVICES[device].speaks(framing.name)):
-                self.remarks.setdefault(f"the capture names no framing; {framing} was detected")
-                if self._handed > -inf:  # it was assumed for a part that had no host bytes
-                    self.remarks.pop(_ASSUMED, None)
-                return framing.name, framing.settings
-        if device is None and chunks and not self._said.values:
-            raise InputError(
-                "the capture does not say what the unit is, and no framing fits its bytes; "
-                "give --device, and its settings with --set"
-            )
-        self.remarks.setdefault(_ASSUMED)
-        return None, {}
-
-
-def _adapter_format(reads: list[tuple[float, bytes]], writes: list[tuple[float, bytes]]) -> str:
-    """The data format of the first frame that the adapter sent, or else that it was sent."""
-    for pieces in (reads, writes):
-        for event in decoder("usbcan").decode(b"".join(data for _, data in pieces[:64])[:_SAMPLE]):
-            if isinstance(event, Item) and isinstance(event.value, Frame):
-                return "fixed" if event.raw[1] == 0x55 else "variable"
-    return "variable"

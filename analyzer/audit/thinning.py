@@ -6,7 +6,6 @@ The judge then gets the rest as an ordinary stretch, and must itself pair the fr
 run did. If it does not, it gets the whole window.
 """
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
 
@@ -15,6 +14,7 @@ import numpy as np
 from analyzer.audit.adapter import CROSSING, STATUS_REQUEST
 from analyzer.audit.converter_output import why_forbidden
 from analyzer.audit.diagnosis import CACHE_TIME, TIMES_TO_LEARN
+from analyzer.audit.host_frames import HostFrames
 from analyzer.audit.host_input import BACK_TO_BACK
 from analyzer.audit.matches import MATCH, NO_MATCHES
 from analyzer.audit.model import TO_CAN, TO_HOST, Rules, Stretch
@@ -23,13 +23,9 @@ from analyzer.audit.runs import Runs, Timed, answers, keys_of
 from analyzer.audit.sides import Part, Pieces, Sides
 from analyzer.devices.adapter import SETTLING_TIME, Adapter
 from analyzer.devices.settings import Settings
-from dissectors import Frame
 from dissectors.frame import ESI_FLAG
-from dissectors.framings import Framing
-from dissectors.framings.standard import record_size
-from dissectors.framings.usbcan import LONG_START, UsbCanFixed, UsbCanVariable
 from dissectors.streams import Command, Item
-from dissectors.streams.bulk import BulkDecoder, FrameColumns, fastest_decoder
+from dissectors.streams.bulk import FrameColumns
 from dissectors.streams.bulk.arrays import Array
 
 #: How many right pairs the judge sees on each side of a difference: enough to find its step again, and to learn from
@@ -37,9 +33,6 @@ from dissectors.streams.bulk.arrays import Array
 MARGIN, END_MARGIN = 3, 24
 #: Below this many packets, NumPy's overhead outweighs its speed.
 MIN_PACKETS = 1024
-#: The size of a variable frame with no data, by whether it is extended; and the place of a fixed frame's reserved byte.
-_BARE_SIZES = np.array([UsbCanVariable.places(extended=kind)["data"].offset + 1 for kind in (False, True)])
-_RESERVED_AT = UsbCanFixed.places()["data"].end
 
 
 @dataclass
@@ -74,43 +67,6 @@ class Thinned:
         return all((matches[name][rows] == borders[name]).all() for name in ("output_start", "time"))
 
 
-class _HostFrames:
-    """The frames in the host's writes or reads. One is `odd` if it is not as most are, or has other bytes before it."""
-
-    def __init__(self, pieces: Pieces, settings: Settings) -> None:
-        framing = Framing("usbcan" if settings.has("commands") else settings.framing)
-        decoder, octets = fastest_decoder(framing), np.frombuffer(pieces.data, np.uint8)
-        assert isinstance(decoder, BulkDecoder)
-        frames, starts, events = decoder.harvest(pieces.data)
-        odd = np.zeros(len(starts), bool)
-        if settings.has("commands"):
-            fixed = octets[starts + 1] == LONG_START[1]
-            ends = starts + np.where(
-                fixed, UsbCanFixed.size(), _BARE_SIZES[frames.extended * 1] + frames.length
-            )
-            odd = fixed & (octets.take(starts + _RESERVED_AT, mode="clip") != 0)
-        else:
-            ends = starts + record_size(settings.fd)
-        items = [event for event in events + decoder.flush() if isinstance(event, Item)]
-        self.commands = [item for item in items if isinstance(item.value, Command)]
-        if singles := [(item, item.value) for item in items if isinstance(item.value, Frame)]:
-            starts = np.append(starts, [item.offset for item, _ in singles])
-            order = starts.argsort(kind="stable")
-            frames = FrameColumns.join([frames, FrameColumns.of([frame for _, frame in singles])]).select(
-                order
-            )
-            ends = np.append(ends, [item.offset + item.length for item, _ in singles])[order]
-            starts, odd = starts[order], np.append(odd, np.ones(len(singles), bool))[order]
-        self.frames, self.keys, self.starts, self.ends = frames, keys_of(frames), starts, ends
-        self.odd: Array = odd | (starts != np.append(0, ends[:-1]))
-        numbers = np.arange(len(pieces)).repeat(pieces.sizes)  # quicker than a search for each frame
-        self.first_times, self.last_times = pieces.times[numbers[starts]], pieces.times[numbers[ends - 1]]
-        self.starts_piece: Array = (starts == 0) | (numbers[starts] != numbers[starts - 1])
-        #: When bytes that are no frame began.
-        strays = np.append(0, ends)[np.append(starts, len(octets)) != np.append(0, ends)]
-        self.stray_times = pieces.times[numbers[strays]]
-
-
 class _Pairs:
     """The pairs in one way's runs, by their rows among the inputs and the outputs. The judge sees those `shown`."""
 
@@ -142,114 +98,149 @@ class _Pairs:
             self.shown[1:] |= self.shown[:-1].copy()
             self.shown[:-1] |= self.shown[1:].copy()
 
-    def borders(self) -> Array:
-        """Which pairs are shown, and next to one that is not."""
-        beside: Array = np.append(False, ~self.shown[:-1]) | np.append(~self.shown[1:], False)
-        return self.shown & beside[: len(self.shown)]
+    def record(self, way: str, result: Thinned, **columns: Array) -> None:
+        """Puts the pairs into `result` as matches, which have these `columns` besides their times."""
+        matches, hidden = np.zeros(len(self.times), MATCH), ~self.shown
+        for name, column in {"time": self.times, "began": np.inf, **columns}.items():
+            matches[name] = column
+        beside = (np.append(False, hidden[:-1]) | np.append(hidden[1:], False))[: len(hidden)]
+        result.left_out[way], result.borders[way] = matches.compress(hidden), matches[self.shown & beside]
+        result.doubts[way] = self.doubts
 
 
 def thinned(window: Part, rules: Rules) -> Thinned:
     stretch, sides = window
-    settings, bus = stretch.settings, sides.frames
-    if len(sides) < MIN_PACKETS or not _is_frame_for_frame(settings, sides.writes):
+    if len(sides) < MIN_PACKETS or not _is_frame_for_frame(stretch.settings, sides.writes):
         return Thinned(sides)
-    written, read = _HostFrames(sides.writes, settings), _HostFrames(sides.reads, settings)
-    adapter, settled = _last_adapter(stretch, sides.writes, written.commands)
-    if (adapter.settings if adapter else settings).can_mode != "normal":
+    thinning = _Thinning(window, rules)
+    if thinning.settings.can_mode != "normal":
         return Thinned(sides)
-    if settings.has("network") and (sides.reads.times[:1] < stretch.start + CACHE_TIME).any():
-        settled = sides.reads.times[0] + BURST  # the judge looks for the unit's cache in these
-    keys, host_inputs = keys_of(bus), Timed(written.keys, written.last_times)
+    thinning.pair()
+    thinning.show_what_bears_on_strays()
+    thinning.show_what_is_not_plain()
+    return thinning.result()
 
-    # Where the capture cannot tell, a frame is the unit's if a write calls for it, and otherwise input.
-    heard = (bus.sent != 1).nonzero()[0]
-    heard_times = np.maximum.accumulate(bus.time[heard])
-    is_own = bus.sent[heard] == 0
-    if rules.other_nodes or len(heard) == len(bus) or not is_own.all():
-        is_own = answers(
-            Timed(written.keys, written.last_times - rules.skew), Timed(keys[heard], heard_times)
+
+class _Thinning:
+    """The steps of `thinned`, in their order."""
+
+    def __init__(self, window: Part, rules: Rules) -> None:
+        (self._stretch, self._sides), self._rules, settings = window, rules, window.stretch.settings
+        self._written, self._read = (
+            HostFrames(pieces, settings) for pieces in (window.sides.writes, window.sides.reads)
         )
-    own, own_times, is_input = heard[is_own], heard_times[is_own], np.ones(len(bus), bool)
-    is_input[own] = False
-    stopped = is_input & _stopped(settings, adapter, bus)
-    inputs = (is_input & ~stopped if adapter is None else is_input).nonzero()[0]
-    inputs = inputs[bus.time[inputs].argsort(kind="stable")]
+        self._adapter, self._settled = _last_adapter(
+            window.stretch, window.sides.writes, self._written.commands
+        )
+        #: The settings at the window's end.
+        self.settings = self._adapter.settings if self._adapter else settings
+        self._bus, self._keys = window.sides.frames, keys_of(window.sides.frames)
 
-    to_can = _Pairs(TO_CAN, stretch, rules, host_inputs, Timed(keys[own], own_times), 0.0)
-    early, host_outputs = (bus.sent[inputs] != 1) * rules.timeout, Timed(read.keys, read.first_times)
-    to_host = _Pairs(TO_HOST, stretch, rules, Timed(keys[inputs], bus.time[inputs]), host_outputs, early)
-    write_rows, own_rows, input_rows, read_rows = (
-        to_can.inputs,
-        own[to_can.outputs],
-        inputs[to_host.inputs],
-        to_host.outputs,
-    )
-
-    # What is not paired stays in any case. So must whatever it may be a copy of, or show to be out of place.
-    unpaired = ~stopped | ((bus.sent == 0) & (not rules.other_nodes)) | (adapter is not None)
-    unpaired[own_rows] = unpaired[input_rows] = False
-    strays = unpaired & (bus.sent != 1)
-    needed_writes = _causes(host_inputs, Timed(keys[strays], bus.time[strays] + rules.skew))
-    strays = _all_but(read_rows, len(read.keys))
-    candidates = Timed(np.where(is_input, keys, ~keys), bus.time)
-    needed = stopped & (adapter is not None) | _causes(
-        candidates, Timed(read.keys[strays], read.first_times[strays] + rules.skew)
-    )
-    if len(missed := written.last_times[_all_but(write_rows, len(written.keys))]):
-        # A frame that the filter stops may be the unit's own, altered.
-        latest = np.append(-np.inf, missed)[missed.searchsorted(bus.time + rules.skew, "right")]
-        needed |= stopped & (bus.sent != 1) & (bus.time - latest <= rules.timeout)
-    if adapter:
-        for host in (written, read):
-            host.odd |= (host.ends - host.starts == UsbCanFixed.size()) != (
-                adapter.settings.format == "fixed"
+    def pair(self) -> None:
+        """Tells the unit's frames from its input, and finds the runs of both ways."""
+        stretch, rules, bus, keys, written = self._stretch, self._rules, self._bus, self._keys, self._written
+        heard = (bus.sent != 1).nonzero()[0]
+        heard_times, is_own = np.maximum.accumulate(bus.time[heard]), bus.sent[heard] == 0
+        if rules.other_nodes or len(heard) == len(bus) or not is_own.all():  # the capture cannot tell
+            is_own = answers(
+                Timed(written.keys, written.last_times - rules.skew), Timed(keys[heard], heard_times)
             )
-    to_can.shown |= (written.odd | needed_writes)[write_rows] | (to_can.times <= settled)
-    to_host.shown |= needed[input_rows] | read.odd[read_rows] | (to_host.times <= settled)
-    # Stray text is no banner if the unit has just been at work on the bus.
-    to_can.shown[(own_times[to_can.outputs].searchsorted(read.stray_times) - 1)[: len(own_rows) and None]] = (
-        True
-    )
-    for pairs, frames in ((to_can, written.frames), (to_host, bus.select(inputs))):
-        pairs.show_lessons(frames, stretch.history.judged_until)
-        pairs.add_margins()
-    # What a unit may do with a frame depends on the rest of its write, so writes stay or go whole.
-    groups, stays = written.starts_piece.cumsum(), np.ones(len(written.keys), bool)
-    stays[write_rows] = to_can.shown
-    to_can.shown = np.bincount(groups, stays)[groups[write_rows]] > 0
+        own, own_times = heard[is_own], heard_times[is_own]
+        self._is_input = _all_but(own, len(bus))
+        self._stopped = self._is_input & _stopped(self.settings, self._adapter, bus)
+        # The adapter's filter is only reported, so what it should stop may come all the same.
+        inputs = (self._is_input if self._adapter else self._is_input & ~self._stopped).nonzero()[0]
+        inputs = inputs[bus.time[inputs].argsort(kind="stable")]
+        early, reads = (bus.sent[inputs] != 1) * rules.timeout, Timed(self._read.keys, self._read.first_times)
+        self._to_can = _Pairs(
+            TO_CAN, stretch, rules, Timed(written.keys, written.last_times), Timed(keys[own], own_times), 0.0
+        )
+        self._to_host = _Pairs(TO_HOST, stretch, rules, Timed(keys[inputs], bus.time[inputs]), reads, early)
+        #: For each pair, its row among the bus's frames; and when the unit's frames came.
+        self._own_rows, self._input_rows = own[self._to_can.outputs], inputs[self._to_host.inputs]
+        self._own_times = own_times[self._to_can.outputs]
+        self._inputs = inputs
 
-    can_matches, host_matches = np.zeros(len(write_rows), MATCH), np.zeros(len(read_rows), MATCH)
-    can_columns = (
-        own_times[to_can.outputs],
-        written.starts[write_rows],
-        written.ends[write_rows],
-        own_rows,
-        own_rows + 1,
-    )
-    host_columns = read.last_times[read_rows], 0, 0, read.starts[read_rows], read.ends[read_rows]
-    result = Thinned(sides)
-    for way, pairs, matches, columns in (
-        (TO_CAN, to_can, can_matches, can_columns),
-        (TO_HOST, to_host, host_matches, host_columns),
-    ):
-        for name, column in zip(MATCH.names or (), (pairs.times, np.inf, *columns), strict=True):
-            matches[name] = column
-        result.left_out[way], result.borders[way] = matches.compress(~pairs.shown), matches[pairs.borders()]
-        result.doubts[way] = pairs.doubts
-    unpaired |= needed
-    unpaired[own_rows], unpaired[input_rows] = to_can.shown, to_host.shown
-    result.rows = unpaired.nonzero()[0]
-    result.written = _outside(result.left_out[TO_CAN], "input", len(sides.writes.data))
-    result.read = _outside(result.left_out[TO_HOST], "output", len(sides.reads.data))
-    result.sides = Sides(
-        sides.writes.select(result.written), sides.reads.select(result.read), bus.select(result.rows)
-    )
-    return result
+    def show_what_bears_on_strays(self) -> None:
+        """What is not paired is always shown. So must be whatever it may be a copy of, or show to be out of place."""
+        bus, keys, written, read, rules = self._bus, self._keys, self._written, self._read, self._rules
+        # A frame that a converter's settings stop needs no pair, unless it is surely the unit's own.
+        unpaired = ~self._stopped | ((bus.sent == 0) & (not rules.other_nodes)) | bool(self._adapter)
+        unpaired[self._own_rows] = unpaired[self._input_rows] = False
+        strays = unpaired & (bus.sent != 1)
+        copied = _causes(
+            Timed(written.keys, written.last_times), Timed(keys[strays], bus.time[strays] + rules.skew)
+        )
+        self._to_can.shown |= copied[self._to_can.inputs]
+        strays, inputs = (
+            _all_but(self._to_host.outputs, len(read.keys)),
+            np.where(self._is_input, keys, ~keys),
+        )
+        needed = _causes(
+            Timed(inputs, bus.time), Timed(read.keys[strays], read.first_times[strays] + rules.skew)
+        )
+        if len(missed := written.last_times[_all_but(self._to_can.inputs, len(written.keys))]):
+            # A frame that the settings stop may be the unit's own, altered.
+            latest = np.append(-np.inf, missed)[missed.searchsorted(bus.time + rules.skew, "right")]
+            needed |= self._stopped & (bus.sent != 1) & (bus.time - latest <= rules.timeout)
+        self._to_host.shown |= (needed | self._stopped)[self._input_rows]
+        self._shown_frames = unpaired | needed
+        if len(self._own_times):  # stray text is no banner if the unit has just been at work on the bus
+            self._to_can.shown[self._own_times.searchsorted(read.stray_times) - 1] = True
+
+    def show_what_is_not_plain(self) -> None:
+        stretch, written, to_can, to_host = self._stretch, self._written, self._to_can, self._to_host
+        settled, first_read = self._settled, self._sides.reads.times[:1]
+        if self.settings.has("network") and (first_read < stretch.start + CACHE_TIME).any():
+            settled = first_read[0] + BURST  # the judge looks for the unit's cache in these
+        to_can.shown |= written.odd(self.settings)[to_can.inputs] | (to_can.times <= settled)
+        to_host.shown |= self._read.odd(self.settings)[to_host.outputs] | (to_host.times <= settled)
+        for pairs, frames in ((to_can, written.frames), (to_host, self._bus.select(self._inputs))):
+            pairs.show_lessons(frames, stretch.history.judged_until)
+            pairs.add_margins()
+        # What a unit may do with a frame depends on the rest of its write, so writes are shown whole.
+        writes, shown = written.starts_piece.cumsum(), np.ones(len(written.keys), bool)
+        shown[to_can.inputs] = to_can.shown
+        to_can.shown = np.bincount(writes, shown)[writes[to_can.inputs]] > 0
+
+    def result(self) -> Thinned:
+        sides, written, read, result = self._sides, self._written, self._read, Thinned(self._sides)
+        writes, reads, own = self._to_can.inputs, self._to_host.outputs, self._own_rows
+        self._to_can.record(
+            TO_CAN,
+            result,
+            came=self._own_times,
+            input_start=written.starts[writes],
+            input_end=written.ends[writes],
+            output_start=own,
+            output_end=own + 1,
+        )
+        self._to_host.record(
+            TO_HOST,
+            result,
+            came=read.last_times[reads],
+            output_start=read.starts[reads],
+            output_end=read.ends[reads],
+        )
+        self._shown_frames[own], self._shown_frames[self._input_rows] = (
+            self._to_can.shown,
+            self._to_host.shown,
+        )
+        result.rows = self._shown_frames.nonzero()[0]
+        result.written = _outside(result.left_out[TO_CAN], "input", len(sides.writes.data))
+        result.read = _outside(result.left_out[TO_HOST], "output", len(sides.reads.data))
+        result.sides = Sides(
+            sides.writes.select(result.written),
+            sides.reads.select(result.read),
+            self._bus.select(result.rows),
+        )
+        return result
 
 
 def _is_frame_for_frame(settings: Settings, writes: Pieces) -> bool:
     """Whether each message is one frame, and keeps the time of its write, which a logic analyser's bytes do not."""
-    if not settings.has("commands") and (settings.mode != "standard" or settings.direction == "to-host"):
+    is_stopped = settings.direction == "to-host" and len(writes) > 0
+    if not settings.has("commands") and (settings.mode != "standard" or is_stopped):
         return False
     single = writes.sizes == 1
     return not (single[1:] & single[:-1] & (np.diff(writes.times) < BACK_TO_BACK * settings.byte_time)).any()
@@ -270,15 +261,14 @@ def _last_adapter(stretch: Stretch, writes: Pieces, commands: list[Item]) -> tup
 
 def _stopped(settings: Settings, adapter: Adapter | None, frames: FrameColumns) -> Array:
     """Which frames the settings keep from the host. The judge's own rule is asked once for each kind of frame."""
-    stops: Callable[[Frame], object]
-    if adapter:
-        stops = lambda frame: not adapter.accepts(frame)  # noqa: E731
-        by_id = bool(adapter.settings.filter_mask or adapter.listed)
-    else:
-        stops, by_id = lambda frame: why_forbidden(settings, frame), settings.filter == "list"
+    by_id = bool(settings.filter_mask or adapter.listed) if adapter else settings.filter == "list"
     kinds = (frames.id if by_id else 0) + frames.extended * (1 << 29) + frames.fd * (1 << 30)
     _, firsts, numbers = np.unique(kinds, return_index=True, return_inverse=True)
-    found: Array = np.array([bool(stops(frame)) for frame in frames.select(firsts).frames()], bool)[numbers]
+    examples = frames.select(firsts).frames()
+    stops = [
+        not adapter.accepts(each) if adapter else bool(why_forbidden(settings, each)) for each in examples
+    ]
+    found: Array = np.array(stops, bool)[numbers]
     return found
 
 

@@ -3,8 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import lru_cache
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 from dissectors import Frame

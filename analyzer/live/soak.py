@@ -31,6 +31,7 @@ from analyzer.core.clock import now
 from analyzer.core.entries import Note
 from analyzer.core.files import replacing
 from analyzer.core.spool import pickled
+from analyzer.devices.profile_file import chosen_device
 from analyzer.devices.unit import Description
 from analyzer.errors import BenchError
 from analyzer.links.ports import Event
@@ -79,7 +80,9 @@ class LiveAudit:
 class Soak:
     """The capture's end of it. The findings and the summary are printed on `screen`, and `say` gets notices."""
 
-    def __init__(self, rules: Rules, screen: TextIO, say: Callable[[str], None]) -> None:
+    def __init__(
+        self, rules: Rules, screen: TextIO, say: Callable[[str], None], profile: Path | None = None
+    ) -> None:
         self._screen, self._say = screen, say
         # A terminal that is paused must not hold up the capture. It holds up the judge instead.
         self._printer = ThreadPoolExecutor(1)
@@ -89,7 +92,7 @@ class Soak:
         self._skipping = self._failed = False
         self._asked = now()
         self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-        self._working = self._printer.submit(self._ask, _start, rules)
+        self._working = self._printer.submit(self._ask, _start, rules, profile)
         self._working.result()  # its imports are not to compete with the capture
 
     def add(self, events: list[Event]) -> None:
@@ -151,8 +154,9 @@ class Soak:
 _audit: LiveAudit
 
 
-def _start(rules: Rules) -> list[str]:
+def _start(rules: Rules, profile: Path | None) -> list[str]:
     global _audit
+    chosen_device(None, profile)  # the recording names the device, which this process must then know
     _audit = LiveAudit(rules)
     gc.set_threshold(100_000)  # as for the audit of a file
     for name in (

@@ -5,7 +5,7 @@ import sys
 from contextlib import ExitStack, closing, suppress
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TextIO
+from typing import Annotated
 
 import typer
 
@@ -13,9 +13,6 @@ from analyzer.cli import live_options as options
 from analyzer.cli.live_options import option
 from analyzer.core import stopping
 from analyzer.errors import BenchError, InputError
-
-if TYPE_CHECKING:
-    from analyzer.live.soak import Soak
 
 
 class ViewName(StrEnum):
@@ -112,7 +109,7 @@ def capture(
     if str(json) == "-":
         raise InputError("--json needs a file here, since the findings are printed as they come")
     require_outputs([json, Path(output) if output and json else None])
-    limits = {"timeout": _time("--timeout", timeout), "idle_gap": _time("--idle-gap", idle_gap)}
+    longest, gap = _time("--timeout", timeout), _time("--idle-gap", idle_gap)
     file = (
         None
         if output is None
@@ -126,7 +123,13 @@ def capture(
         stopping.end_with_reader()
     sys.setswitchinterval(0.0005)  # or a busy view would keep the readers from a port with a small buffer
     with ExitStack() as outer, ExitStack() as stack:
-        soak = outer.enter_context(closing(_soak(strict, limits, screen))) if audit else None
+        soak = None
+        if audit:
+            from analyzer.audit.model import Rules
+            from analyzer.live.soak import Soak
+
+            rules = Rules(strict, longest or Rules.timeout, gap or Rules.idle_gap)
+            soak = outer.enter_context(closing(Soak(rules, screen, say, profile)))
         ports = stack.enter_context(connection.listening(unit))
         tapped = stack.enter_context(closing(Tap(tap, unit.line, ports))) if tap else None
         if file:
@@ -168,15 +171,6 @@ def capture(
         say(f"{session.totals}{files}")
         if soak and soak.finish(json):
             raise typer.Exit(1)
-
-
-def _soak(strict: bool, limits: dict[str, float | None], screen: TextIO) -> "Soak":
-    from analyzer.audit.model import Rules
-    from analyzer.cli.reading import say
-    from analyzer.live.soak import Soak
-
-    rules = Rules(strict, limits["timeout"] or Rules.timeout, limits["idle_gap"] or Rules.idle_gap)
-    return Soak(rules, screen, say)
 
 
 def _time(name: str, text: str | None) -> float | None:

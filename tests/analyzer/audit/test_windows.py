@@ -190,6 +190,19 @@ def test_a_file_is_read_in_columns_with_the_same_result(tmp_path):
         assert len(report["stretches"]) == 2 and report == as_a_whole(other.entries())
 
 
+@pytest.mark.parametrize("offset", [-100.0, None])
+def test_two_long_logs_are_merged_a_batch_at_a_time(offset, monkeypatch):
+    monkeypatch.setattr("analyzer.audit.sources._BATCH", 37)
+    monkeypatch.setattr("analyzer.audit.sources._CANDIDATES", 100)
+    frames = frames_of(1200)
+    log = harmed(traffic(STANDARD, frames[:600], frames[600:]), 5, seed=4, kinds=["lost"])
+    host = [replace(log[0], time=log[1].time), *(entry for entry in log if isinstance(entry, Chunk))]
+    bus = [replace(entry, time=entry.time + 100) for entry in overheard(log) if isinstance(entry, BusFrame)]
+    report = audit_logs([("bus", bus), ("host", host)], Description(), Rules(), offset)
+    assert [f.input for f in report.findings] == [f.input for f in audited(log).findings]
+    assert (report.counts, len(report.stretches)) == ({"lost": 5}, 1)
+
+
 def test_a_capture_that_is_out_of_order_is_held_whole_or_refused():
     log = traffic(STANDARD, frames_of(17_000), gap=0.002)
     log.sort(key=lambda entry: isinstance(entry, Chunk))
@@ -202,7 +215,7 @@ def test_a_capture_that_is_out_of_order_is_held_whole_or_refused():
 @pytest.mark.parametrize("unit", [STANDARD, UNITS["transparent"]], ids=["standard", "transparent"])
 def test_memory_does_not_grow_with_the_capture_even_if_half_is_lost(unit, monkeypatch):
     monkeypatch.setattr("analyzer.core.spool._IN_MEMORY", 1)
-    monkeypatch.setattr("analyzer.audit.stretches._SAMPLE", 10)
+    monkeypatch.setattr("analyzer.audit.identity._SAMPLE", 10)
 
     def peak(count):
         def entries():
