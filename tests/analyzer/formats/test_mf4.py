@@ -1,4 +1,4 @@
-import subprocess
+import gc
 import sys
 from importlib.util import find_spec
 
@@ -40,11 +40,10 @@ def test_a_canedge_file(samples):
 
 
 @needs_asammdf
-def test_a_damaged_file_gets_one_message_and_no_traceback():
-    command = [sys.executable, "-m", "analyzer", "decode", "-"]
-    done = subprocess.run(command, input=UNFINALISED.read_bytes()[:600], capture_output=True, check=False)
-    assert (done.returncode, b"damaged or cut short" in done.stderr, b"Traceback" in done.stderr) == (
-        2,
-        True,
-        False,
-    )
+def test_a_damaged_file_leaves_nothing_that_prints_a_traceback_later(monkeypatch):
+    reports = []
+    monkeypatch.setattr(sys, "unraisablehook", reports.append)
+    with pytest.raises(InputError, match="damaged or cut short"):
+        Result(UNFINALISED.read_bytes()[:600])
+    gc.collect()
+    assert reports == []

@@ -318,3 +318,10 @@ def test_frames_without_a_length_or_labels_are_read_as_the_refusal_advises():
     with pytest.raises(InputError) as refusal:
         Result(text)
     assert Result(text, input_format=str(refusal.value).split()[-1]).frames == FRAMES
+
+
+@pytest.mark.parametrize("stamp", STAMPS)
+def test_a_long_log_that_is_read_in_bulk_has_the_same_times(stamp):
+    lines = [written(stamp + " RX {w.hex(' ')}").splitlines()[n // 100] for n in range(600)]
+    times = [START.timestamp() + n // 100 / 100 for n in range(600)]
+    assert Result("\n".join([*lines, ""])).column("time") == pytest.approx(times, abs=1e-5, rel=0)
