@@ -13,7 +13,7 @@ from pathlib import Path
 from analyzer.core.entries import BusFrame, Chunk, Entries, Entry, Note, Notify
 from analyzer.decode.detection import detect
 from analyzer.decode.selection import EPOCH_FROM
-from analyzer.errors import InputError, reason
+from analyzer.errors import InputError, on_os_error
 from analyzer.formats.recognition import RAW, RECORDING, TEXT, recognise
 from analyzer.formats.source import Source
 
@@ -83,7 +83,7 @@ def natural(path: Path) -> list[str]:
 def files_in(folder: Path, *, deep: bool = False) -> list[Path]:
     """The files in a folder by name, but for hidden ones and documents. With `deep`, those of its folders too."""
     files = []
-    try:
+    with on_os_error(InputError, f"cannot read {folder}"):
         for path in sorted(folder.iterdir(), key=natural):
             if path.name.startswith("."):
                 continue
@@ -91,8 +91,6 @@ def files_in(folder: Path, *, deep: bool = False) -> list[Path]:
                 files.append(path)
             elif deep and path.is_dir() and not path.is_symlink():
                 files += files_in(path, deep=True)
-    except OSError as error:
-        raise InputError(f"cannot read {folder}: {reason(error)}") from error
     return files
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import BinaryIO, cast
 
-from analyzer.errors import InputError, reason
+from analyzer.errors import InputError, on_os_error, reason
 
 #: How much is read at a time. It keeps the arrays of one step inside the processor's cache.
 BLOCK = 1 << 20
@@ -102,13 +102,11 @@ class Source:
         """The last bytes of a plain file on disk that is longer than its head; nothing for any other."""
         if not self.size or self.size <= HEAD or self.compression:
             return b""
-        try:
+        with on_os_error(InputError, f"cannot read {self.name}"):
             position = self._file.tell()
             self._file.seek(self.size - HEAD)
             data = self._file.read(HEAD)
             self._file.seek(position)
-        except OSError as error:
-            raise InputError(f"cannot read {self.name}: {reason(error)}") from error
         return data
 
     def blocks(self) -> Iterator[bytes]:
@@ -124,11 +122,9 @@ class Source:
         """A temporary copy, for a format that is not read from start to end. It also serves pipes and gzip."""
         with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             path = Path(folder, f"copy{ending}")
-            try:
-                with path.open("wb") as copy:
-                    copy.writelines(self.blocks())
-            except OSError as error:
-                raise InputError(f"cannot make a temporary copy of {self.name}: {reason(error)}") from error
+            failing = on_os_error(InputError, f"cannot make a temporary copy of {self.name}")
+            with failing, path.open("wb") as copy:
+                copy.writelines(self.blocks())
             yield path
 
     def close(self) -> None:
@@ -137,10 +133,8 @@ class Source:
 
     def _piece(self, size: int) -> bytes:
         if self._packed is None:
-            try:
+            with on_os_error(InputError, f"cannot read {self.name}"):
                 return self._raw.read(size)
-            except OSError as error:
-                raise InputError(f"cannot read {self.name}: {reason(error)}") from error
         if not self.damage:
             try:
                 return self._packed.read1(size)
@@ -154,10 +148,8 @@ class Source:
 def _open(path: Path) -> BinaryIO:
     if path.is_dir():
         raise InputError(f"cannot read {path}: it is a folder")
-    try:
+    with on_os_error(InputError, f"cannot read {path}"):
         return path.open("rb")
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {reason(error)}") from error
 
 
 def _size(file: BinaryIO) -> int | None:
