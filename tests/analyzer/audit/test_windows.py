@@ -13,6 +13,7 @@ from analyzer.audit.run import audit_logs
 from analyzer.audit.stretches import OutOfOrder
 from analyzer.devices.adapter import settings_command
 from analyzer.devices.unit import Description
+from analyzer.live.soak import LiveAudit
 from analyzer.offline import BusFrame, Chunk, Log, Note
 from dissectors import Frame
 from dissectors.framings.usbcan import encode_command
@@ -236,3 +237,15 @@ def test_memory_does_not_grow_with_the_capture_even_if_half_is_lost(unit, monkey
     framer = settings_of(*unit).host_framing().encoder()
     peak(100)  # for the imports and caches
     assert peak(6000) < 1.3 * peak(2000)
+
+
+def test_a_live_audit_prints_each_finding_within_seconds_and_agrees_with_the_file_s():
+    frames = frames_of(1200)
+    log = overheard(harmed(traffic(UNITS["fixed"], frames[:600], frames[600:], gap=0.05), 10, seed=5))
+    del log[0].details["settings"]["format"]  # a capture does not know it until frames come
+    live, delays = LiveAudit(Rules()), []
+    for second in range(38):
+        lines = live.add([e for e in log if second <= e.time - START < second + 1], START + second + 1)
+        delays += [START + second + 1 - float(line.split()[0]) for line in lines if line[0] != " "]
+    assert live.finish() == [] and len(delays) == 10 and max(delays) < 4
+    assert live.report.findings == audited(log).findings
