@@ -1,6 +1,6 @@
 """Measures the commands for live work, and prints the tables of docs/performance.md.
 
-    python benchmarks/live.py [capture] [replay] [interface] [audit] [verdicts] [explore] [--seconds 60] [--jobs 1]
+    python benchmarks/live.py [capture] [replay] [interface] [verdicts] [explore] [--seconds 60] [--jobs 1]
 
 With no name it runs them all, which takes about an hour. It needs ptys, and so Linux or macOS.
 """
@@ -25,13 +25,9 @@ from pathlib import Path
 
 import can
 
-from analyzer.devices.catalog import DEVICES
-from analyzer.devices.settings import Settings
 from analyzer.emulator.quirks import FAULTS, VARIANTS
-from analyzer.formats.recording import RecordingWriter
 from analyzer.offline import Chunk, Log
 from dissectors import Frame
-from dissectors.framings.standard import encode_record
 from dissectors.framings.usbcan import encode_variable
 
 CANPROOF = [sys.executable, "-m", "analyzer"]
@@ -202,46 +198,6 @@ def data_path_faults() -> list[tuple[str, str, str, bool]]:
     ]
 
 
-def audit(folder: Path, options: argparse.Namespace) -> None:
-    """Standard mode, half the frames each way, one in a thousand lost."""
-    rows, file, report = [], folder / "audit.pcapng", folder / "audit.json"
-    for count in (125_000, 250_000, 500_000, 1_000_000):
-        with file.open("wb") as output:
-            writer = RecordingWriter(output)
-            writer.settings(
-                1e9, "can316", "standard", Settings.of(DEVICES["can316"], {"mode": "standard"}).as_json()
-            )
-            for number, frame in enumerate(frames(count)):
-                moment, record, kept = (
-                    1e9 + 0.002 * number,
-                    encode_record(frame, False),
-                    number % 2000 not in (500, 1501),
-                )
-                if number % 2:
-                    writer.host(moment, record, True)
-                    _ = kept and writer.can(moment + 0.001, frame, False)
-                else:
-                    writer.can(moment, frame, True)
-                    _ = kept and writer.host(moment + 0.001, record, False)
-        child = subprocess.Popen(
-            [*CANPROOF, "audit", file, "--json", report], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-        )
-        usage = os.wait4(child.pid, 0)[2]
-        peak = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-        seconds, found = usage.ru_utime + usage.ru_stime, len(json.loads(report.read_text())["findings"])
-        rows.append(
-            [
-                f"{count:,}",
-                f"{seconds:.1f}",
-                f"{seconds / count * 1e6:.1f}",
-                f"{peak:.0f}",
-                count // 1000,
-                found,
-            ]
-        )
-    table(["Frames", "Processor seconds", "µs a frame", "Memory, MB", "Lost", "Findings"], rows)
-
-
 def verdicts(folder: Path, options: argparse.Namespace) -> None:
     """Audits what ``check --record`` records of each kind of emulator."""
 
@@ -302,7 +258,7 @@ def explore(folder: Path, options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (capture, replay, interface, audit, verdicts, explore)}
+    parts = {part.__name__: part for part in (capture, replay, interface, verdicts, explore)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
