@@ -22,6 +22,7 @@ from analyzer.devices.settings import Settings
 from analyzer.formats.frame_log import BUS_ERROR
 from analyzer.formats.recording import RecordingWriter
 from dissectors import Frame
+from dissectors.framings import Framing
 from dissectors.framings.standard import encode_record
 from dissectors.framings.usbcan import encode_fixed, encode_variable
 
@@ -121,6 +122,40 @@ def by_python_can(path: Path, count: int, fd: bool = True) -> None:
             writer.on_message_received(message)
 
 
+def vector(path: Path, count: int) -> None:
+    """ASC as CANoe writes it: CRLF, two channels, more fields after the data, and now and then a line of statistics."""
+
+    def rest(number: int, frame: Frame) -> str:
+        channel, side = number % 2 + 1, "Rx" if number % 10 else "Tx"
+        mark, data = "x" if frame.extended else "", spaced(frame.data)
+        name = f"{frame.id:X}{mark}"
+        if frame.error:
+            return f"{channel}  ErrorFrame"
+        if frame.fd:
+            fields = (
+                f"1 0 {frame.dlc:x} {frame.length:2} {data}   102203  133   303000 e0006659 46500250 4b140250"
+            )
+            return f"CANFD {channel:3} {side} {name:>10}  {'':32} {fields} 20011736 2001040d"
+        tail = f"Length = 240015 BitCount = 124 ID = {frame.id}{mark}"
+        return f"{channel}  {name:15} {side}   {'r' if frame.remote else 'd'} {frame.length} {data}  {tail}"
+
+    def lines() -> Iterator[str]:
+        yield "date Tue Nov 14 10:13:20.000 pm 2023\nbase hex  timestamps absolute\ninternal events logged\n"
+        rests = [rest(*each) for each in enumerate(traffic(fd=True, errors=True))]
+        for number, (micros, text) in enumerate(timed(rests, count)):
+            yield f"{micros / 1e6:11.6f} {text}\n"
+            if number % 1000 == 0:
+                yield f"{micros / 1e6:11.6f} 1  Statistic: D 2 R 0 XD 0 XR 0 E 0 O 0 B 0.04%\n"
+
+    write_lines(path, lines(), "\r\n")
+
+
+def damaged(path: Path, count: int) -> None:
+    """A candump log with half a line more after each thousand."""
+    rests = [f"can0 {frame}" for frame in traffic()]
+    stamped(path, count, [text + "\n(17000" * (n % 1000 == 999) for n, text in enumerate(rests)])
+
+
 def trc(path: Path, count: int) -> None:
     """Version 2.1. python-can writes no remote or CAN FD frames to it, and reads no error frames."""
 
@@ -194,6 +229,17 @@ def tcp(path: Path, count: int, per_connection: int = 10**9) -> None:
     write_pcap(path, 1, packets())
 
 
+def usb(path: Path, count: int) -> None:
+    """The adapter under Linux usbmon: a submission and a completion for each frame."""
+    heads = struct.Struct("<8xcBBBH18xI28x")
+    packets = [
+        packet
+        for data in map(encode_variable, traffic())
+        for packet in (heads.pack(b"S", 3, 0x82, 5, 1, 32), heads.pack(b"C", 3, 0x82, 5, 1, len(data)) + data)
+    ]
+    write_pcap(path, 220, timed(packets, 2 * count))
+
+
 def recording(
     path: Path, count: int, device: str, settings: dict, fill: Callable[[RecordingWriter], None]
 ) -> None:
@@ -230,6 +276,17 @@ def small_reads(path: Path, count: int) -> None:
     recording(path, count, "usbcan", {}, fill)
 
 
+def whole_reads(settings: dict, path: Path, count: int) -> None:
+    """A CAN316 in a mode that carries data, a frame a read."""
+    encode = Framing(Settings.of(DEVICES["can316"], settings).framing).configured(settings).encode
+
+    def fill(writer: RecordingWriter) -> None:
+        for number, frame in enumerate(traffic()):
+            writer.host(START + number / 1000, encode(Frame(frame.id & 0x7FF, frame.data or b"\0")), False)
+
+    recording(path, count, "can316", settings, fill)
+
+
 def both_sides(device: str, settings: dict, encode: Callable[[Frame], bytes], path: Path, count: int) -> None:
     """Half of the frames go each way, a quarter of the reads end inside a frame, and one frame in 1000 is lost."""
 
@@ -259,6 +316,8 @@ WRITERS: dict[str, Callable[[Path, int], None]] = {
     "signals.log": signal_log,
     "signals.dbc": database,
     "mixed.asc": by_python_can,
+    "vector.asc": vector,
+    "damaged.log": damaged,
     "mixed.blf": by_python_can,
     "mixed.trc": trc,
     "classic.csv": partial(by_python_can, fd=False),
@@ -272,6 +331,11 @@ WRITERS: dict[str, Callable[[Path, int], None]] = {
     "socketcan.pcap": socketcan,
     "tcp.pcap": tcp,
     "connections.pcap": partial(tcp, per_connection=100),
+    "usb.pcap": usb,
+    **{
+        f"{mode}.pcapng": partial(whole_reads, {"mode": mode})
+        for mode in ("header-tail", "transparent", "transparent-id")
+    },
     "reads.pcapng": small_reads,
     "adapter.pcapng": partial(both_sides, "usbcan", {}, encode_variable),
     "standard.pcapng": partial(both_sides, "can316", {"mode": "standard"}, encode_standard),

@@ -129,6 +129,13 @@ def stats(name: str, bench: Bench, frames: int, framing: str | None = None) -> R
     return result
 
 
+def damaged_stats(bench: Bench, frames: int) -> Run:
+    result = bench.best([*CANPROOF, "stats", bench.file("damaged.log", frames), "--json", "-"])
+    totals = json.loads(bench.printed.read_text())["totals"]
+    require("frames and faults", (totals["frames"], totals["faults"]), (frames, frames // 1000))
+    return result
+
+
 def decode(name: str, options: list[str], bench: Bench, frames: int) -> Run:
     return bench.printing([*CANPROOF, "decode", bench.file(name, frames), *options], frames, b" can0 ")
 
@@ -205,7 +212,7 @@ Work = Callable[[Bench, int], Run]
 PEERS: dict[str, tuple[str, Work]] = {
     **{
         name: ("`can.LogReader`", partial(python_peer, LOG_READER, name))
-        for name in ("mixed.asc", "mixed.trc", "mixed.blf", "classic.csv")
+        for name in ("mixed.asc", "vector.asc", "mixed.trc", "mixed.blf", "classic.csv")
     },
     "candump": ("`can.LogReader`, candump log", partial(python_peer, LOG_READER, "classic.log")),
     "seeedstudio": ("the seeedstudio parser", partial(python_peer, SEEEDSTUDIO, "variable.bin")),
@@ -249,12 +256,19 @@ MAIN = {
 }
 OTHER = {
     "candump": Row("`stats`, candump log", partial(stats, "classic.log"), "candump", 10),
+    "vector": Row("`stats`, ASC as CANoe writes it", partial(stats, "vector.asc"), "vector.asc", 6),
+    "damaged": Row("`stats`, candump log, 1 line in 1000 damaged", damaged_stats, "candump", 1),
     "screen": Row("`stats`, candump's screen format", partial(stats, "screen.txt"), "candump", 1),
     "terminal": Row("`stats`, a terminal's hex log", partial(stats, "terminal.txt"), "candump", 1),
     "tcp": Row("`stats`, TCP capture", partial(stats, "tcp.pcap"), "candump", 1),
     "connections": Row(
         "`stats`, TCP, 100 frames a connection", partial(stats, "connections.pcap"), "candump", 1
     ),
+    "usb": Row("`stats`, USB capture", partial(stats, "usb.pcap"), "candump", 1),
+    **{
+        mode: Row(f"`stats`, recording in {mode} mode", partial(stats, f"{mode}.pcapng"), "candump", 1)
+        for mode in ("header-tail", "transparent", "transparent-id")
+    },
     "table": Row("`decode`, candump log", partial(decode, "classic.log", []), "log2asc", 1),
     "pcap": Row(
         "`decode --format candump`, pcap", partial(decode, "socketcan.pcap", ["-fcandump"]), "tshark", 8
@@ -269,6 +283,8 @@ RAW = {
 #: These have no peer. Each runs at two sizes, and its peak memory may grow by `FLAT` at most.
 MEMORY: dict[str, tuple[str, Work]] = {
     "memory-stats": ("`stats`, candump log", partial(stats, "mixed.log")),
+    "memory-blf": ("`stats`, BLF", partial(stats, "mixed.blf")),
+    "memory-reads": ("`stats`, recording of small reads", partial(stats, "reads.pcapng")),
     "memory-convert": ("`convert`, candump log to BLF", partial(convert, "blf")),
     "memory-audit": ("`audit`, standard mode", partial(audit, "standard.pcapng")),
     "memory-replay": ("`replay`, candump log to TCP", replay),

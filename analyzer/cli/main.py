@@ -32,7 +32,8 @@ def _root(
     """
 
 
-def build_app() -> typer.Typer:
+def build_app(wanted: str = "") -> typer.Typer:
+    """With the `wanted` command alone if it has a module of its name, as building all takes 50 ms or more."""
     app = typer.Typer(
         callback=_root,
         no_args_is_help=True,
@@ -41,8 +42,9 @@ def build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
-    for module in pkgutil.iter_modules(commands.__path__):
-        importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
+    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
+    for name in [wanted] if wanted in names else names:
+        importlib.import_module(f"{commands.__name__}.{name}").register(app)
     return app
 
 
@@ -54,7 +56,7 @@ def main() -> None:
         signal.SIGINT, signal.default_int_handler
     )  # a script's background job starts out ignoring it
     try:
-        build_app()(prog_name="canproof")
+        build_app("".join(sys.argv[1:2]))(prog_name="canproof")
     except CanproofError as error:
         print("canproof: " + printable(str(error), keep="\n"), file=sys.stderr)
         sys.exit(error.exit_status)

@@ -43,7 +43,7 @@ _FRAME_TYPES = {
 _SCANNED_COLUMNS = re.compile("N?OT?B?(?:dI|Id?)R?[lL]D")
 _EVENT_TYPES = ("ST", "EC", "EV")
 _KEYWORD = re.compile(r";\s*\$(\w+)\s*=\s*(.*)")
-_START_REMARK = re.compile(rf";\s*Start time:\s*({STAMP})")
+_START_REMARK = rf";\s*Start time:\s*({STAMP})"
 _DAY_ZERO = datetime(1899, 12, 30)
 
 
@@ -66,7 +66,9 @@ class Trc(FrameLog, BulkLines):
             return False
         if found := _KEYWORD.match(line):
             self._keyword(found[1].upper(), found[2])
-        elif (found := _START_REMARK.match(line)) and (self._start is None or found[1].endswith("+00:00")):
+        elif (found := "Start time:" in line and re.match(_START_REMARK, line)) and (
+            self._start is None or found[1].endswith("+00:00")
+        ):
             # Version 1.0 has only this remark. python-can counts $STARTTIME in UTC, and says so here.
             self._start = self.clock.seconds(found[1])
         return True
