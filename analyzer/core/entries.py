@@ -87,7 +87,8 @@ class Problem:
 
 def repeated(value: float, count: int, dtype: type[np.generic]) -> Array:
     """A column with one value, which takes no memory."""
-    return np.broadcast_to(dtype(value), (count,))
+    column: Array = np.ndarray((count,), dtype, dtype(value).tobytes(), 0, (0,))
+    return column
 
 
 def single_value(column: Array) -> int | None:

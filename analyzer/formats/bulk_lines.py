@@ -130,14 +130,17 @@ class BulkLines(Blockwise):
             rows = rows[~requests]
         if len(parts) > 1 or len(rows) < len(batch):
             batch = batch.select(places.take(rows))
-        return rows, replace(batch, time=times.take(rows))
+        return rows, replace(batch, time=times if len(rows) == len(times) else times.take(rows))
 
 
 def _placed(results: Iterable[Scanned], count: int) -> tuple[list[FrameBatch], Array, Array]:
     parts: list[FrameBatch] = []
     places, times = np.full(count, -1), np.zeros(count)
     for lines, frames in results:
-        if len(good := lines.good.nonzero()[0]):
+        if len(lines) == count and not parts and lines.good.any():
+            places, times = np.where(lines.good, lines.rows, -1), frames.time.copy()
+            parts.append(frames)
+        elif len(good := lines.good.nonzero()[0]):
             rows = lines.rows.take(good)
             places[rows], times[rows] = good + sum(map(len, parts)), frames.time.take(good)
             parts.append(frames)

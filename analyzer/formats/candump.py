@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable
-from copy import copy
 from dataclasses import replace
 from itertools import pairwise
 
@@ -184,12 +183,13 @@ def _scan_logged(lines: Cursor) -> tuple[FrameColumns, Array]:
     dlc = lines.character() - 48
     has_dlc = remote & (dlc <= 8)
     lines.advance(has_dlc)
-    counts = copy(lines).word() >> 1
+    marked, mark = lines.from_end(2) == ord(" "), lines.from_end(1)
+    sent = (marked & (mark == ord("T"))).view(np.int8) * 2 + (marked & (mark == ord("R"))) - 1
+    counts = ((lines.ends - lines.at >> 1) - (sent >= 0)).clip(0, 255).astype(np.uint8)
     lines.require(~remote | ((counts == 0) & ~fd))
     data = lines.hex_bytes(counts)
-    sent = lines.skip(b" T").view(np.int8) * 2 - 1
-    sent += lines.skip(b" R")
-    lines.require(sent < 2)
+    lines.require((sent < 0) | (lines.ends - lines.at == 2))
+    lines.advance((sent >= 0).view(np.uint8) * 2)
     lines.end()
     return _scanned_frames(lines, word, digits, counts + dlc * has_dlc, data, remote, flags), sent
 

@@ -14,6 +14,7 @@ text at each position costs as much as thirty steps of arithmetic, so digits are
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from copy import copy
 
@@ -38,6 +39,7 @@ _POWERS = 10 ** np.arange(17)
 _EXACT = 9e15
 #: How many different words `names` tells apart in one block.
 _MAX_NAMES = 64
+_NAME = re.compile(rb"([!-~]{1,16}) ")
 _BASE64 = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/"
 #: The value of each base64 digit, and 255 for any other character.
 _SEXTETS = bytes(_BASE64.find(character) % 256 for character in range(256))
@@ -64,10 +66,11 @@ class Cursor:
 
     def where(self, chosen: Array) -> Cursor:
         """A cursor of its own for those of the good lines that are `chosen`. It is false if there are none."""
-        picks, part = (chosen & self.good).nonzero()[0], copy(self)
-        if len(picks) < len(self):
+        part = copy(self)
+        if not (chosen := chosen & self.good).all():
+            picks = chosen.nonzero()[0]
             part.ends, part.at, part.rows = self.ends.take(picks), self.at.take(picks), self.rows.take(picks)
-        part.good = np.ones(len(picks), bool)
+        part.good = np.ones(len(part), bool)
         return part
 
     def require(self, condition: Array) -> None:
@@ -80,6 +83,9 @@ class Cursor:
 
     def character(self, ahead: int = 0) -> Array:
         return self._octets[ahead:].take(self.at)
+
+    def from_end(self, back: int) -> Array:
+        return self._octets.take(self.ends - back)
 
     def sees(self, literal: bytes) -> Array:
         """Which lines go on with `literal`."""
@@ -96,11 +102,15 @@ class Cursor:
     def skip(self, literal: bytes) -> Array:
         """Pass `literal` in the lines that have it, and say which those are."""
         found = self.sees(literal)
-        self.advance(found.view(np.uint8) * len(literal))
+        if found.all():
+            self.advance(len(literal))
+        elif found.any():
+            self.advance(found.view(np.uint8) * len(literal))
         return found
 
     def expect(self, literal: bytes) -> None:
-        self.require(self.skip(literal))
+        self.require(self.sees(literal))
+        self.advance(len(literal))
 
     def choice(self, *characters: bytes) -> Array:
         """Pass one of these characters, and say where it is among them."""
@@ -108,14 +118,14 @@ class Cursor:
         for place, character in enumerate(characters, 1):
             number += (found == ord(character)).view(np.uint8) * place
         self.require(number > 0)
-        self.advance(number > 0)
+        self.advance(1)
         return number - (number > 0)
 
     def blanks(self) -> Array:
         """Pass any spaces, and say which lines had some."""
         found: Array = self.character() == _SPACE
         if found.any():
-            self.advance(found)
+            self.advance(1 if found.all() else found)
             if (self.character() == _SPACE).any():
                 self._run(lambda text: text != _SPACE)
         return found
@@ -148,12 +158,17 @@ class Cursor:
         self.advance(counts)
         rows = (counts == 32).nonzero()[0]
         for _ in range(8):  # no field is longer, so a line that has such a run fails at its next field
-            if len(rows):
-                self.at[rows] += (counts := count(self.at.take(rows)))
-                rows = rows[counts == 32]
+            if not len(rows):
+                break
+            self.at[rows] += (counts := count(self.at.take(rows)))
+            rows = rows[counts == 32]
 
     def names(self, allowed: Callable[[str], bool]) -> tuple[Array, list[str]]:
         """Pass a word of up to 16 characters, of which there are few different ones: its number, and the words."""
+        first = _NAME.match(self.text, self.at[0])
+        if first and allowed(first[1].decode()) and self.sees(first[0]).all():
+            self.advance(len(first[1]))
+            return np.zeros(len(self), np.intp), [first[1].decode()]
         start, sizes = self.at, self.word()
         self.require((sizes > 0) & (sizes <= 16))
         sizes = sizes * self.good
@@ -178,6 +193,8 @@ class Cursor:
 
     def _eight_digits(self) -> tuple[Array, Array]:
         digits = self._words[self.at] ^ _ZEROS
+        if digits[0] == digits[-1] and (digits == digits[0]).all():  # as the start of a time mostly is
+            digits = digits[:1]
         bits = _low_zeros((digits.view(np.uint8) > 9).view("<u8"))
         digits <<= 64 - bits
         # Each step joins neighbouring groups of digits: 2561 is 10 * 2**8 + 1, and so on for 100 and 10000.
@@ -188,11 +205,19 @@ class Cursor:
 
     def digits(self) -> tuple[Array, Array]:
         """Pass up to 16 decimal digits, or none: their value and their count."""
+        values = self.character() - 48
+        if (self.character(1) - 48 > 9).all():  # as for a channel or a length
+            self.advance(found := values <= 9)
+            return (values * found).astype(np.int64), found.view(np.uint8)
         values, counts = self._eight_digits()
         if (counts == 8).any():
             lower, more = self._eight_digits()
             values, counts = values * _POWERS.take(more) + lower, counts + more
-        return values, counts
+        return (
+            (values, counts)
+            if len(values) == len(self)
+            else (values.repeat(len(self)), counts.repeat(len(self)))
+        )
 
     def integer(self, most_digits: int) -> Array:
         values, counts = self.digits()
@@ -203,10 +228,10 @@ class Cursor:
         """Pass a number such as 12 or 12.5, below 10**12. The value is exactly that of Python's `float`."""
         start, whole = self.at, self.integer(12)
         point = np.logical_or.reduce([self.character() == each for each in points])
-        self.advance(point)
+        self.advance(1 if point.all() else point)
         fraction, places = self.digits()
         self.require((places > 0) if needs_point else point == (places > 0))
-        scale = _POWERS.take(places)
+        scale = _POWERS.take(places[:1] if (places == places[0]).all() else places)
         values: Array = (whole * scale + fraction) / scale
         if (rounded := (whole * scale.astype(float) >= _EXACT - scale) & self.good).any():
             # Up to nine places, the error of the fraction is too small to change how the sum is rounded.
@@ -252,6 +277,8 @@ class Cursor:
         data = np.zeros((len(self), 64 if counts.max() > 8 else 8), np.uint8)
         for column in range(counts.max()):
             part, rows = self.where(counts > column), ((counts > column) & self.good).nonzero()[0]
+            if not part:
+                break
             part.gap()
             data[rows, column] = values = part.integer(3)
             self.at, self.good = self.at.copy(), self.good.copy()

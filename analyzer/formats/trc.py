@@ -66,11 +66,10 @@ class Trc(FrameLog, BulkLines):
             return False
         if found := _KEYWORD.match(line):
             self._keyword(found[1].upper(), found[2])
-        elif (found := "Start time:" in line and re.match(_START_REMARK, line)) and (
-            self._start is None or found[1].endswith("+00:00")
-        ):
+        elif "Start time:" in line and (self._start is None or line.endswith("+00:00")):
             # Version 1.0 has only this remark. python-can counts $STARTTIME in UTC, and says so here.
-            self._start = self.clock.seconds(found[1])
+            found = re.match(_START_REMARK, line)
+            self._start = self.clock.seconds(found[1]) if found else self._start
         return True
 
     def _keyword(self, key: str, value: str) -> None:

@@ -157,16 +157,21 @@ class PerId:
             rows = (values > table.take(slots)).nonzero()[0]
             np.maximum.at(table, slots.take(rows), values.take(rows))
         lengths, words = batch.data_length, batch.data.view("<u8")
-        for column in range(words.shape[1]):
-            if column == 1:  # only the frames of CAN FD reach further
-                rows = (lengths > 8).nonzero()[0]
-                lengths, words, slots = lengths.take(rows), words.take(rows, axis=0), slots.take(rows)
-            ones = words[:, column]
-            zeros = ones ^ _WORD_MASKS[:, column].take(lengths)
-            for seen, bits in ((self._ones, ones), (self._zeros, zeros)):
-                known = seen[column].take(slots)
-                rows = (known | bits != known).nonzero()[0]
-                np.bitwise_or.at(seen[column], slots.take(rows), bits.take(rows))
+        self._bits(slots, words[:, :1], lengths, 0)
+        if words.shape[1] > 1:  # only the frames of CAN FD reach further
+            rows = (lengths > 8).nonzero()[0]
+            self._bits(slots.take(rows), words.take(rows, axis=0)[:, 1:], lengths.take(rows), 1)
+
+    def _bits(self, slots: Array, words: Array, lengths: Array, first: int) -> None:
+        """Note which bits are 1 and which 0 in some words of the data, from the word `first` on."""
+        columns = np.arange(first, first + words.shape[1])
+        places = (columns[:, None] * (MAX_IDS + 1) + slots).ravel() if first else slots
+        ones = words.T.ravel()
+        zeros = ones ^ _WORD_MASKS.T[columns].take(lengths, axis=1).ravel()
+        for table, bits in ((self._ones.ravel(), ones), (self._zeros.ravel(), zeros)):
+            known = table.take(places)
+            rows = (known | bits != known).nonzero()[0]
+            np.bitwise_or.at(table, places.take(rows), bits.take(rows))
 
     def _timing(self, times: Array, stretches: Array, slots: Array, counts: Array) -> None:
         """A period is the time between two frames of an ID, unless time went back between them."""

@@ -4,6 +4,7 @@ Frames come in NumPy batches. `per_id` keeps a row for each ID, and `timeline` k
 """
 
 from collections import Counter
+from dataclasses import replace
 from math import inf
 from typing import Any
 
@@ -119,21 +120,24 @@ class Statistics:
         self._ids.add(batch, timed)
         if timed:
             self._first, self._last = min(self._first, batch.time.min()), max(self._last, batch.time.max())
-            self._count_runs(batch)
+            self._count_runs(replace(batch, data=batch.data[:, :0]))  # which spares copying the data
 
     def _count_runs(self, batch: FrameBatch) -> None:
         """Add the frames to the timeline of all channels, and to that of their own if it has one."""
-        starts = self._by_time.runs(batch.time)
-        self._count(self._by_time, 0, batch.time.take(starts), np.diff(starts, append=len(batch)))
+        rest = np.ones(len(batch.channels), bool)
         for number, name in enumerate(batch.channels):
-            if name not in self._traffic and len(self._traffic) == MAX_CHANNELS:
-                continue
-            part = batch if len(batch.channels) == 1 else batch.select(batch.channel == number)
-            if len(part):
-                timeline = self._traffic.setdefault(name, Timeline(5, _FIRST_WIDTH))
-                starts = timeline.runs(part.time)
-                counts = np.diff(starts, append=len(part))
-                timeline.add(part.time.take(starts), np.vstack([counts, bits_of_runs(part, starts)]))
+            if name in self._traffic or len(self._traffic) < MAX_CHANNELS:
+                rest[number] = False
+                if part := batch if len(batch.channels) == 1 else batch.select(batch.channel == number):
+                    self._load(self._traffic.setdefault(name, Timeline(5, _FIRST_WIDTH)), part)
+        if rest.any() and len(times := batch.time[rest.take(batch.channel)]):
+            self._count(self._by_time, 0, times, 1)
+
+    def _load(self, timeline: Timeline, batch: FrameBatch) -> None:
+        starts = timeline.runs(batch.time)
+        times, counts = batch.time.take(starts), np.diff(starts, append=len(batch))
+        self._count(self._by_time, 0, times, counts)
+        timeline.add(times, np.vstack([counts, bits_of_runs(batch, starts)]))
 
     def _rate(self, key: str, assumed: int) -> tuple[int, str]:
         if given := self._given[key]:
