@@ -9,7 +9,7 @@ import numpy as np
 
 from analyzer.core.entries import BUS, GAP, BusFrame, Entry, FrameBatch, Notify, Problem
 from analyzer.formats.bulk_lines import BulkLines, Scanned
-from analyzer.formats.clock import Clock
+from analyzer.formats.clock import Clock, wall_clock
 from analyzer.formats.frame_log import logged_frames
 from analyzer.formats.lines import Text
 from analyzer.formats.tokens import Cursor
@@ -145,19 +145,30 @@ class Candump(BulkLines):
             time = self.elapsed = self.elapsed + time
         return time
 
+    def state(self) -> object:
+        return self._channel
+
     def scan(self, lines: Cursor) -> Iterable[Scanned]:
+        """Which options a file was written with is told by what most lines have."""
         lines.require(lines.ends - lines.at <= _LONGEST)
         lines.blanks()
         time = np.full(len(lines), np.nan)
-        if lines.sees(b"(").mean() > 0.5 or self.elapsed is not None:
+        if _most(lines.sees(b"(")) or self.elapsed is not None:
             lines.expect(b"(")
-            time = lines.number()
+            time = (
+                _scan_date(lines)
+                if self.elapsed is None and _most(lines.character(4) == ord("-"))
+                else lines.number()
+            )
             lines.expect(b")")
             lines.blanks()
-        channel, names = lines.names(
-            lambda name: not re.search("[#(]", name) and not _SIDE_AS_CHANNEL.fullmatch(name)
-        )
-        lines.gap()
+        if _most(oldest := lines.sees(b"<0x")):
+            channel, names = np.zeros(len(lines), np.intp), [self._channel]
+            lines.require(oldest & _is_channel(self._channel))
+        else:
+            channel, names = lines.names(_is_channel)
+            lines.gap()
+            lines.require(~lines.sees(b"<"))
         # Only the log format has a # after its ID, which has three digits or eight.
         logged = (lines.character(3) == ord("#")) | (lines.character(8) == ord("#"))
         for chosen, scan in ((logged, _scan_logged), (~logged, _scan_shown)):
@@ -167,6 +178,36 @@ class Candump(BulkLines):
                     part,
                     FrameBatch.placed(frames, time.take(part.rows), sent, channel.take(part.rows), names),
                 )
+
+
+def _most(found: Array) -> bool:
+    return bool(np.count_nonzero(found) * 2 > len(found))
+
+
+def _is_channel(word: str) -> bool:
+    return not re.search("[#(]", word) and not _SIDE_AS_CHANNEL.fullmatch(word)
+
+
+def _scan_date(lines: Cursor) -> Array:
+    """``2026-03-02 09:15:02.100000``, as with -tA."""
+    parts = []
+    for width, following in zip((4, 2, 2, 2, 2), (b"-", b"-", b" ", b":", b":"), strict=True):
+        number, digits = lines.digits()
+        lines.require(digits == width)
+        lines.expect(following)
+        parts.append(number)
+    lines.require(lines.character(2) == ord("."))
+    start, time = lines.at, lines.number(needs_point=True)
+    lines.require(lines.at - start <= len("02.123456789"))
+    minutes = np.stack(parts, 1) * lines.good[:, None]
+    firsts = np.append(True, (minutes[1:] != minutes[:-1]).any(axis=1)).nonzero()[0].tolist()
+    for first, end in pairwise([*firsts, len(lines)]):
+        try:
+            time[first:end] += wall_clock(*minutes[first].tolist())
+        except ValueError:
+            time[first:end] = np.nan
+    lines.require(~np.isnan(time))
+    return time
 
 
 def _scan_logged(lines: Cursor) -> tuple[FrameColumns, Array]:
@@ -196,14 +237,16 @@ def _scan_logged(lines: Cursor) -> tuple[FrameColumns, Array]:
 
 def _scan_shown(lines: Cursor) -> tuple[FrameColumns, Array]:
     sent, flags = np.full(len(lines), -1, np.int8), np.zeros(len(lines), np.uint8)
-    if (lines.character(1) == ord("X")).mean() > 0.5:  # as with -x
+    if _most(lines.character(1) == ord("X")):  # as with -x
         sent = lines.choice(b"R", b"T").view(np.int8)
         lines.expect(b"X ")
         flags = lines.choice(b"-", b"B") * BRS_FLAG
         lines.gap()
         flags |= lines.choice(b"-", b"E") * ESI_FLAG
         lines.gap()
+    oldest = lines.skip(b"<0x")
     word, digits = lines.hex_number()
+    lines.require((lines.skip(b">") == oldest) & ~(oldest & (sent >= 0)))
     lines.gap()
     lines.expect(b"[")
     length, places = lines.digits()

@@ -110,7 +110,7 @@ def _common_formats() -> Iterator[type[LineFormat]]:
 
 def _text_format(lines: list[str]) -> type[LineFormat] | None:
     for common in _common_formats():
-        if common.claims(lines[:40]) > 30:
+        if common.claims(lines[:60]) > 35:
             return common
     *marked, learnt, tagged, pasted, printed = _text_formats()
     claims = {kind: kind.claims(lines) for kind in marked}

@@ -152,6 +152,12 @@ WRITERS = {
     "candump -L": lambda folder: logged(99_999_999.5),
     "candump": lambda folder: screen(lambda n: ""),
     "candump -ta -x -a": lambda folder: screen(lambda n: f" ({1_700_000_000 + n / 777:.6f})", extra=True),
+    "candump -tA": lambda folder: screen(
+        lambda n: f" ({datetime.fromtimestamp(1.7e9 + n / 3):%Y-%m-%d %H:%M:%S.%f})"
+    ),
+    "candump, oldest": lambda folder: "".join(
+        f"<0x{f.id_text.lower()}> [{f.length}] {spaced(f)} \n" for f in frames(fd=False) if not f.remote
+    ),
     "candump -td": lambda folder: screen(lambda n: f" ({n * n % 7 / 1000:010.6f})"),
 }
 
