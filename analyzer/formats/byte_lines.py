@@ -164,7 +164,6 @@ class ByteLines(LineFormat):
     """
 
     name = "byte-lines"
-    needs_framing = True
 
     def __init__(self, text: Text, notify: Notify) -> None:
         super().__init__(text, notify)
@@ -174,6 +173,10 @@ class ByteLines(LineFormat):
         self.time_of_day = undated([row.stamp for row in rows if row.stamp] or text.head)
         # Where each line has one byte, as from a logic analyser, the end of a line ends nothing.
         self._edge = Edge.OPEN if all(len(row.data) == 1 for row in rows) else Edge.BOUNDARY
+        # Nothing but hex, under headings with a time and a direction, is a serial monitor's log of any data.
+        dump = self._learnt.spelling.name == "hex" and all(row.alone for row in rows)
+        headings = (rest for stamp, rest in map(_unstamped, text.head) if stamp)
+        self.needs_framing = not (dump and any(direction_in(rest) is not None for rest in headings))
         self._lengths = _has_lengths(rows)
         self._ports: dict[str, str] = {}
         #: The last line with words, which may be a heading, and the chunk that ends the bytes under it.

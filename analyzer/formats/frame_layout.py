@@ -32,7 +32,8 @@ _SAMPLE, _BESIDE, LONGEST = 40, 8, 1000
 SKIPPED = "skip"
 TIMES = (*UNITS, DAYS)
 _ROLES = ("id", DECIMAL_ID, "length", "data", DECIMAL_DATA, "channel", *TIMES, SKIPPED)
-_ID = re.compile(r"(?:0x)?[0-9a-f]{1,8}[xh]?|\d{9,10}")
+#: An ID has 29 bits, and perhaps the top bit as a flag. In decimal it has up to nine digits.
+_ID = re.compile(r"(?:0x)?(?:[0189][0-9a-f]{7}|[0-9a-f]{1,7})[xh]?|\d{8,9}")
 _BYTE = {16: re.compile(r"(?:0x)?[0-9a-f]{2}"), 10: re.compile(r"[12]?\d?\d")}
 #: The end of a statement or of a row of a table, in source code.
 _CODE = ("},", ");", "};")

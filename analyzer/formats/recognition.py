@@ -116,8 +116,9 @@ def _text_format(lines: list[str]) -> type[LineFormat] | None:
     claims = {kind: kind.claims(lines) for kind in marked}
     best = max(marked, key=claims.__getitem__)
     loose = tagged.claims(lines)
-    # A stray line that fits, deep in prose or source code, is no evidence.
-    evident = claims[best] >= min(10, len(lines) / 10) or best.claims(lines[: MAX_TITLE + 1])
+    # A stray line that fits, in prose or source code, is no evidence.
+    early = best.claims(lines[: MAX_TITLE + 1]) and sum(map(is_prose, lines)) * 2 <= len(lines)
+    evident = claims[best] >= min(10, len(lines) / 10) or early
     if claims[best] and evident and claims[best] * 4 >= loose:
         return best
     if learnt.claims(lines) * 4 >= len(lines):
@@ -244,7 +245,7 @@ def _reader(source: Source, notify: Notify, name: str | None, unit: str | None) 
     if name is None and (doubt := reader.doubt()):
         raise InputError(f"{source.name}: {doubt}")
     refusal = None
-    if kind.needs_framing and name is None:
+    if reader.needs_framing and name is None:
         refusal = (
             f"{source.name} is text in no known log format; this line is not understood: {_typical(text)!r}. "
             f"It may hold bytes, but {NO_FIT}; if they are what was on the wire, give --input-format {kind.name}. "

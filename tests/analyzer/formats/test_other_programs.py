@@ -145,6 +145,11 @@ def test_a_text_column_that_looks_like_hex(heading):
     assert wire_bytes(f"{heading}41 31 42 32   A1B2\n43 33 44 34   C3D4\n") == b"A1B2C3D4"
 
 
+def test_a_serial_monitors_dump_needs_no_framing_to_vouch_for_it():
+    result = Result("[10/03/2026 09:41:07] Written data (COM4)\n41 31 42 32   A1B2\n43 33   C3\n")
+    assert (result.column("raw"), result.column("sent")) == ([b"A1B2C3"], [True])
+
+
 def test_wide_gaps_between_bytes_are_no_text_column():
     assert wire_bytes("30 31  01\n00 01   02\n") == b"01\1\0\1\2"
 

@@ -267,6 +267,8 @@ def test_a_wrong_option_is_refused(option):
         "id,length,data\n1,1,12\n2,1,14\n3,1,16\n",
         "year,month,day,rain\n2026,1,10,2.5\n2026,1,11,0.0\n2026,2,12,1.5\n",
         "static const struct frame table[] = {\n  {0x123, 2, {0x11, 0x22}},\n  {0x124, 2, {0x11, 0x23}},\n};\n",
+        "type,input,output,error\n" + "float,0x3f6fd5c8,0xbce80e8e,4\n" * 3,
+        "Send it like this:\n123#11\n" + "Then wait for the reply.\n" * 30,
         "Room 101 has 1 of 20 beds.\nRoom 102 has 1 of 30 beds.\n",
         "2026-03-10 09:41:07 INFO served 10 pages in 25 ms\n2026-03-10 09:41:08 INFO served 12 pages in 31 ms\n",
     ],
