@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 
 from analyzer.core.text import choices
 from analyzer.errors import InputError
-from analyzer.formats.clock import ANY_STAMP
+from analyzer.formats.clock import ANY_STAMP, undated
 from analyzer.formats.counts import DAYS, DIFFERENCE, UNITS, unit_of
 from analyzer.formats.frame_fields import (
     DECIMAL_DATA,
@@ -232,7 +232,8 @@ class Learnt(NamedTuple):
 def learn(lines: list[str]) -> Learnt:
     lines = [line for line in lines if len(line) <= LONGEST and not line.endswith(_CODE)]
     numeric = [line for line in lines if len(re.findall(r"\b\d", line)) > 1]
-    stamped = sum(ANY_STAMP.search(line) is not None for line in numeric) * 2 > len(numeric)
+    stamps = [found[0] for found in map(ANY_STAMP.search, numeric) if found]
+    stamped = len(stamps) * 2 > len(numeric) or not all(undated([stamp]) for stamp in stamps)
     attempts = []
     for decimal_commas in (True, False) if any(re.search(r"\d,\d", line) for line in lines) else (True,):
         style = Style(decimal_commas, stamped)
