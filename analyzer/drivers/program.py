@@ -10,6 +10,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from queue import SimpleQueue
@@ -157,11 +158,17 @@ class Program:
         self._input.put(None)
         if sys.platform == "win32":
             subprocess.run(["taskkill", "/T", "/F", "/PID", str(self._process.pid)], capture_output=True)
+            self._await_end()
         else:
             for number in (signal.SIGTERM, signal.SIGKILL):
                 with suppress(ProcessLookupError, PermissionError):
                     os.killpg(self._process.pid, number)
-                with suppress(subprocess.TimeoutExpired):
-                    self._process.wait(GRACE)
+                self._await_end()
+
+    def _await_end(self) -> None:
+        """The shell may end before its children. They have all gone once the streams have run dry."""
+        end = time.monotonic() + GRACE
         for reader in self._readers:
-            reader.join(GRACE)
+            reader.join(max(0.0, end - time.monotonic()))
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(GRACE)

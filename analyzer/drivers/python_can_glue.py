@@ -12,7 +12,11 @@ import traceback
 from types import TracebackType
 from typing import TextIO
 
-import can
+# Where asammdf is installed, python-can loads it and pandas for its MF4 files. That would be most of each start.
+sys.modules["asammdf"] = None  # type: ignore[assignment]
+import can  # noqa: E402
+
+del sys.modules["asammdf"]
 
 #: Shorter than the longest pause that a driver must bear, so that one which forgets half a frame whenever
 #: `recv` times out is caught every time and not by chance.

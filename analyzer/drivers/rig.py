@@ -43,9 +43,16 @@ def is_marker(frame: Frame) -> bool:
     return markers.SIGNATURE in frame.data or markers.SIGNATURE[::-1] in frame.data
 
 
+class DriverPatience(Patience):
+    @property
+    def afterglow(self) -> float:
+        """A driver's output is in order, so nothing straggles after the closing marker, however slow it is."""
+        return FLOORS.afterglow * self.scale
+
+
 class DriverRig:
     def __init__(self, wire: DriverWire, timeout_scale: float) -> None:
-        self.wire, self.patience = wire, Patience(timeout_scale, FLOORS)
+        self.wire, self.patience = wire, DriverPatience(timeout_scale, FLOORS)
         #: How many markers the present run of the driver has taken from its port.
         self.reads = 0
         self._serials = count()
@@ -77,7 +84,7 @@ class DriverRig:
             moment = wire.now()
             if moment > give_up:
                 return False
-            if wire.port.is_open and (offered is None or moment > offered + OFFER_GAP):
+            if wire.port.is_open:
                 taken = offered is not None and wire.port.is_read
                 reads, self.reads = reads + taken, self.reads + taken
                 if taken and reads == READS:
@@ -91,8 +98,12 @@ class DriverRig:
                     wire.send(self._frame_to_send())
                 if markers.SIGNATURE in wire.opening:
                     give_up = min(give_up, moment + FIRST_ANSWER * scale)
-            wire.pump(OFFER_GAP)
+            self._await_frame(moment + OFFER_GAP)
         return True
+
+    def _await_frame(self, end: float) -> None:
+        while not self.delivered() and (left := end - self.wire.now()) > 0:
+            self.wire.pump(left)
 
     def end_offers(self, timeout: float) -> Hearing:
         """Send the last marker, wait for it while frames keep coming, and take all markers out of `wire.frames`."""

@@ -4,8 +4,10 @@ import json
 import re
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -66,10 +68,26 @@ def test_the_python_glue_passes(tmp_path):
     }
 
 
-@pytest.mark.parametrize("device", ["usbcan", "can316"])
-def test_our_own_interface_passes_in_each_framing(device):
-    status, results = check_driver(device, "--interface", "canproof", "--exclude", "*-mid-*")
+@pytest.mark.parametrize(
+    ("device", "groups"), [("usbcan", ["variable", "fixed"]), ("can315", ["standard-fd"])]
+)
+def test_our_own_interface_passes(device, groups):
+    only = [f"--only={group}" for group in groups]
+    status, results = check_driver(device, "--interface", "canproof", *only, "--exclude=*-reconnect")
     assert (status, having("skipped", results)) == (0, set())
+
+
+def test_a_stop_ends_the_driver_and_its_children(tmp_path):
+    command = (
+        f"sleep 600 & echo $! > {tmp_path}/pid.new; mv {tmp_path}/pid.new {tmp_path}/pid; wait; : {{host}}"
+    )
+    with subprocess.Popen([*CANPROOF, "check-driver", "canet", "--command", command]) as run:
+        while not (tmp_path / "pid").exists() and run.poll() is None:
+            time.sleep(0.05)
+        run.send_signal(signal.SIGINT)
+    assert run.returncode == 130
+    listing = ["ps", "-o", "stat=", "-p", (tmp_path / "pid").read_text().strip()]
+    assert subprocess.run(listing, capture_output=True, text=True).stdout.strip()[:1] in ("", "Z")
 
 
 def test_seeedstudio_fails_for_what_its_source_shows():
