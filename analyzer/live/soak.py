@@ -158,7 +158,7 @@ def _start(rules: Rules, profile: Path | None) -> list[str]:
     global _audit
     chosen_device(None, profile)  # the recording names the device, which this process must then know
     _audit = LiveAudit(rules)
-    gc.set_threshold(100_000)  # as for the audit of a file
+    gc.set_threshold(50_000)  # a window makes many small objects, and next to no cycles
     for name in (
         "SIGINT",
         "SIGTERM",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Iterable
 from contextlib import closing
 from itertools import islice
@@ -13,6 +12,7 @@ import typer
 
 from analyzer.cli import live_options as options
 from analyzer.cli.live_options import option
+from analyzer.cli.tuning import tune_for_files
 from analyzer.errors import InputError
 
 if TYPE_CHECKING:
@@ -62,6 +62,8 @@ def audit(
     Reports each lost, duplicated, reordered, altered or invented frame, and the conversion latency.
     Exit status 1 means findings.
     """
+    tune_for_files()
+
     from analyzer.audit.model import Rules
     from analyzer.audit.run import audit_logs
     from analyzer.cli.assignments import settings_given
@@ -78,7 +80,6 @@ def audit(
     rules = Rules(strict, timeout, idle_gap, other_nodes=unrelated)
     said = Description(chosen_device(device, profile), framing, settings_given(assignments))
     shift = None if offset == "auto" else options.number("--offset", offset or "0")
-    gc.set_threshold(100_000)  # a window makes many small objects, and next to no cycles
     logs = [_Reopened(source, unit, channel) for source in sources]
     report = audit_logs([(log.name, log.entries(len(logs) > 1)) for log in logs], said, rules, shift)
     if json:
