@@ -38,6 +38,8 @@ class Patience:
         self.restarts: deque[float] = deque(maxlen=5)
         #: A series of messages that would take more seconds than this is skipped. At the factory's rates none does.
         self.longest_series = 45.0
+        #: If set, a series ends after this many rounds.
+        self.most_rounds: int | None = None
         self._latencies: dict[str, deque[float]] = {}
 
     def measured(self, way: str, latency: float) -> None:

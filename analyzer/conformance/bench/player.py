@@ -231,8 +231,12 @@ class Player:
         wire, settings = self._wire, self._wire.settings
         if step.kind.endswith("-ids") and wire.other.tolerated:
             raise NotApplicable("it would send the IDs of the other nodes on this bus")
-        rounds, seconds, limit = [], 0.0, self._patience.longest_series
+        rounds: list[series.Round] = []
+        seconds, limit = 0.0, self._patience.longest_series
         for each in series.rounds(settings, step):
+            if len(rounds) == self._patience.most_rounds:
+                self.behaviours.append(f"the first {len(rounds)} rounds only; --allow-slow plays all")
+                break
             rounds.append(each)
             seconds += 0 if wire.ideal else each.seconds(settings)
             if seconds > limit:

@@ -9,7 +9,7 @@ holds more than a round, however slow its line or bus is. As in `markers`, the b
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, count, islice, zip_longest
+from itertools import chain, count, cycle, islice, zip_longest
 from typing import NamedTuple
 
 from analyzer.conformance.language import markers
@@ -32,6 +32,8 @@ TCP_SEGMENT = 1448
 _SPLITTING = ("transparent", "header-tail", "modbus")
 #: 2**29 divided by the golden ratio, and odd. Its multiples spread evenly over the high and the low bits of an ID.
 _ID_STEP = 0x13C6EF37
+#: Extended IDs that firmware may treat apart: those of OBD, UDS and J1939, and the end of the standard range.
+_KNOWN_IDS = (0x18DB33F1, 0x18DAF110, 0x18DA10F1, 0x18EAFF00, 0x18EEFF00, 0x1CECFF00, 0x7FF, 0x800)
 
 
 class Message(NamedTuple):
@@ -175,22 +177,23 @@ def _ids(s: Settings, way: Way) -> Iterable[int]:
         return range(1, 248)
     if not s.extended:
         return range(1 << bits)
-    sample = [*(value * 0x01010101 for value in range(256)), *(n * _ID_STEP for n in range(1, 769))]
+    sample = [*_KNOWN_IDS, *(value * 0x01010101 for value in range(256))]
+    sample += [n * _ID_STEP for n in range(1, 1025 - len(sample))]
     return dict.fromkeys(identifier & (1 << bits) - 1 for identifier in sample)
 
 
 def _lengths(s: Settings, way: Way) -> list[int]:
-    """The lengths of data at which buffers and segments end, and their neighbours, up to the longest."""
+    """Each length of data up to 64. Then those at which buffers and segments end, and their neighbours."""
     if s.mode not in _SPLITTING or (way is Way.TO_HOST and s.mode != "modbus"):
         return []
     # A Modbus PDU is the data and two more bytes. It holds 253, and 31 classic segments hold 217.
     longest = {"modbus": 250 if s.fd else 215, "header-tail": 255}.get(s.mode, _longest_write(s))
-    ends = [longest, *(1 << power for power in range(5, 11))]
+    ends = [longest, *(1 << power for power in range(6, 11))]
     lengths = {end + step for end in ends for step in (-1, 0, 1)}
     if s.mode == "modbus":  # a whole frame is 3 bytes longer again
         lengths |= {length - extra for length in lengths for extra in (2, 5)}
         lengths |= {end + step - 2 for end in range(0, longest, _frame_size(s) - 1) for step in (0, 1)}
-    return sorted((length for length in lengths if 0 < length <= longest), reverse=True)
+    return sorted((length for length in lengths.union(range(64)) if 0 < length <= longest), reverse=True)
 
 
 def _fixed_id(s: Settings, way: Way) -> int:
@@ -206,11 +209,15 @@ def _messages(s: Settings, step: Series, way: Way) -> Iterable[Message]:
     own = _fixed_id(s, way)
     match step.kind:
         case "standard-ids" | "extended-ids":
-            return (_numbered(s, identifier, n) for n, identifier in enumerate(_ids(s, way)))
+            # The lengths take turns, so 2,048 IDs also put every value at every position of every short frame.
+            sizes = cycle(max(_shortest(s), size) for size in range(1, 9))
+            return (Message(i, _bytes(n // 8, next(sizes))) for n, i in enumerate(_ids(s, way)))
         case "bytes":  # in Modbus mode, the rest of a first segment and the first 7 bytes of the next
             return (Message(own, _bytes(n, _frame_size(s) + 4 * (s.mode == "modbus"))) for n in range(256))
         case "lengths":
             return (Message(own, _bytes(length, length)) for length in _lengths(s, way))
+        case "data" if (step.data, s.mode, way) == (b"+++", "transparent", Way.TO_CAN) and s.has("serial"):
+            return []  # as a packet by itself, this is the way into AT mode
         case "data" if s.mode == "modbus" or (s.mode in _SPLITTING and way is Way.TO_CAN):
             return [Message(own, step.data)]
         case "data":

@@ -30,6 +30,8 @@ HOST_ONLY = (
     "its serial port. It cannot show that its transceiver works, that its bit rates are right, or that a frame on "
     "the bus is the one that was meant: a mistake made both ways cancels out"
 )
+#: The built-in emulator has no rare fault unless one is seeded, so it gets only this many rounds of a series.
+SAMPLE_ROUNDS = 48
 
 
 class Session:
@@ -59,6 +61,8 @@ class Session:
             self._rig = Rig(bench, recording, warn)
         if allow_slow:
             self._rig.patience.longest_series = math.inf
+        elif bench.instant and not bench.faults:
+            self._rig.patience.most_rounds = SAMPLE_ROUNDS
         self._proved = False
         self._carried: set[str] = set()
         self._last_good: Settings | None = None

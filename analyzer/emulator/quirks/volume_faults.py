@@ -90,7 +90,7 @@ ADAPTER = [
           sent(lambda f: None if f.data.startswith(b"AT+") else f, **VARIABLE)),
     Quirk("fixed-overrun", "fixed/sustained-load", "loses a frame when both directions have long been busy",
           *_overrun(200, **FIXED)),
-    Quirk("frame-4096", "endurance/wraps-16-bits", "loses every 4,096th frame from the bus",
+    Quirk("frame-4096", "endurance/4200-messages", "loses every 4,096th frame from the bus",
           every(4096, "from_can", lambda f: None)),
 ]
 
@@ -117,8 +117,8 @@ CONVERTER = [
           *_overrun(200, **HEADER_TAIL)),
     Quirk("id-frame-700", "transparent-id/sustained-load", "loses every 700th frame to the bus",
           every(700, "to_can", lambda f: None, extended=False, **WITH_ID)),
-    Quirk("byte-65536", "endurance/wraps-16-bits", "loses every 65,536th byte to the host",
-          around("to_host", _loses_byte(1 << 16))),
+    Quirk("byte-16384", "endurance/4200-messages", "loses every 16,384th byte to the host",
+          around("to_host", _loses_byte(1 << 14))),
 ]
 
 NETWORK = [

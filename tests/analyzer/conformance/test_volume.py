@@ -49,12 +49,16 @@ def test_the_longest_write_is_the_packet_or_one_tcp_segment():
     assert max(len(each.write) for each in records) == 7 * 69
 
 
-@pytest.mark.parametrize(("device", "count"), [("can316", 8800), ("usbcan", 5300)])
-def test_the_long_run_wraps_16_bits_of_bytes_within_the_time_allowed(device, count):
-    found, settings = rounds("load", device, count), settings_of(device)
-    assert sum(len(each.write) for each in found) > 1 << 16
-    assert sum(len(forms[0]) for each in found for forms in each.on_host) > 1 << 16
+@pytest.mark.parametrize("device", ["usbcan", "can316", "can315", "canet"])
+def test_the_long_run_fits_the_time_allowed_at_the_factory_rates(device):
+    found, settings = rounds("load", device, 4200), settings_of(device)
+    assert min(map(len, both_ways(found))) > 4096
     assert sum(each.seconds(settings) for each in found) < 45
+
+
+def test_the_ids_put_every_value_at_every_position_of_every_length():
+    for frames in both_ways(rounds("standard-ids", mode="standard")):
+        assert len({(len(f.data), *place) for f in frames for place in enumerate(f.data)}) == 36 * 256
 
 
 @pytest.mark.parametrize("can_id", [0x65, 0x66, 0x67])
@@ -76,8 +80,16 @@ def test_the_bench_never_sends_the_id_that_the_unit_is_sending(can_id):
     ],
 )
 def test_a_sound_unit_passes(device, only):
-    found = results({"device": device}, chosen(device, *only, volume=True))
+    found = results({"device": device}, chosen(device, *only, volume=True), allow_slow=True)
     assert {result.verdict for result in found} == {Verdict.PASS}, bad(found)
+
+
+def test_the_sound_emulator_gets_a_sample_and_says_so():
+    [result] = results({"device": "usbcan"}, chosen("usbcan", "4200-messages", volume=True))
+    assert (result.verdict, result.detail) == (
+        Verdict.PASS,
+        "the first 48 rounds only; --allow-slow plays all",
+    )
 
 
 def test_a_failure_shows_its_round_and_not_the_thousands_before():

@@ -118,7 +118,7 @@ def test_a_toy_framing_and_a_toy_device_need_no_other_edit(tmp_path, monkeypatch
         assert (done.returncode, report["counts"]["pass"]) == (0, 3), done.stdout + done.stderr
         other_sync = check(tmp_path, *toy, *on(ports), "--timeout-scale", "0.3")[0]
         assert other_sync.returncode != 0
-    assert check(tmp_path, *toy, "--exclude=wraps-*")[0].returncode == 0
+    assert check(tmp_path, *toy, "--exclude=*-messages", "--exclude=*-id*")[0].returncode == 0
     records = map(json.loads, canproof("decode", "sent.pcapng", "-f", "jsonl").stdout.splitlines())
     assert [(r["channel"], r["frame"]) for r in records if "frame" in r] == [
         ("host", "123#1122"),
