@@ -7,7 +7,7 @@ the format, so a `scan` that declines costs time and never a result. The frames 
 from abc import abstractmethod
 from collections.abc import Generator, Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -33,12 +33,15 @@ class Scanned(NamedTuple):
 class Blockwise(LineFormat):
     """A format that reads many lines at once, after the first that holds data."""
 
+    #: How many blocks of the source are read together.
+    SCALE: ClassVar[int] = 1
+
     @abstractmethod
     def _piece(self, piece: bytes) -> Generator[AnyEntry, None, int]:
         """Read some or all of these whole lines. Returns how many bytes that was."""
 
     def entries(self) -> Entries:
-        for block in self.text.blocks():
+        for block in self.text.blocks(self.SCALE):
             at, size = 0, len(block)
             while at < len(block):
                 if self.begun and len(block) - at >= MIN_BLOCK and not self.text.unterminated:
@@ -59,6 +62,7 @@ class Blockwise(LineFormat):
 
 
 class BulkLines(Blockwise):
+    SCALE = 3  # a scan is some thousand calls of NumPy, whose overhead is a quarter of the time on one block
     #: What is added to the times that `scan` gives.
     start = 0.0
     #: The time so far, if each time counts from the line before.

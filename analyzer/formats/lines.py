@@ -115,16 +115,18 @@ class Text:
         tail = re.split(rb"[\r\n]", self.source.tail(), maxsplit=1)[-1]
         return (self.source.head + b"\n" + tail).replace(b"\0", b"").decode("ascii", "replace")
 
-    def transcoded(self) -> Iterator[bytes]:
+    def transcoded(self, scale: int = 1) -> Iterator[bytes]:
         """The bytes of the file, turned into UTF-8 if they are UTF-16 or UTF-32."""
         if self.encoding is None:
-            return self.source.blocks()
-        return (text.encode() for text in codecs.iterdecode(self.source.blocks(), self.encoding, "replace"))
+            return self.source.blocks(scale)
+        return (
+            text.encode() for text in codecs.iterdecode(self.source.blocks(scale), self.encoding, "replace")
+        )
 
-    def blocks(self) -> Iterator[bytes]:
-        """Whole lines, each ending in LF."""
+    def blocks(self, scale: int = 1) -> Iterator[bytes]:
+        """Whole lines, each ending in LF, from `scale` blocks of the source at a time."""
         held, after_return = [b""], False
-        for data in self.transcoded():
+        for data in self.transcoded(scale):
             split_pair = after_return and data.startswith(b"\n")
             after_return = data.endswith(b"\r")
             data = _unified(data[1:] if split_pair else data)

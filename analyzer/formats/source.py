@@ -109,8 +109,8 @@ class Source:
             self._file.seek(position)
         return data
 
-    def blocks(self) -> Iterator[bytes]:
-        while block := self.read(BLOCK):
+    def blocks(self, scale: int = 1) -> Iterator[bytes]:
+        while block := self.read(BLOCK * scale):
             yield block
 
     def parts(self) -> Iterator["Source"]:

@@ -79,3 +79,15 @@ def test_the_frames_before_damage_are_kept(damage):
     entries = list(Log(io.BytesIO(blf(classic(1, b"") * 30 + damage + classic(2, b"")))).entries())
     assert [entry.frame for entry in entries[:-1]] == [Frame(1)] * 30
     assert "the rest is not read" in entries[-1].detail
+
+
+def test_damage_is_reported_even_if_the_file_is_cut_short_further_on():
+    content = blf(classic(1, b"") + b"no object at all, but text" + classic(2, b"") * 20)
+    assert Result(content[:-9]).causes == ["unreadable", "file-cut-short"]
+
+
+def test_a_large_container_and_one_that_does_not_unpack():
+    content = bytearray(blf(classic(1, b"") * 30_000, container=48 * 29_000))
+    content[-40:-30] = bytes(10)
+    *batches, problem = Log(io.BytesIO(content)).columns()
+    assert (sum(map(len, batches)), problem.cause) == (29_000, "unreadable")

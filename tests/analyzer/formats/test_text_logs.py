@@ -7,6 +7,7 @@ import pytest
 
 from analyzer.errors import InputError
 from analyzer.formats import lines, source
+from analyzer.formats.bulk_lines import BulkLines
 from analyzer.offline import Log
 from tests.offline_support import FILES, Result, candump_log, random_frames
 from tests.support import require_tool
@@ -88,7 +89,7 @@ def test_limits_are_refused_at_once_after_what_came_before(monkeypatch):
     endless, frames = Endless(), []
     with pytest.raises(InputError, match="line 10001 is longer than the limit"):
         frames.extend(Log(endless).frames())
-    assert (len(frames), endless.given <= 3 * source.BLOCK) == (10_000, True)
+    assert (len(frames), endless.given <= 2 * BulkLines.SCALE * source.BLOCK) == (10_000, True)
     with pytest.raises(InputError, match="1 GiB"):
         Result("00000000  01 02 03 04 05 06 07 08  |........|\n*\nffffffffff\n")
 
