@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from analyzer.core.entries import Chunk, Entries, Notify, Problem
+from analyzer.core.entries import BusFrame, Chunk, Entries, Notify, Problem
 from analyzer.core.text import choices
 from analyzer.errors import InputError
 from analyzer.formats.lines import MAX_TITLE, LineFormat, Text, is_prose
@@ -131,15 +131,24 @@ def _text_format(lines: list[str]) -> type[LineFormat] | None:
     return tagged if loose and (plain or loose * 4 >= len(lines)) else pasted if plain else None
 
 
+def _misfits(kind: type[LineFormat], text: Text, lines: list[str]) -> int:
+    """How many of these lines are faults, or have a number in the place of the channel, as a time would be."""
+    trial = kind(text, lambda notice: None)
+    entries = [entry for line in lines for entry in trial.take(line)]
+    frames = [entry for entry in entries if isinstance(entry, BusFrame)]
+    return sum(isinstance(e, Problem) for e in entries) + sum(frame.channel[:1].isdigit() for frame in frames)
+
+
 def _better_of(kind: type[LineFormat], text: Text) -> type[LineFormat]:
-    """`kind`, unless it fails on most of the first lines and they have a layout of their own."""
-    lines, trial = text.head[:40], kind(text, lambda notice: None)
-    faults = sum(isinstance(entry, Problem) for line in lines for entry in trial.take(line))
-    if faults * 2 < len(lines):
+    """`kind`, unless a quarter of the first lines misfit it, and a layout that is learnt from them fits far better."""
+    lines = text.head[:40]
+    misfits = _misfits(kind, text, lines)
+    if misfits * 4 < len(lines) or misfits < min(2, len(lines)):
         return kind
     from analyzer.formats.frame_lines import FrameLines
 
-    return FrameLines if FrameLines.claims(lines) > max(len(lines) - faults, len(lines) / 2) else kind
+    learnt = FrameLines.claims(text.head) and _misfits(FrameLines, text, lines) * 2 < misfits
+    return FrameLines if learnt else kind
 
 
 def _is_mangled(head: bytes) -> bool:

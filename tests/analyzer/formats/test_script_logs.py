@@ -327,3 +327,8 @@ def test_a_long_log_that_is_read_in_bulk_has_the_same_times(stamp):
     lines = [written(stamp + " RX {w.hex(' ')}").splitlines()[n // 100] for n in range(600)]
     times = [START.timestamp() + n // 100 / 100 for n in range(600)]
     assert Result("\n".join([*lines, ""])).column("time") == pytest.approx(times, abs=1e-5, rel=0)
+
+
+def test_a_time_in_the_place_of_candumps_channel_is_a_time():
+    check(written("12.{ms}  {i:03X}  [{l}]  {b.hex(' ')}"), "frame-lines", 12.25)
+    assert Result(written("0  {i:03X}#{b.hex()}")).format == "candump"
