@@ -41,9 +41,10 @@ class Claim:
     echoes: bool = False
     #: The settings command that it sent, well formed or not.
     command: bytes = b""
-    #: How it ended, if it did, and whether it had been given a frame to send by then.
+    #: How it ended, if it did; whether it had been given a frame to send by then; and after how many seconds.
     fate: str = ""
     was_asked: bool = False
+    lifetime: float = 0.0
     last_words: str = ""
     #: The ways in which it is to be judged, and those of them in which a marker passes.
     ways: set[Way] = field(default_factory=set)
@@ -56,9 +57,9 @@ class Claim:
 
     @property
     def shows_life(self) -> bool:
-        """Whether anything shows that it is a driver for this device. A crash on an open port does."""
+        """Whether anything shows that it is a driver for this device. A crash does, if our bytes caused it."""
         recognised = self.hearing >= Hearing.RECOGNISABLE or markers.SIGNATURE in self.wrote
-        return recognised or bool(self.fate and self.opened)
+        return recognised or bool(self.fate)
 
 
 class Survey:
@@ -98,7 +99,7 @@ class Survey:
         for window in WINDOWS:
             for name in names:
                 claim = self._met[name] = self._meet(self._framings[name], window)
-                if not claim.opened:
+                if not claim.opened and not claim.fate:
                     return []
                 only_this = claim.commanded == name and claim.wrote_framing in ("", name)
                 if claim.hearing is Hearing.GOOD and (only_this or not claim.settings.has("commands")):
@@ -122,7 +123,21 @@ class Survey:
             return claim.hearing >= Hearing.RECOGNISABLE, *named, claim.shows_life
 
         best = max(names, key=evidence)
-        return [best] if met[best].shows_life else []
+        return [best] if met[best].shows_life and not self._ends_by_itself(met[best]) else []
+
+    def _ends_by_itself(self, claim: Claim) -> bool:
+        """Whether a driver that ended before it did anything also does so on a silent port, as for a bad option."""
+        if not claim.fate or claim.hearing or claim.wrote:
+            return False
+        wire = self._rig.wire
+        wire.reset(claim.settings)
+        self._rig.launch()
+        try:
+            wire.wait_until(wire.now() + 2 * claim.lifetime + WINDOWS[0])
+        except Ended:
+            return True
+        wire.stop()
+        return False
 
     def _meet(self, settings: Settings, window: float) -> Claim:
         rig, wire, claim = self._rig, self._rig.wire, Claim(settings)
@@ -130,6 +145,7 @@ class Survey:
         is_mute = any(met.hearing and not met.wrote and not met.fate for met in self._met.values())
         wire.reset(settings)
         rig.launch()
+        started = wire.now()
 
         def listen(wake_sender: bool) -> None:
             if rig.offer_markers(window, wake_sender):
@@ -146,6 +162,7 @@ class Survey:
                 listen(wake_sender=False)  # it may only now have stopped throwing its input away
         except Ended as ended:
             claim.fate, claim.was_asked = str(ended), bool(wire.other.sent)
+            claim.lifetime = wire.now() - started
         claim.opened, claim.reads = bool(claim.hearing) or rig.port_was_used, rig.reads >= READS
         claim.command = settings_command(wire.opening) if settings.has("commands") else b""
         self.running = claim if claim.hearing is Hearing.GOOD and not claim.fate else None
@@ -168,7 +185,7 @@ class Survey:
     def _advice(self) -> str:
         claim = next(iter(self._met.values()))
         if claim.fate:
-            symptom = f"{claim.fate} before it used its port"
+            symptom = f"{claim.fate} at its start"
         elif not claim.opened:
             symptom = f"the driver did not use its port within {START_LIMIT * self._rig.patience.scale:g} s"
         else:

@@ -134,7 +134,7 @@ class DriverPlayer(Player):
         try:
             hearing = self._greet()
         except Ended as ended:
-            if rig.port_was_used:
+            if rig.port_was_used or self._claim.fate:
                 raise
             raise BenchError(
                 f"when it was started again, {ended} before it used its port.{wire.last_words()}"

@@ -28,6 +28,8 @@ READS = 3
 FIRST_ANSWER = 3.0
 #: The serial numbers of the markers that are offered, and of the one that ends the offers.
 _OFFERED, _LAST = 0, 1
+#: The markers that a driver is asked to send have an ID of their own, so that no offer is taken for their echo.
+_SENT_ID = markers.MARKER_ID + 1
 
 
 class Hearing(IntEnum):
@@ -127,7 +129,7 @@ class DriverRig:
     def _frame_to_send(self) -> Frame:
         """A classic marker, which a driver can send whatever its framing."""
         classic = self.wire.settings.replace(fd=False) if self.wire.settings.fd else self.wire.settings
-        frame = markers.to_host(classic, (markers.MARKER_ID, False), next(self._serials), long=True).stimulus
+        frame = markers.to_host(classic, (_SENT_ID, False), next(self._serials), long=True).stimulus
         assert isinstance(frame, Frame)
         return frame
 

@@ -196,7 +196,11 @@ class DriverSession:
             result.attachments = {"paste": pasteable(result.difference), **result.attachments}
         if result.verdict is Verdict.FAIL:
             self._has_failed = True
-            if not claim.hearing and not claim.was_asked and Way.TO_CAN in ways_used(steps):
+            # One that ended after it was asked to send may have had no time to show that it receives.
+            may_receive = claim.hearing or (
+                claim.was_asked and result.difference and result.difference.writes
+            )
+            if not may_receive and Way.TO_CAN in ways_used(steps):
                 self._deaf[framing_of(claim.settings)] = result.scenario.id
 
     def _play_until_sure(self, scenario: Scenario, claim: Claim, steps: list[Step]) -> DriverPlaying:

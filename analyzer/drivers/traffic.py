@@ -8,7 +8,7 @@ from analyzer.devices.settings import Settings
 from dissectors import Frame
 from dissectors.checks import sum8
 from dissectors.framings.usbcan import ADAPTER_COUNTED_COMMANDS, LONG_START, UsbCan, UsbCanFixed
-from dissectors.streams import Command, Item
+from dissectors.scanner import Edge, Good, More
 
 COMMAND_SIZE = UsbCanFixed.size()
 DATA, STATUS = 0x01, 0x04
@@ -26,21 +26,15 @@ def command_at_start(data: bytes | bytearray) -> tuple[Fit, int]:
     if not LONG_START.startswith(data[:2]) or data[2:3] == bytes([DATA]):
         return Fit.NO, 0
     if len(data) > 3 and data[2] in ADAPTER_COUNTED_COMMANDS:
-        decoder = UsbCan().decoder()
-        events = decoder.feed(bytes(data))
-        if not events:
-            return Fit.NOT_YET, 0
-        first = events[0]
-        return (
-            (Fit.YES, first.length)
-            if isinstance(first, Item) and isinstance(first.value, Command)
-            else (Fit.NO, 0)
-        )
+        verdict = UsbCan().judge(bytes(data), 0, Edge.OPEN, in_step=True)
+        if isinstance(verdict, Good):
+            return Fit.YES, verdict.length
+        return Fit.NOT_YET if isinstance(verdict, More) else Fit.NO, 0
     if len(data) < COMMAND_SIZE:
         return Fit.NOT_YET, 0
-    return (
-        (Fit.YES, COMMAND_SIZE) if sum8(data[2 : COMMAND_SIZE - 1]) == data[COMMAND_SIZE - 1] else (Fit.NO, 0)
-    )
+    if sum8(data[2 : COMMAND_SIZE - 1]) == data[COMMAND_SIZE - 1]:
+        return Fit.YES, COMMAND_SIZE
+    return Fit.NO, 0
 
 
 def split_commands(data: bytes) -> tuple[list[bytes], bytes]:

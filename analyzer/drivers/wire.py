@@ -7,6 +7,7 @@ bytes were cut, and a pause that this computer made too long fails nobody.
 from dataclasses import replace
 
 from analyzer.conformance.bench.wire import PIECE_GAP, Wire
+from analyzer.conformance.language.steps import MAX_WRITTEN
 from analyzer.conformance.record import Write
 from analyzer.core.clock import now
 from analyzer.core.entries import BusFrame, Chunk
@@ -27,6 +28,8 @@ from dissectors.streams import Command, Item
 BEARABLE_PAUSE = 0.1
 #: How many of the driver's last lines a message quotes.
 QUOTED_LINES = 8
+#: A driver is stopped once it has printed this many frames more than it was given bytes and frames.
+FLOOD = 1000
 
 
 class Ended(Exception):
@@ -44,7 +47,7 @@ class DriverWire(Wire):
         self.opening = b""
         #: Whether the driver has delivered a frame since the last write. If not, it may hold half a frame.
         self.answered = True
-        self._pause = 0.0
+        self._pause, self._frames_left = 0.0, FLOOD
         self._decoder, self._status_requests = UsbCan().decoder(), 0
         super().__init__("", settings, DriverTraffic(), recording, ideal=True)
 
@@ -63,6 +66,7 @@ class DriverWire(Wire):
         self.frames.clear()
         self.other.sent.clear()
         self.other.ignores_commands = settings.has("commands")
+        self._frames_left = FLOOD
         self.writes.clear()
         self.opening, self.answered, self.last_sent = b"", True, None
         self._decoder, self._status_requests = UsbCan().decoder(), 0
@@ -101,6 +105,9 @@ class DriverWire(Wire):
             self.stop()
             super().pump(0)
             raise Ended(self.program.fate)
+        if self._running and (self._frames_left < 0 or len(self.data) > MAX_WRITTEN):
+            self.stop()
+            raise Ended("the driver was stopped, since its output has no end")
         while self._status_requests and self.answered and self.attached:  # never into the middle of a frame
             self._status_requests -= 1
             self.offer(encode_command(STATUS))
@@ -108,7 +115,11 @@ class DriverWire(Wire):
 
     def _take(self, event: Event) -> None:
         super()._take(event)
-        if isinstance(event, Chunk) and not event.sent:
+        if isinstance(event, BusFrame):
+            self._frames_left += 1 if event.sent else -1
+        elif isinstance(event, Chunk) and event.sent:
+            self._frames_left += len(event.data)
+        elif isinstance(event, Chunk):
             self.opening = (self.opening + event.data)[:KEPT_TEXT]
             for found in self._decoder.feed(event.data) if self.settings.has("commands") else ():
                 if isinstance(found, Item) and isinstance(found.value, Command):
@@ -140,6 +151,8 @@ class DriverWire(Wire):
 
     def write(self, *pieces: bytes, for_the_bus: bool = True) -> None:
         self.last_sent = b"".join(pieces)
+        if self.answered:  # so it has borne any pause before
+            self.mishap = ""
         for number, piece in enumerate(pieces):
             if number:
                 self.pause(PIECE_GAP)
@@ -160,6 +173,5 @@ class DriverWire(Wire):
         self.program.send(frame)
 
     def consume(self, size: int, count: int) -> None:
-        if count:  # so it has borne any pause before
-            self.answered, self.mishap = True, ""
+        self.answered |= count > 0
         del self.data[:size], self.frames[:count]

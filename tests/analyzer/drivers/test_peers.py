@@ -1,6 +1,7 @@
 """The command and the fixtures, on python-can's interfaces and on the glue that the docs show."""
 
 import json
+import os
 import re
 import shlex
 import shutil
@@ -17,6 +18,22 @@ from analyzer.errors import InputError
 from tests.support import CANPROOF, canproof, require_tool
 
 DOCS = Path(__file__).parents[3] / "docs"
+LISTENER = """
+import can, gateway
+
+class Bus(can.BusABC):
+    def __init__(self, channel, port, **options):
+        print("7FF#00")
+        self.frames = gateway.Gateway(channel, port).frames()
+        super().__init__(channel)
+
+    def _recv_internal(self, timeout):
+        can_id, extended, _, _, data = next(self.frames)
+        return can.Message(arbitration_id=can_id, is_extended_id=extended, data=data), False
+
+    def send(self, message, timeout=None):
+        raise NotImplementedError
+"""
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the drivers open a pty")
 
 
@@ -108,6 +125,25 @@ def test_seeedstudio_fails_for_what_its_source_shows():
     assert "rx_byte_2 = ord(self.ser.read())" in crash["stderr"]
     assert stray["difference"]["actual"].startswith("456#")
     assert nine["difference"]["actual"] == "123# 11 12 13 14 15 16 17 18 19"
+
+
+def test_another_interface_gets_its_options_and_may_only_receive(tmp_path):
+    shutil.copy(DOCS / "drivers/gateway.py", tmp_path)
+    (tmp_path / "listener-1.dist-info").mkdir()
+    (tmp_path / "listener-1.dist-info/METADATA").write_text("Name: listener\nVersion: 1\n")
+    (tmp_path / "listener-1.dist-info/entry_points.txt").write_text(
+        "[can.interface]\nlistener = listener:Bus\n"
+    )
+    (tmp_path / "listener.py").write_text(LISTENER)
+    options = ["--can-option=channel={address}", "--can-option=port={port}", "--only=*-ids"]
+    paths = os.pathsep.join([str(tmp_path), str(DOCS.parent)])
+    status, results = check_driver(
+        "canet", "--interface=listener", *options, env=os.environ | {"PYTHONPATH": paths}
+    )
+    assert status == 0
+    assert having("pass", results) == {"canet/standard/receive-ids", "canet/standard/receive-extended-ids"}
+    assert results["canet/standard/send-ids"]["detail"] == "the driver does not send"
+    assert "7FF#00" in results["canet/standard/receive-ids"]["stderr"]
 
 
 def test_the_fixtures_as_the_docs_use_them(pytester, c_glue):

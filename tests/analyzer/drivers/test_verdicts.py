@@ -14,6 +14,7 @@ from analyzer.drivers.bench import DriverBench, driver_scenarios
 from analyzer.drivers.port import UnitPort
 from analyzer.drivers.program import frame_in
 from analyzer.drivers.session import DriverSession
+from analyzer.drivers.traffic import settings_command, split_commands
 from analyzer.errors import BenchError
 from dissectors import Frame
 from dissectors.framings import Framing
@@ -97,6 +98,24 @@ def test_odd_habits_fail_nothing():
         assert bool(warnings) == bool(re.search("only|echoes", case[1])), case
 
 
+def test_a_slow_driver_is_seen_to_work_at_each_start():
+    """While it sleeps it is asked to send a marker, which must not be confused with those that it is offered."""
+    with DriverSession(DriverBench("can316", toy("{framing}", "slow-start", "echoes")), warn=id) as session:
+        assert [len(claim.working) for claim in session._claims.values()] == [2, 2]
+
+
+def test_commands_are_told_from_all_else():
+    allow_list, status = bytes.fromhex("AA5510017856341225"), bytes.fromhex("AA5504" + "00" * 16 + "04")
+    settings = bytes.fromhex("AA55120301" + "00" * 9 + "0100000000" + "17")
+    assert split_commands(b"\0" + allow_list + settings + b"\r" + status) == (
+        [allow_list, settings, status],
+        b"\0\r",
+    )
+    assert settings_command(allow_list + settings + status) == settings
+    assert settings_command(status + settings[:-2]) == settings[:-2]
+    assert settings_command(status + allow_list) == b""
+
+
 def test_a_crash_fails_with_its_traceback_and_its_bytes_and_the_driver_is_started_again():
     results, _ = judged(
         "canet", toy("standard", "raises-on-split"), ["receive-long-pause", "receive-burst", "*-15"]
@@ -140,6 +159,18 @@ def test_a_difference_that_does_not_come_again_is_intermittent(tmp_path):
     assert (result.verdict, result.intermittent) == ("observed", True)
 
 
+@pytest.mark.parametrize(
+    ("command", "problem"),
+    [
+        ("head -c 1 {host} > /dev/null; kill -SEGV $$", "the driver was ended by SIGSEGV"),
+        ("yes '123#11'; : {host}", "the driver was stopped, since its output has no end"),
+    ],
+)
+def test_a_driver_that_breaks_down_at_once_fails(command, problem):
+    results, _ = judged("can316", command, ["standard/receive-ids"], settings={"fd": False})
+    assert having("fail", results) == {"standard/receive-ids": problem}
+
+
 def test_a_declared_format_is_not_skipped():
     results, _ = judged("usbcan", toy("usbcan-variable"), ["*/send-ids"], settings={"format": "fixed"})
     assert [results[f"{group}/send-ids"].verdict for group in ("fixed", "variable")] == ["fail", "skipped"]
@@ -148,8 +179,12 @@ def test_a_declared_format_is_not_skipped():
 @pytest.mark.parametrize(
     ("command", "advice"),
     [
-        ("no-such-program {host}", "(?s)status 127 before it used its port.*no-such-program"),
+        ("no-such-program {host}", "(?s)status 127 at its start.*no-such-program"),
         ("sleep 60; : {host}", "did not use its port within 2 s"),
+        (
+            "head -c 1 {host} > /dev/null & sleep 0.3; echo no such rate >&2; exit 4",
+            "(?s)4 at its start.*no such rate",
+        ),
         ("od {host}", "neither receives nor sends a frame in standard"),
     ],
 )
