@@ -1,9 +1,10 @@
 """Changes the code that gives verdicts and exit statuses, one small step at a time, and lists what no test notices.
 
-    python -m tests.mutating [PART OF A MODULE'S NAME]
+    python -m tests.mutating [SURVIVORS.txt]
 
 It is not run by CI, and needs `fork`. mutmut passes over properties, and the exit status is one. A mutant is compiled
 in memory, so no file is changed. Read each survivor: one that changes only a text or a wait is harmless.
+Given the output of an earlier run, it tries only those survivors again.
 """
 
 import ast
@@ -109,14 +110,14 @@ def main():
     ):
         import_module(shared)
     assert passes(), "the tests fail with no change"
+    earlier = Path(sys.argv[1]).read_text().splitlines() if sys.argv[1:] else None
     total = survived = 0
     for module, functions in TARGETS.items():
-        if "".join(sys.argv[1:]) in module:
-            for line, change, code in mutants(Path(module.replace(".", "/") + ".py").read_text(), functions):
-                total += 1
-                if passes(module, code):
-                    survived += 1
-                    print(f"{module.rpartition('.')[2]}:{line}: {change}", flush=True)
+        for line, change, code in mutants(Path(module.replace(".", "/") + ".py").read_text(), functions):
+            name, total = f"{module.rpartition('.')[2]}:{line}: {change}", total + 1
+            if (earlier is None or name in earlier) and passes(module, code):
+                survived += 1
+                print(name, flush=True)
     print(f"{survived} of {total} mutants survived")
 
 

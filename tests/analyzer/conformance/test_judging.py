@@ -4,6 +4,7 @@ The playings are scripted, so nothing here waits for a port. ``python -m tests.m
 """
 
 import json
+import time
 from contextlib import nullcontext
 from dataclasses import replace
 from itertools import product
@@ -24,6 +25,8 @@ from analyzer.conformance.language.scenario import Grade
 from analyzer.conformance.language.steps import Expected, Line, Way
 from analyzer.conformance.pytest_bench import Lease
 from analyzer.conformance.record import Difference, RunRecord
+from analyzer.conformance.reports.terminal import TerminalReport
+from analyzer.conformance.run import runner
 from analyzer.conformance.run import session as session_module
 from analyzer.conformance.run.trial import Playing, Trial
 from analyzer.conformance.run.verdict import give_verdict
@@ -120,7 +123,7 @@ class Scripted:
 
     def __init__(self, monkeypatch, *, strict=False, emulated=False, amended=True):
         self.script, self.stretches, self.starts, self.listens, self.amended = [], [], [], [], []
-        self.strangers = set()
+        self.strangers, self.drains = set(), []
         wire = SimpleNamespace(
             sent=0, log=[], unacknowledged="", other=OtherTraffic(False), now=lambda: self.now
         )
@@ -133,8 +136,10 @@ class Scripted:
             patience=SimpleNamespace(scale=1, lateness=0),
             restart_may_be_pending=False,
             restarted_late=False,
-            start_afresh=lambda restart, watch: self.starts.append(restart) or self.rig.restarted_late,
-            drain=lambda quiet: None,
+            start_afresh=lambda restart, watch: (
+                self.starts.append((restart, watch)) or self.rig.restarted_late
+            ),
+            drain=self.drains.append,
             tune=lambda bus: None,
             doubt=lambda bus: "",
             lost_to_restart=lambda: False,
@@ -216,7 +221,9 @@ def test_the_unit_is_restarted_until_a_failure_has_outlived_a_restart(monkeypatc
     bench = Scripted(monkeypatch)
     for script in ([differs()], [differs(), differs()], [differs(), differs()]):
         bench.run(*script)
-    assert bench.starts == [True, True, False]
+    for needs in ({"extended": [True]}, {"send_once": [True]}):  # two long waits in vain are enough
+        bench.run(differs(), differs(), needs=needs)
+    assert bench.starts == [(True, True), (True, True), (False, True), (True, True), (True, False)]
 
 
 @pytest.mark.parametrize(("soon", "seen"), list(product((False, True), repeat=2)))
@@ -283,6 +290,7 @@ def test_a_scenario_that_cannot_be_prepared_is_not_played(monkeypatch):
         (differs(), differs(unexpected_ids={"6E1"}), 1, True),
         (differs(unexpected_ids={"6E1"}), differs(), 5, False),
         (differs(unexpected_ids={"6E1"}), differs(progress=7), 5, True),
+        (differs(unexpected_ids={"6E1"}), differs(seconds=0.7), 5, False),
         (differs(unexpected_ids={"6E1"}), differs(seconds=0.75), 5, True),
         (differs(unexpected_ids={"6E1"}), AGREES, 5, True),
         (differs(unexpected_ids={"065"}), differs(progress=7), 5, True),
@@ -301,6 +309,7 @@ def test_listening_is_spent_only_where_it_can_help(monkeypatch):
     bench = Scripted(monkeypatch)
     for first in (differs(), differs(), stranger, stranger, stranger):
         bench.run(first, differs())
+        assert bool(bench.listens) == (first is stranger)
     assert len(bench.listens) == 2
     for emulated in (True, False):
         bench = Scripted(monkeypatch, emulated=emulated)
@@ -325,10 +334,12 @@ LATE_OUTPUT = differs(lateness=0.2)
 def test_late_output_is_the_fault_of_the_scenario_that_caused_it(monkeypatch, earlier, gap, script, verdicts):
     bench = Scripted(monkeypatch)
     first = bench.run(**earlier)
-    bench.now += gap
+    bench.session._prepare = lambda settings: setattr(bench, "now", gap)
     second = bench.run(*script)
     assert f"{first.verdict} {second.verdict}" == verdicts
     assert bench.amended == ([first] if first.verdict is Verdict.FAIL else [])
+    assert (bench.rig.patience.lateness > 0.2) == bool(bench.amended)
+    assert bool(bench.drains) == bool(gap < 0.6 and script[0].mismatch.actual and not earlier)
 
 
 def test_blame_is_not_moved_past_a_failure_or_where_nobody_is_told(monkeypatch):
@@ -346,6 +357,8 @@ class Canned:
     changes, interrupted = 0, None
 
     def __init__(self, bench, **options):
+        if getattr(bench, "missing", False):
+            raise BenchError("no such port")
         self.dead = getattr(bench, "dead", False)
         self.description = {
             "device": bench.device,
@@ -356,12 +369,17 @@ class Canned:
         }
 
     def plan(self, scenarios, quick):
-        return [(scenario, None) for scenario in scenarios]
+        return [(scenario, None) for scenario in scenarios[: 1 if quick else None]]
 
     def run(self, scenario, settings):
         name = scenario.id.split("/")[2]
         if self.dead and name != "skipped":
             raise NothingCrosses("nothing passes")
+        if name == "crash":
+            raise OSError(5, "input/output error")
+        if name == "slow":
+            time.sleep(0.5)
+            name = "pass"
         if name in ("unplug", "ctrl-c", "disk-full"):
             self.interrupted = Result(scenario, Verdict.ERROR)
             raise {
@@ -372,7 +390,7 @@ class Canned:
         return Result(scenario, Verdict(name))
 
 
-def whole_run(tmp_path, monkeypatch, names, junit=None, **options):
+def whole_run(tmp_path, monkeypatch, names, junit=None, recording=None, **options):
     """The exit status and the verdicts. A name that ends in ``*`` is for a second device."""
     monkeypatch.setattr(checking.stopping, "take_over", lambda: None)
     ids = [
@@ -384,7 +402,7 @@ def whole_run(tmp_path, monkeypatch, names, junit=None, **options):
             RunRecord(0),
             [SimpleNamespace(device="usbcan"), SimpleNamespace(device="can316")],
             [replace(SCENARIO, id=name) for name in ids],
-            checking.Outputs(tmp_path / "report.json", junit, None, None, False),
+            checking.Outputs(tmp_path / "report.json", junit, None, recording, False),
             open_session=lambda *arguments, **keywords: nullcontext(Canned(*arguments, **keywords)),
             **options,
         )
@@ -412,7 +430,46 @@ def test_a_whole_run(tmp_path, monkeypatch, names, options, status, verdicts):
 
 
 def test_an_error_beside_another_bench_is_not_lost(tmp_path, monkeypatch):
-    assert whole_run(tmp_path, monkeypatch, "pass disk-full*")[0] == 3
+    assert whole_run(tmp_path, monkeypatch, "pass crash*")[0] == 3
+
+
+def test_no_further_bench_is_opened_once_the_run_has_ended(tmp_path, monkeypatch):
+    def benches(bench, warn):
+        return [SimpleNamespace(device=bench.device, missing=bench.device == "can316")]
+
+    options = {"recording": tmp_path / "run.pcapng", "fail_fast": True, "benches_to_try": benches}
+    assert whole_run(tmp_path, monkeypatch, "fail pass*", **options) == (1, "fail skipped")
+
+
+@pytest.mark.parametrize(("checkpoints", "verdicts"), [(0, "skipped skipped"), (2, "pass skipped")])
+def test_a_signal_ends_the_run_between_scenarios(tmp_path, monkeypatch, checkpoints, verdicts):
+    opened, calls = [], iter(range(checkpoints))
+
+    def checkpoint():
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(runner.stopping, "checkpoint", checkpoint)
+    assert whole_run(tmp_path, monkeypatch, "pass pass", begun=lambda: opened.append(1)) == (130, verdicts)
+    assert bool(opened) == bool(checkpoints)
+
+
+def test_ctrl_c_ends_benches_that_run_side_by_side(tmp_path, monkeypatch):
+    def interrupted(*arguments, **keywords):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(runner, "wait", interrupted)
+    status, verdicts = whole_run(tmp_path, monkeypatch, "slow slow fail slow* slow* fail*")
+    assert (status, "fail" in verdicts) == (130, False)
+
+
+@pytest.mark.parametrize(("quick", "accepts"), list(product((False, True), repeat=2)))
+def test_the_quick_plan_is_used_if_asked_for_or_accepted(tmp_path, monkeypatch, quick, accepts):
+    offers = []
+    monkeypatch.setattr(TerminalReport, "prefers_quick", lambda *arguments: offers.append(1) or accepts)
+    outcome = whole_run(tmp_path, monkeypatch, "pass fail", quick=quick)
+    assert outcome == ((0, "pass skipped") if quick or accepts else (1, "pass fail"))
+    assert bool(offers) != quick
 
 
 @pytest.mark.parametrize(
