@@ -11,6 +11,7 @@ import ast
 import copy
 import importlib.machinery
 import os
+import re
 import signal
 import sys
 from importlib import import_module
@@ -110,14 +111,14 @@ def main():
     ):
         import_module(shared)
     assert passes(), "the tests fail with no change"
-    earlier = Path(sys.argv[1]).read_text().splitlines() if sys.argv[1:] else None
+    earlier = re.sub(r":\d+: ", " ", Path(sys.argv[1]).read_text()).splitlines() if sys.argv[1:] else None
     total = survived = 0
     for module, functions in TARGETS.items():
         for line, change, code in mutants(Path(module.replace(".", "/") + ".py").read_text(), functions):
-            name, total = f"{module.rpartition('.')[2]}:{line}: {change}", total + 1
-            if (earlier is None or name in earlier) and passes(module, code):
+            name, total = module.rpartition(".")[2], total + 1
+            if (earlier is None or f"{name} {change}" in earlier) and passes(module, code):
                 survived += 1
-                print(name, flush=True)
+                print(f"{name}:{line}: {change}", flush=True)
     print(f"{survived} of {total} mutants survived")
 
 

@@ -8,6 +8,7 @@ import time
 from contextlib import nullcontext
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -31,7 +32,7 @@ from analyzer.conformance.run import session as session_module
 from analyzer.conformance.run.trial import Playing, Trial
 from analyzer.conformance.run.verdict import give_verdict
 from analyzer.core.patterns import FramePattern, Pattern
-from analyzer.errors import BenchError
+from analyzer.errors import BenchError, InputError
 from dissectors import Frame
 
 SCENARIO = Scenario("usbcan/mine/one", "", Grade.DOCUMENTED, "", "", "", 1, (Line("", 1, "pause 1ms"),))
@@ -107,6 +108,7 @@ def test_output_against_what_is_expected(expected, data, frames, whole, fit, use
     attempt = attempt_outcome(wire, items, whole)
     assert (attempt.fit.name, (attempt.size, attempt.count)) == (fit, used)
     assert bool(attempt.actual) or fit != "NO"
+    assert attempt.stopped_at is [*items, None][attempt.matched]
 
 
 def differs(actual=b"wrong", doubtful=False, after_bad_input=False, **more):
@@ -392,7 +394,8 @@ class Canned:
 
 def whole_run(tmp_path, monkeypatch, names, junit=None, recording=None, **options):
     """The exit status and the verdicts. A name that ends in ``*`` is for a second device."""
-    monkeypatch.setattr(checking.stopping, "take_over", lambda: None)
+    signals_caught = []
+    monkeypatch.setattr(checking.stopping, "take_over", lambda: signals_caught.append(True))
     ids = [
         f"{'can316' if '*' in name else 'usbcan'}/{n}/{name.strip('*')}"
         for n, name in enumerate(names.split())
@@ -406,6 +409,7 @@ def whole_run(tmp_path, monkeypatch, names, junit=None, recording=None, **option
             open_session=lambda *arguments, **keywords: nullcontext(Canned(*arguments, **keywords)),
             **options,
         )
+    assert signals_caught
     report = json.loads((tmp_path / "report.json").read_text())
     return end.value.exit_code, " ".join(result["verdict"] for result in report["results"])
 
@@ -478,6 +482,13 @@ def test_the_quick_plan_is_used_if_asked_for_or_accepted(tmp_path, monkeypatch, 
 def test_a_bench_that_nothing_crosses_is_tried_again_at_other_rates(tmp_path, monkeypatch, dead, outcome):
     attempts = [SimpleNamespace(device="usbcan", dead=each) for each in dead]
     assert whole_run(tmp_path, monkeypatch, "skipped pass", benches_to_try=lambda *_: attempts) == outcome
+
+
+@pytest.mark.parametrize("recording", ["-", "report.json"])
+def test_an_output_that_cannot_be_is_bad_usage(tmp_path, monkeypatch, recording):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError):
+        whole_run(tmp_path, monkeypatch, "pass", recording=Path(recording))
 
 
 @pytest.mark.parametrize(("name", "status"), [("pass", 2), ("fail", 1)])
