@@ -56,7 +56,6 @@ def having(verdict, results):
 def c_glue(tmp_path_factory):
     folder = tmp_path_factory.mktemp("c")
     shutil.copytree(DOCS / "drivers", folder, dirs_exist_ok=True)
-    (folder / "glue.c").write_text(blocks("c")[0])
     subprocess.run(
         [require_tool("cc"), "-Wall", "-Werror", "-o", "glue", "glue.c", "usbcan.c"], cwd=folder, check=True
     )
@@ -75,8 +74,7 @@ def test_the_c_glue_passes_and_every_report_is_written(c_glue, tmp_path):
 
 
 def test_the_python_glue_passes(tmp_path):
-    shutil.copy(DOCS / "drivers/gateway.py", tmp_path)
-    (tmp_path / "glue.py").write_text(blocks("python")[0])
+    shutil.copytree(DOCS / "drivers", tmp_path, dirs_exist_ok=True)
     command = f"{shlex.quote(sys.executable)} -S glue.py {{address}} {{port}}"
     status, results = check_driver("canet", "--command", command, cwd=tmp_path)
     assert status == 0
