@@ -181,6 +181,36 @@ def terminal(path: Path, count: int) -> None:
     write_lines(path, lines, "\r\n")
 
 
+def printed(layout: str, path: Path, count: int, header: str = "") -> None:
+    """Another program's log, or a script's. It has no remote frames."""
+    cells = [
+        {
+            "f": frame,
+            "kind": "sx"[frame.extended],
+            "data": spaced(frame.data),
+            "cells": ",".join(spaced(frame.data.ljust(8, b"\0")).split()),
+            "wire": encode_variable(frame),
+            "hex": spaced(encode_variable(frame)),
+        }
+        for frame in traffic()
+        if not frame.remote
+    ]
+    lines = (
+        layout.format(
+            n=n,
+            micros=START * 10**6 + t,
+            minute=f"{10 + t // 3_600_000_000}:{t // 60_000_000 % 60:02}",
+            second=f"{t // 10**6 % 60:02}",
+            ms=f"{t // 1000 % 1000:03}",
+            **each,
+        )
+        for n, (t, each) in enumerate(timed(cells, count))
+    )
+    with path.open("w", encoding="utf-8", newline="\r\n") as file:
+        file.write(header)
+        file.writelines(line + "\n" for line in lines)
+
+
 def repeated(path: Path, count: int, tile: bytes) -> None:
     with path.open("wb") as file:
         file.writelines(tile for _ in range(count // TILE))
@@ -322,6 +352,30 @@ WRITERS: dict[str, Callable[[Path, int], None]] = {
     "mixed.trc": trc,
     "classic.csv": partial(by_python_can, fd=False),
     "terminal.txt": terminal,
+    "canhacker.trc": partial(
+        printed, "{second},{ms} {f.id_text} {f.length} {data}", header="Time   ID     DLC Data   Comment\n"
+    ),
+    "busmaster.log": partial(
+        printed,
+        "{minute}:{second}:{ms}0 Rx 1 0x{f.id:03X} {kind} {f.length} {data}",
+        header="***START DATE AND TIME 14:11:2023 10:0:0:0***\n***HEX***\n***SYSTEM MODE***\n",
+    ),
+    "savvycan.csv": partial(
+        printed,
+        "{micros},{f.id:08X},{f.extended},Rx,0,{f.length},{cells},",
+        header="Time Stamp,ID,Extended,Dir,Bus,LEN,D1,D2,D3,D4,D5,D6,D7,D8\n",
+    ),
+    "zlg.csv": partial(
+        printed,
+        '{n},="{minute}:{second}.{ms}",ch1,接收,0x{f.id:08X},数据帧,0x{f.length:02X},x| {data} ',
+        header="序号,系统时间,CAN通道,传输方向,ID号,帧类型,长度,数据\n",
+    ),
+    "script-frames.txt": partial(
+        printed, "{minute}:{second}.{ms} RX ID: 0x{f.id:X} DLC: {f.length} Data: {data}"
+    ),
+    "script-bytes.txt": partial(printed, "2023-11-14 {minute}:{second},{ms} DEBUG [link] received {hex}"),
+    "script-escapes.txt": partial(printed, "2023-11-14 {minute}:{second},{ms} DEBUG [link] received {wire}"),
+    "pasted.txt": partial(printed, "{hex}"),
     "variable.bin": partial(raw, encode_variable),
     "fixed.bin": partial(raw, encode_fixed),
     "standard.bin": partial(raw, encode_standard),

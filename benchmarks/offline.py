@@ -260,6 +260,19 @@ OTHER = {
     "damaged": Row("`stats`, candump log, 1 line in 1000 damaged", damaged_stats, "candump", 1),
     "screen": Row("`stats`, candump's screen format", partial(stats, "screen.txt"), "candump", 1),
     "terminal": Row("`stats`, a terminal's hex log", partial(stats, "terminal.txt"), "candump", 1),
+    **{
+        name.partition(".")[0]: Row(f"`stats`, {title}", partial(stats, name), "candump", 1)
+        for name, title in {
+            "canhacker.trc": "CANHacker",
+            "busmaster.log": "BusMaster",
+            "savvycan.csv": "SavvyCAN's CSV",
+            "zlg.csv": "ZLG's CSV",
+            "script-frames.txt": "a script's log of frames",
+            "script-bytes.txt": "a script's log of hex bytes",
+            "script-escapes.txt": "a script's log of Python bytes",
+            "pasted.txt": "pasted hex",
+        }.items()
+    },
     "tcp": Row("`stats`, TCP capture", partial(stats, "tcp.pcap"), "candump", 1),
     "connections": Row(
         "`stats`, TCP, 100 frames a connection", partial(stats, "connections.pcap"), "candump", 1

@@ -40,6 +40,10 @@ class Blockwise(LineFormat):
     def _piece(self, piece: bytes) -> Generator[AnyEntry, None, int]:
         """Read some or all of these whole lines. Returns how many bytes that was."""
 
+    def state(self) -> object:
+        """All that reading in bulk depends on and a line can change. What follows such a line is read anew."""
+        return None
+
     def entries(self) -> Entries:
         for block in self.text.blocks(self.SCALE):
             at, size = 0, len(block)
@@ -73,10 +77,6 @@ class BulkLines(Blockwise):
     @abstractmethod
     def scan(self, lines: Cursor) -> Iterable[Scanned]:
         """The frames that `read` would give, for any of the lines. No line may be good in two of the results."""
-
-    def state(self) -> object:
-        """All that `scan` depends on and a line can change. What follows such a line is scanned again."""
-        return None
 
     def _piece(self, piece: bytes) -> Generator[AnyEntry, None, int]:
         """Read up to the end, or past a line that changes the state."""

@@ -8,13 +8,16 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import accumulate
 from typing import NamedTuple
 
 from analyzer.core.entries import SERIAL, Chunk, Entries, Entry, Notify
-from analyzer.formats.byte_spellings import SPELLINGS, UNPADDED, Spelling
+from analyzer.formats.byte_spellings import SPELLINGS, STRINGS, UNPADDED, Spelling, fully_escaped
 from analyzer.formats.clock import ANY_STAMP, Clock, undated
-from analyzer.formats.counts import DIFFERENCE, announce, counted_seconds, unit_of
-from analyzer.formats.lines import LineFormat, Text, is_prose
+from analyzer.formats.counts import DIFFERENCE, UNITS, announce, counted_seconds, unit_of
+from analyzer.formats.lines import Text, is_prose
+from analyzer.formats.stencil_lines import StencilLines
+from analyzer.formats.stencils import Fields, Notation, Span, byte_words
 from analyzer.formats.wording import LeftOut, direction_in, normalised
 from dissectors.scanner import Edge
 
@@ -46,6 +49,7 @@ _COUNT = re.compile(
 _UNREAD = re.compile(r"(?<![\w.-])[-+]?\d[\w.:/-]*|\b(?:[A-Z]{1,2}[SDE]T|UTC|GMT)\b\S*")
 #: Bytes that spell hex are taken as that hex, as in the ``b'aa55'`` of hexlify.
 _HEX_TEXT = re.compile(rb"(?:[0-9A-Fa-f]{2} ?){2,}")
+_COUNTER = re.compile(r"(?<![\w.:,-])\d{3,}(?![\w.])")
 _PORT = re.compile(r"\bCOM\d+\b|\btty[A-Z]+\d+\b")
 
 
@@ -76,7 +80,8 @@ def _numbers(text: str) -> dict[_Form, re.Match[str]]:
     for number in _COUNT.finditer(text):
         if DIFFERENCE.search(text, max(0, number.start("number") - 16), number.start("number")):
             continue
-        label, digits = f"{number['label'] or ''} {number['unit'] or ''}", number["number"]
+        name = re.sub(r"\W", "", number["label"] or "")
+        label, digits = f"{name} {number['unit'] or ''}", number["number"]
         found.setdefault(
             _Form(label, not digits.isdecimal(), digits[:10].isdecimal() and len(digits) > 9), number
         )
@@ -157,7 +162,29 @@ def _has_lengths(rows: list[_Row]) -> bool:
     return several and short and bool(long) and all(f"{data[0]:x}" == str(len(data) - 1) for data in long)
 
 
-class ByteLines(LineFormat):
+def _place_of(data: bytes, line: str, base: int) -> Span | None:
+    """The only run of words in a line that spells these bytes."""
+    words = list(byte_words(line, (0, len(line)), base))
+    spelt = [
+        "?" if found is None else f"{int(found[1]):02x}" if base == 10 else found[1].zfill(2).lower()
+        for _, found in words
+    ]
+    wanted = data.hex()
+    places = [
+        (words[first][0][0], words[last][0][1])
+        for first in range(len(words))
+        if wanted.startswith(spelt[first])
+        for last, text in enumerate(accumulate(spelt[first : first + len(data)]), first)
+        if text == wanted
+    ]
+    return places[0] if len(places) == 1 else None
+
+
+def _blanked(line: str, span: Span) -> str:
+    return line[: span[0]] + " " * (span[1] - span[0]) + line[span[1] :]
+
+
+class ByteLines(StencilLines):
     """``2026-03-10 09:41:07,250 DEBUG [link] received b'\\xaa\\xc0\\xff\\x07U'``
 
     Bytes that stand alone in a line belong to the last line with a time or a direction, as under a heading.
@@ -188,6 +215,10 @@ class ByteLines(LineFormat):
             + (", after their length" if self._lengths else "")
         )
         self._count = self._learn_count([row.rest for row in rows if not row.stamp])
+        base = 10 if self._learnt.spelling.name == "decimal numbers" else 16
+        self.notation = Notation(
+            data_base=base, per_second=UNITS.get(self._count[1], 1) if self._count else 1
+        )
 
     def _learn_count(self, rests: list[str]) -> tuple[_Form, str] | None:
         """How the number is written that is the time in most lines without a stamp, and its unit."""
@@ -234,6 +265,27 @@ class ByteLines(LineFormat):
             self._remarks -= not self._heading.data
         self._left_out.tell(self.text.number, _UNREAD.findall(row.rest))
         return [replace(self._open, data=row.data, edge=Edge.OPEN)]
+
+    def fields(self, line: str) -> Fields | None:
+        """Bytes under a heading have none, since their time is another line's."""
+        stamp, plain = _unstamped(line)
+        row, at = _row(self._learnt.spelling, stamp, plain), line.find(stamp)
+        if row is None or at < 0 or "\\x" in row.rest or (self._count and self._count[1] not in UNITS):
+            return None
+        time = [(at, at + len(stamp))] if stamp else []
+        line = _blanked(line, (at, at + len(stamp)))
+        if (data := _place_of(row.data, line, self.notation.data_base)) is None:
+            return None
+        if self._count and not stamp and (found := _numbers(_blanked(line, data)).get(self._count[0])):
+            time = [found.span("number")]
+        counters = [found.span() for found in _COUNTER.finditer(line, 0, data[0])]
+        return None if row.alone and not time and self._heading else Fields([data], None, time, counters)
+
+    def significant(self, piece: bytes) -> bytes:
+        return fully_escaped(piece) if self._learnt.spelling is STRINGS else piece
+
+    def state(self) -> object:
+        return self._heading is None
 
     def _close(self, heading: _Row | None = None) -> list[Entry]:
         """Ends the packet under the last heading."""

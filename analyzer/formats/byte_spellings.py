@@ -4,6 +4,7 @@ import codecs
 import json
 import re
 from base64 import b64decode
+from binascii import hexlify
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -15,9 +16,14 @@ _BYTE = r"(?:(?:0x|\$)[0-9a-f]{1,2}|[0-9a-f]{2}h?)(?!\w|\.\d)"
 _NUMBER = r"(?:[01]\d\d|2[0-4]\d|25[0-5]|[1-9]?\d)(?!\w|\.\d)"
 #: The day of a date that has no time, and the minutes of a time that has no seconds, are no bytes.
 _NOT_IN_A_TIME = r"(?<!\d{4}-\d\d-)(?<!^\d:)(?<!^\d\d:)"
-_ESCAPE = r"""\\(?:x[0-9a-f]{2}|[0-3]?[0-7]{1,2}|[abtnvfr"'\\])"""
+_ESCAPE = r"""\\(?:x[0-9a-f]{2}|[0-3]?[0-7]{1,2}|(?-i:[abtnvfr"'\\]))"""
 _STRING = re.compile(
     rf"""(?<!\w)(?:(b)|(?=.[^"']{{0,200}}\\))(['"])((?:(?!\2)[ -\[\]-~]|{_ESCAPE})*+)\2""", re.I
+)
+#: The inside of Python's ``b'...'``, in either kind of quotes.
+_REPR = re.compile(
+    rb"""b(?<!\wb)(?:'((?:[ -&(-\[\]-~]++|\\x[0-9a-f]{2}|\\[tnr'\\])++)'|"""
+    rb""""((?:[ !#-\[\]-~]++|\\x[0-9a-f]{2}|\\[tnr\\])++)")"""
 )
 _BRACKETS = re.compile(r"(?:\[[0-9A-F]{2}\]){2,}$|(?:<[0-9A-F]{2}>){2,}$")
 
@@ -66,6 +72,16 @@ def _string(line: str) -> Found | None:
     return Found(line[: found.start()], data, line[found.end() :])
 
 
+def fully_escaped(block: bytes) -> bytes:
+    """These lines with ``b'U\\n'`` as ``b'\\x55\\x0a'``, so that lines with as many bytes look alike."""
+    parts = _REPR.split(block)
+    strings = [one or other for one, other in zip(parts[1::3], parts[2::3], strict=True)]
+    spelt = b"\n".join([hexlify(data, " ") for data, _ in map(codecs.escape_decode, strings)])
+    escaped = (b"b'\\x" + spelt.replace(b" ", b"\\x").replace(b"\n", b"'\nb'\\x") + b"'").split(b"\n")
+    parts[1::3], parts[2::3] = escaped[: len(strings)], [b""] * len(strings)
+    return b"".join(parts)
+
+
 def _brackets(line: str) -> Found | None:
     return Found("tx" if line[0] == "[" else "rx", hex_bytes(line)) if _BRACKETS.match(line) else None
 
@@ -92,6 +108,7 @@ def _member(name: str, value: object) -> str:
     return str(value) if isinstance(value, str) and name != "id" else f"{name}={value}"
 
 
+STRINGS = Spelling("quoted strings with escapes", _string, True)
 #: Where two find equally many bytes, the earlier one is right.
 SPELLINGS = (
     Spelling("a value of each JSON object", partial(_json, hex_bytes), True),
@@ -103,7 +120,7 @@ SPELLINGS = (
     ),
     _runs("hex", r"(?:0x)?(?:[0-9a-f]{2})++(?!\w|\.\d)", "(?!)"),
     _runs("escapes", r"(?:\\x[0-9a-f]{2})++(?![\w\\])", " "),
-    Spelling("quoted strings with escapes", _string, True),
+    STRINGS,
     *(
         _runs("decimal numbers", _NUMBER, separator, _decimal)
         for separator in (", ?", " {1,3}", "; ?", r"\t")

@@ -6,14 +6,19 @@ from collections.abc import Iterable
 from itertools import chain
 from typing import ClassVar
 
+import numpy as np
+
 from analyzer.core.entries import BUS, BusFrame, Entry, Notify
 from analyzer.formats.clock import DAY, wall_clock
 from analyzer.formats.frame_fields import data_bases, data_of, id_bases, length_of
 from analyzer.formats.frame_log import BUS_ERROR, FrameLog, logged_frame, spaced_bytes
 from analyzer.formats.lines import Text, matching
+from analyzer.formats.stencil_lines import StencilLines
+from analyzer.formats.stencils import Fields, Notation
 from analyzer.formats.tables import integer, number
 from analyzer.formats.wording import direction_of
 from dissectors.frame import FD_LENGTHS
+from dissectors.streams.bulk.arrays import spans
 
 _PAIRS = r"(?P<data>(?:\s+[0-9a-f]{2}\b)*+)"
 
@@ -22,7 +27,9 @@ def _pattern(text: str) -> re.Pattern[str]:
     return re.compile(text, re.IGNORECASE)
 
 
-class Dialect(FrameLog):
+class Dialect(FrameLog, StencilLines):
+    """With the groups `id`, `data` and `time` in `LINE`, and `counter` if there is one, it is read in bulk too."""
+
     #: A line with a frame; a line of the header or footer; and a line with an event that is no frame.
     LINE: ClassVar[re.Pattern[str]]
     HEADER: ClassVar[re.Pattern[str] | None] = None
@@ -46,6 +53,16 @@ class Dialect(FrameLog):
     @abstractmethod
     def frame(self, found: re.Match[str]) -> BusFrame: ...
 
+    def fields(self, line: str) -> Fields | None:
+        found = self.LINE.match(line)
+        return self.fields_in(found) if found and found["id"] else None
+
+    def fields_in(self, found: re.Match[str]) -> Fields | None:
+        data, time, counters = (
+            [found.span(name)] if found.groupdict().get(name) else [] for name in ("data", "time", "counter")
+        )
+        return Fields(data, found.span("id"), time, counters)
+
 
 class CanHacker(Dialect):
     """``07,250 2A4 2 7F 02``; later versions have tabs, and a channel and flags before the ID."""
@@ -58,7 +75,9 @@ class CanHacker(Dialect):
     HEADER = _pattern(r"@ TEXT @|Time\s+ID\s+DLC\s+Data")
     EVENT = _pattern(r"-{5,}\t")
     _EXTENDED, _REMOTE, _FD, _BRS = 0x01, 0x02, 0x10, 0x20
+    _DATA = _pattern(_PAIRS)
     _last = _minutes = 0.0
+    WRAPS = True
 
     @classmethod
     def claims(cls, lines: list[str]) -> int:
@@ -86,6 +105,20 @@ class CanHacker(Dialect):
         channel = f"can{int(found['channel'])}" if found["channel"] else BUS
         return BusFrame(self._minutes * 60 + seconds, frame, None, channel)
 
+    def fields_in(self, found: re.Match[str]) -> Fields | None:
+        data = self._DATA.match(found.string, found.start("rest"))
+        return data and Fields([data.span()], found.span("id"), [found.span("time")])
+
+    def significant(self, piece: bytes) -> bytes:
+        """In the later versions the data ends at the sixth tab, and is then shown as text."""
+        text = np.frombuffer(piece, np.uint8).copy()
+        tabs, ends = (text == ord("\t")).nonzero()[0], (text == ord("\n")).nonzero()[0]
+        starts = np.append(0, ends[:-1] + 1)
+        sixth = np.append(tabs, len(text)).take(tabs.searchsorted(starts) + 5, mode="clip")
+        ends = np.minimum(ends, sixth)
+        text[ends] = ord("\n")
+        return spans(text.tobytes(), starts, ends + 1 - starts)
+
 
 class BusMaster(Dialect):
     """``09:41:07:2500 Rx 1 0x2A4 s 2 7F 02``. The header says whether numbers are hex and what times count from."""
@@ -97,7 +130,6 @@ class BusMaster(Dialect):
     )
     HEADER = _pattern(r"\*\*\*.*\*\*\*$")
     _START = re.compile(r"START DATE AND TIME (\d\d?):(\d\d?):(\d{4}) (\d\d?):(\d\d?):(\d\d?)(?::(\d{1,3}))?")
-    _decimal = False
     _mode = "SYSTEM"
     #: The year, the month and the day; and the time of the last line since that day's midnight.
     _date: tuple[int, int, int] | None = None
@@ -114,7 +146,7 @@ class BusMaster(Dialect):
             return False
         words = line.strip("* ")
         if words in ("HEX", "DEC"):
-            self._decimal = words == "DEC"
+            self.notation = Notation(10, 10) if words == "DEC" else Notation()
         elif words in ("SYSTEM MODE", "ABSOLUTE MODE", "RELATIVE MODE"):
             self._mode = words.split()[0]
         elif found := self._START.match(words):
@@ -126,20 +158,31 @@ class BusMaster(Dialect):
 
     def _time(self, stamp: str) -> float:
         hours, minutes, seconds, ticks = map(int, stamp.split(":"))
-        time = hours * 3600 + minutes * 60 + seconds + ticks / self._ticks
+        minute, within = hours * 3600 + minutes * 60, (seconds * self._ticks + ticks) / self._ticks
         if self._mode == "ABSOLUTE":  # since the tool connected, which the header does not date
-            return time
+            return minute + within
+        midnight = wall_clock(*self._date, 0, 0) if self._date else 0
         if self._mode == "RELATIVE":
-            self._last += time
-        else:
-            self._last = time + DAY * round((self._last - time) / DAY) if self._date else time
-        return self._last + (wall_clock(*self._date, 0, 0) if self._date else 0)
+            self._last += minute + within
+            return midnight + self._last
+        if self._date:
+            minute += DAY * round((self._last - minute) / DAY)
+        self._last = minute + within
+        return midnight + minute + within
+
+    def state(self) -> object:
+        return self._mode
+
+    def fields_in(self, found: re.Match[str]) -> Fields | None:
+        """The ticks are a decimal fraction only if they have all their digits."""
+        fraction = 10 ** len(found["time"].rpartition(":")[2]) == self._ticks
+        return super().fields_in(found) if fraction and self._mode != "RELATIVE" else None
 
     def frame(self, found: re.Match[str]) -> BusFrame:
         remote, words = bool(found["remote"]), found["data"]
-        data = bytes(map(integer, words.split())) if self._decimal else spaced_bytes(words)
+        data = bytes(map(integer, words.split())) if self.notation.data_base == 10 else spaced_bytes(words)
         frame = logged_frame(
-            integer(found["id"], 10 if self._decimal else 16),
+            integer(found["id"], self.notation.id_base),
             int(found["length"]),
             data,
             extended=found["kind"] in "xX",
@@ -183,17 +226,18 @@ class Kvaser(Dialect):
         rows = [found for found in map(self.LINE.match, text.head) if found and found["id"]]
         ids, data = [found["id"] for found in rows], [found["data"].split() for found in rows]
         hexadecimal = id_bases(ids) == [16] and data_bases(data) != [10]
-        self._base = 16 if hexadecimal or not all(map(str.isdecimal, chain(*data))) else 10
-        if self._base == 10:
+        base = 16 if hexadecimal or not all(map(str.isdecimal, chain(*data))) else 10
+        self.notation = Notation(base, base)
+        if base == 10:
             notify("IDs and data have no letter, and are not written as hex is, so they are read as decimal")
 
     def frame(self, found: re.Match[str]) -> BusFrame:
         frame, flags = BUS_ERROR, (found["flags"] or "").upper()
         if found["id"]:
             frame = logged_frame(
-                integer(found["id"], self._base),
+                integer(found["id"], self.notation.id_base),
                 int(found["length"]),
-                bytes(integer(word, self._base) for word in found["data"].split()),
+                bytes(integer(word, self.notation.data_base) for word in found["data"].split()),
                 extended="X" in flags,
                 remote="R" in flags,
                 fd="F" in flags,
@@ -209,7 +253,8 @@ class Memorator(Dialect):
     name = "kvaser-memorator"
     LINE = re.compile(
         r"(?P<time>-?\d{1,12}\.\d+)\s+(?P<channel>\d\d?)\s+(?:ErrorFrame.*|(?P<id>[0-9A-Fa-f]{1,10})(?P<extended>x)?\s+"
-        r"(?P<side>[RT]x)\s+(?P<flags>(?:[EFBPRW#] *)*+)(?P<length>\d\d?)\s+(?:RTR\s+|(?P<data>(?:\w{1,3}\s+)*+))\d+)$"
+        r"(?P<side>[RT]x)\s+(?P<flags>(?:[EFBPRW#] *)*+)(?P<length>\d\d?)\s+(?:RTR\s+|(?P<data>(?:\w{1,3}\s+)*+))"
+        r"(?P<counter>\d+))$"
     )
     HEADER = re.compile(
         r"Kvaser Memorator|=+$|Settings:|Converted from|Memorator Binary|Timestamp Offset:|CAN channel:|Time\s+Chan\s|"
@@ -220,7 +265,8 @@ class Memorator(Dialect):
     def __init__(self, text: Text, notify: Notify) -> None:
         super().__init__(text, notify)
         stated = [found for found in map(self.HEADER.match, text.head) if found and found["field"]]
-        self._bases = {found["field"]: 10 if found["base"] == "DEC" else 16 for found in stated}
+        bases = {found["field"]: 10 if found["base"] == "DEC" else 16 for found in stated}
+        self.notation = Notation(bases.get("id", 16), bases.get("data", 16))
 
     @classmethod
     def claims(cls, lines: list[str]) -> int:
@@ -230,9 +276,9 @@ class Memorator(Dialect):
     def frame(self, found: re.Match[str]) -> BusFrame:
         frame, flags = BUS_ERROR, found["flags"]
         if found["id"]:
-            data = data_of((found["data"] or "").split(), self._bases.get("data", 16))
+            data = data_of((found["data"] or "").split(), self.notation.data_base)
             frame = logged_frame(
-                integer(found["id"], self._bases.get("id", 16)),
+                integer(found["id"], self.notation.id_base),
                 length_of(found["length"], data),
                 data,
                 extended=bool(found["extended"]),
@@ -282,11 +328,13 @@ class Slcan(Dialect):
 
     name = "slcan"
     LINE = re.compile(
-        r"[zZ\a]*(?:(?P<short>[trdb][0-7][0-9A-Fa-f]{2})|(?P<long>[TRDB][01][0-9A-Fa-f]{7}))"
+        r"[zZ\a]*(?P<kind>[trdb]|(?P<long>[TRDB]))(?P<id>(?(long)[01][0-9A-Fa-f]{7}|[0-7][0-9A-Fa-f]{2}))"
         r"(?P<dlc>[0-9A-Fa-f])(?P<data>(?:[0-9A-Fa-f]{2})*)$"
     )
     EVENT = re.compile(r"(?:[OCLVNFzZ\a]|[SYZ]\d|[VvNFsMm][0-9A-Za-z]{2,8})$")
     _last = _minutes = 0
+    WRAPS = True
+    notation = Notation(time_base=16, per_second=1000)
 
     @classmethod
     def claims(cls, lines: list[str]) -> int:
@@ -296,23 +344,32 @@ class Slcan(Dialect):
         )
 
     def frame(self, found: re.Match[str]) -> BusFrame:
-        head, dlc, data = found["short"] or found["long"], int(found["dlc"], 16), bytes.fromhex(found["data"])
-        remote, fd = head[0] in "rR", head[0] in "dDbB"
+        kind, dlc, data = found["kind"], int(found["dlc"], 16), bytes.fromhex(found["data"])
+        remote, fd = kind in "rR", kind in "dDbB"
         length, time = FD_LENGTHS[dlc] if fd else min(dlc, 8), None
         if len(data) == (0 if remote else length) + 2:
             data, milliseconds = data[:-2], int.from_bytes(data[-2:])
             self._minutes += milliseconds < self._last
             self._last, time = milliseconds, self._minutes * 60 + milliseconds / 1000
         frame = logged_frame(
-            int(head[1:], 16),
+            int(found["id"], 16),
             length,
             data,
             extended=bool(found["long"]),
             remote=remote,
             fd=fd,
-            brs=head[0] in "bB",
+            brs=kind in "bB",
         )
         return BusFrame(time, frame)
+
+    def fields(self, line: str) -> Fields | None:
+        """Lines with and without a time can have one outline. A file has only one sort, so the other is declined."""
+        if (found := self.LINE.match(line)) is None:
+            return None
+        (start, end), dlc = found.span("data"), int(found["dlc"], 16)
+        length = 0 if found["kind"] in "rR" else FD_LENGTHS[dlc] if found["kind"] in "dDbB" else min(dlc, 8)
+        data_end = min(start + 2 * length, end)
+        return Fields([(start, data_end)], found.span("id"), [(data_end, end)] if data_end < end else [])
 
 
 DIALECTS = (CanHacker, BusMaster, Crtd, Kvaser, Memorator, PythonCanPrinted, Slcan)

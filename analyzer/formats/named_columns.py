@@ -8,7 +8,7 @@ from analyzer.core.entries import BUS, BusFrame, Entry, Notify
 from analyzer.core.text import choices
 from analyzer.errors import InputError
 from analyzer.formats.clock import ANY_STAMP, Clock, undated
-from analyzer.formats.counts import announce, counted_seconds, unit_of
+from analyzer.formats.counts import UNITS, announce, counted_seconds, unit_of
 from analyzer.formats.frame_fields import (
     DECIMAL_DATA,
     DECIMAL_ID,
@@ -24,6 +24,8 @@ from analyzer.formats.frame_fields import (
 from analyzer.formats.frame_words import Style, words_of
 from analyzer.formats.lines import Text
 from analyzer.formats.pasted_hex import hex_bytes
+from analyzer.formats.stencil_lines import StencilLines
+from analyzer.formats.stencils import Fields, Notation
 from analyzer.formats.tables import CsvFormat, Row, integer, truth
 from analyzer.formats.wording import direction_in, normalised
 
@@ -62,7 +64,7 @@ def _plain(cell: str) -> str:
     return cell.strip("=\"'") if cell[:1] != "[" or "," in cell else cell.strip("[]")
 
 
-class FrameTable(CsvFormat):
+class FrameTable(CsvFormat, StencilLines):
     """``ID,Data Bytes`` or ``序号,系统时间,传输方向,ID号,帧类型,帧格式,长度,数据``, in any order."""
 
     name = "frame-table"
@@ -88,9 +90,17 @@ class FrameTable(CsvFormat):
         ]
         self._flags = [name for name in self.columns if name in _FLAG_COLUMNS]
         notify(f"IDs are read in base {self._id_bases[0]}, and data in base {self._data_bases[0]}")
-        self._unit = self._learn_time([cell for row in rows if (cell := self._time_cell(row))])
+        times = [cell for row in rows if (cell := self._time_cell(row))]
+        self._unit = self._learn_time(times)
+        ticks = any(cell.lower().startswith("0x") for cell in times)
+        self.notation = Notation(
+            self._id_bases[0],
+            self._data_bases[0],
+            *((16, _ZLG_TICKS) if ticks else (10, UNITS.get(self._unit, 1))),
+        )
         known = {*self._column.values(), *self._kinds, *self._flags, *self._bytes}
-        if others := [name for name in self.columns if name and name not in known]:
+        self._others = [name for name in self.columns if not name or name not in known]
+        if others := list(filter(None, self._others)):
             notify(f"columns left out: {', '.join(others)}")
 
     @classmethod
@@ -226,6 +236,24 @@ class FrameTable(CsvFormat):
                 f"can{channel}" if channel.isdecimal() else channel,
             )
         ]
+
+    def fields(self, line: str) -> Fields | None:
+        cells, column = self.spans(line), self._column
+        if column["id"] not in cells or self._unit not in UNITS or len(set(self.columns)) < len(self.columns):
+            return None
+        data, time, unused = (
+            [cells[name] for name in names if name in cells]
+            for names in (
+                self._bytes or [column["data"]],
+                filter(None, (column["date"], column["time"])),
+                self._others,
+            )
+        )
+        # ZLG's programs put x| before the bytes.
+        data = [
+            (line.rfind("x|", *span) + 2 if "x|" in line[slice(*span)] else span[0], span[1]) for span in data
+        ]
+        return Fields(data, cells[column["id"]], time, unused=unused)
 
     def _time(self, cell: str) -> float | None:
         if not cell:

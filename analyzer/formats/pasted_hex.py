@@ -6,7 +6,9 @@ from collections.abc import Iterable
 from itertools import pairwise
 
 from analyzer.core.entries import Chunk, Entry, Notify
-from analyzer.formats.lines import MAX_TITLE, LineFormat, Text, looks_like_data
+from analyzer.formats.lines import MAX_TITLE, Text, looks_like_data
+from analyzer.formats.stencil_lines import StencilLines
+from analyzer.formats.stencils import Fields
 from dissectors.scanner import Edge
 
 NOT_HEX = "not whole bytes in hex"
@@ -124,7 +126,7 @@ def _unpadded(lines: list[str]) -> bool:
     return bool(data) and not any(map(_PADDED.search, data))
 
 
-class PastedHex(LineFormat):
+class PastedHex(StencilLines):
     """``AA C2 03 01 11 22 55``. Where only silence ends a packet, each line is one."""
 
     name = "hex"
@@ -150,6 +152,13 @@ class PastedHex(LineFormat):
     def read(self, line: str) -> Iterable[Entry]:
         data = hex_bytes(self._counters.without(line), self._unpadded)
         return [Chunk(None, data)] if data else []
+
+    def fields(self, line: str) -> Fields | None:
+        """A wide gap may start a text column, and three bytes with colons may be a time; only the digits tell."""
+        start = len(line) - len(self._counters.without(line))
+        if _COLUMN_GAP.search(line, start) or re.search(r"^\w\w?:\w\w:\w\w(?!:)|^\w{4}-", line[start:]):
+            return None
+        return Fields([(start, len(line))], unused=[(0, start)])
 
     def pause(self, line: str | None) -> Iterable[Entry]:
         if line is not None and self.text.unterminated:

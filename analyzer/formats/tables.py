@@ -130,6 +130,17 @@ class CsvFormat(LineFormat):
     def cells(self, line: str) -> list[str]:
         return _cells(line, self.delimiter)
 
+    def spans(self, line: str) -> dict[str, tuple[int, int]]:
+        """Where each column's cell is in a line, with its quotes. Cells past the last column count to it."""
+        cell, found, at = re.compile(rf' *"(?:[^"]|"")*"|[^{re.escape(self.delimiter)}]*'), {}, 0
+        for name in self.columns:
+            if at <= len(line) and (match := cell.match(line, at)):
+                found[name], at = (
+                    (at, len(line) if name == self.columns[-1] else match.end()),
+                    match.end() + 1,
+                )
+        return found
+
     def take(self, line: str) -> Iterable[Entry]:
         if line == self.header:
             self._in_table = self.begun = True

@@ -2,8 +2,10 @@
 
 import io
 import random
+import re
 import subprocess
 from datetime import datetime, timedelta
+from types import SimpleNamespace
 
 import can
 import pytest
@@ -12,9 +14,11 @@ from analyzer.errors import InputError
 from analyzer.formats.bulk_lines import Blockwise
 from analyzer.formats.tokens import Cursor
 from analyzer.offline import Log
+from dissectors import Frame
 from dissectors.framings.usbcan import encode_variable
+from tests.made_up_logs import made_up_bytes, made_up_frames
 from tests.offline_support import candump_log, random_frames
-from tests.support import require_tool
+from tests.support import canproof, require_tool
 
 COUNT = 900
 
@@ -129,7 +133,142 @@ def terminal(layout, sides=("RX", "TX"), case=str.upper, step=0.37):
     return write
 
 
+def printed(layout, header="", fd=False, remote=False, step=0.37, byte="{:02X}", between=" "):
+    """A line for each frame. Few IDs and lengths, since the first line of each kind is read by itself."""
+
+    def write(folder):
+        lines, chance = [header] if header else [], random.Random(3)
+        for n in range(COUNT):
+            identifier, size = chance.choice(
+                [(0x2A4, 8), (0x1B3, 8), (0x18FE4A21, 2), (0x7E8, 12 if fd else 2)]
+            )
+            f = Frame(
+                identifier,
+                bytes(chance.choices(range(100, 256), k=size)),
+                extended=identifier > 0x7FF,
+                fd=size > 8,
+            )
+            if remote and n % 50 == 7:
+                f = Frame(identifier, extended=f.extended, remote=True, remote_length=2)
+            t = datetime(2026, 3, 2, 23, 58, 1, 125000) + timedelta(seconds=n * step)
+            cells = {
+                "n": 1000 + n,
+                "t": t,
+                "ms": t.microsecond // 1000,
+                "count": 100.5 + n * step,
+                "within": round(n * step * 1000) % 60_000,
+                "side": "RT"[n % 3 == 0],
+                "data": between.join(map(byte.format, f.data)),
+                "wire": between.join(map(byte.format, encode_variable(f))),
+            }
+            lines.append(
+                layout(SimpleNamespace(**cells), f) if callable(layout) else layout.format(f=f, **cells)
+            )
+        return "\n".join([*lines, ""])
+
+    return write
+
+
+def by_canproof(form):
+    def write(folder):
+        (folder / "in.log").write_text(printed("({count:.6f}) can0 {f}", fd=True, remote=True)(folder))
+        return canproof("decode", folder / "in.log", "--format", form).stdout
+
+    return write
+
+
+def as_text(data):
+    return "".join(chr(byte - 100) if 133 < byte < 220 else "." for byte in data)
+
+
+QUOTES = b"'\""
+BUSMASTER = "***START DATE AND TIME 2:3:2026 23:58:1:0***\n***{}***\n***SYSTEM MODE***"
+MEMORATOR = (
+    "Kvaser Memorator Log\nFormat of data field: HEX\nFormat of id field: HEX\nTime Chan Identifier Flags"
+)
+STENCILLED = {
+    "canhacker": printed(
+        lambda c, f: f"{c.within // 1000:02},{c.within % 1000:03} {f.id_text} {f.length} {c.data or 'RTR'}",
+        "Time   ID     DLC Data                    Comment",
+        remote=True,
+    ),
+    "canhacker 3": printed(
+        lambda c, f: (
+            f"{c.within / 1000:09.6f}\t1\t{4 + f.extended:08}\t{f.id_text}\t{f.length}\t{c.data}\t00000000\t"
+            + as_text(f.data)
+        ),
+        "@ TEXT @ 3 @ 64 @ 0 @ 6 @ 50 @ 00:00:00.050 @",
+    ),
+    "busmaster": printed(
+        lambda c, f: (
+            f"{c.t:%H:%M:%S}:{c.ms:03}0 {c.side}x 1 0x{f.id:03X} {'sx'[f.extended]}{'r' * f.remote} "
+            f"{f.length} {c.data}"
+        ),
+        BUSMASTER.format("HEX"),
+        remote=True,
+    ),
+    "busmaster decimal": printed(
+        lambda c, f: f"{c.t:%H:%M:%S}:{c.ms:03}0 {c.side}x 1 {f.id} {'sx'[f.extended]} {f.length} {c.data}",
+        BUSMASTER.format("DEC"),
+        byte="{:03}",
+    ),
+    "crtd": printed(
+        lambda c, f: f"{c.t.timestamp():.6f} 1{c.side}{29 if f.extended else 11} {f.id_text} {c.data}"
+    ),
+    "kvaser": printed(
+        lambda c, f: f" 0  {f.id:08X} {' X'[f.extended]}  {f.length}  {c.data:32} {c.count:12.6f} {c.side}",
+        between="  ",
+    ),
+    "kvaser-memorator": printed(
+        lambda c, f: (
+            f"{c.count:12.6f}  1  {f.id:X}{'x' * f.extended}  {c.side}x  {f.length}  {c.data}  {c.n}"
+        ),
+        MEMORATOR,
+    ),
+    "python-can-printed": printed(lambda c, f: str(f.to_message(c.t.timestamp())), fd=True, remote=True),
+    "slcan": printed(
+        lambda c, f: f"{'tT'[f.extended]}{f.id_text}{f.length}{c.data}{c.within:04X}", between=""
+    ),
+    "savvycan": printed(
+        lambda c, f: (
+            f"{c.t.timestamp() * 1e6:.0f},{f.id:08X},{f.extended},{c.side}x,0,{f.length},"
+            + c.data
+            + ",00" * (8 - f.length)
+        ),
+        "Time Stamp,ID,Extended,Dir,Bus,LEN,D1,D2,D3,D4,D5,D6,D7,D8",
+        between=",",
+    ),
+    "canproof-csv": by_canproof("csv"),
+    "canproof-jsonl": by_canproof("jsonl"),
+    "zlg": printed(
+        lambda c, f: (
+            f'{c.n:05},="{c.t:%H:%M:%S}.{c.ms:03}",0x{c.n * 77:06X},ch1,接收,0x{f.id:08X},数据帧,'
+            f"{'扩展帧' if f.extended else '标准帧'},0x{f.length:02X},x| {c.data} "
+        ),
+        "序号,系统时间,时间标识,CAN通道,传输方向,ID号,帧类型,帧格式,长度,数据",
+    ),
+    "table with ticks": printed("0x{n:08X};{f.id:X};{f.length};{data}", "时间标识;帧ID;数据长度;数据"),
+    "table with a date": printed(
+        '{t:%d.%m.%Y},{t:%H:%M:%S.%f},{f.id},"[{data}]"',
+        "Date,Time,can_id_dec,data_dec",
+        byte="{}",
+        between=", ",
+    ),
+    "script": printed(
+        "{t:%Y-%m-%d %H:%M:%S},{ms:03} INFO #{n} {side}X ID: 0x{f.id:X} DLC: {f.length} Data: {data}"
+    ),
+    "script in ms": printed("{n}ms id={f.id:X} ext={f.extended:d} len={f.length} data={data}", between=""),
+    "script with a zone": printed(
+        "{t:%d %b %Y %I:%M:%S.%f %p} +0100 {f.id:X} [{f.length}] {data}", step=0.11
+    ),
+    "bytes": printed("{t:%Y-%m-%d %H:%M:%S},{ms:03} DEBUG [{n}] COM3 {side}X {wire}", between=":"),
+    "Python bytes": printed(lambda c, f: f"{c.t:%H:%M:%S.%f} read {encode_variable(f) + QUOTES[: c.n % 3]}"),
+    "decimal bytes": printed("t={count:.3f} got [{wire}]", byte="{:03}", between=", "),
+    "bytes in JSON": printed('{{"ts": {count:.3f}, "dir": "{side}X", "hex": "{wire}"}}', between=""),
+    "pasted": printed("{wire},", byte="0x{:02x}", between=", "),
+}
 WRITERS = {
+    **STENCILLED,
     "tagged": terminal("[{t:%H:%M:%S}.{ms:03}] {side}: {line}\n"),
     "tagged seconds": terminal("{count:.6f} {side} {line}\n", case=str.lower),
     "docklight": terminal("{t:%d.%m.%Y %I:%M:%S}.{ms:03} {t:%p} [{side}] - {line} \n", step=17.01),
@@ -194,13 +333,36 @@ def test_nearly_every_line_is_taken_in_bulk_and_read_the_same(writer, tmp_path, 
     monkeypatch.setattr(Blockwise, "_line", lambda self, line: singly.append(line) or read_line(self, line))
     assert read(text) == expected
     assert len(expected[0]) > COUNT * 0.7
-    assert len(singly) < 75, singly[20:24]
+    assert len(singly) < (150 if writer in STENCILLED else 75), singly[20:24]
 
 
 @pytest.mark.parametrize("writer", WRITERS)
 def test_damaged_lines_are_read_the_same(writer, tmp_path, monkeypatch):
     text = damaged(WRITERS[writer](tmp_path), writer)
     assert read(text) == by_line(text, monkeypatch)
+
+
+def with_wrong_digits(text, seed):
+    """One line in eight keeps its outline, but has another digit somewhere."""
+    chance, lines = random.Random(seed), text.splitlines()
+    for number in chance.sample(range(60, len(lines)), len(lines) // 8):
+        line = lines[number]
+        at = chance.choice([found.start() for found in re.finditer("[0-9A-Fa-f]", line)])
+        lines[number] = line[:at] + chance.choice("000123789aBDeF") + line[at + 1 :]
+    return "\n".join([*lines, ""])
+
+
+@pytest.mark.parametrize("writer", STENCILLED)
+def test_a_line_that_fits_a_stencil_but_means_something_else_is_read_the_same(writer, tmp_path, monkeypatch):
+    text = with_wrong_digits(WRITERS[writer](tmp_path), writer)
+    assert read(text)[:2] == by_line(text, monkeypatch)[:2]
+
+
+@pytest.mark.parametrize("make", [made_up_frames, made_up_bytes])
+def test_made_up_layouts_are_read_the_same(make, monkeypatch):
+    for seed in range(8):
+        text, _ = make(seed, 300)
+        assert read(text)[:2] == by_line(text, monkeypatch)[:2], seed
 
 
 def test_the_frames_before_a_header_that_is_refused_are_kept(monkeypatch):
