@@ -72,7 +72,9 @@ class AdapterReader(FramedReader):
             return self._bad(at, verdict, write_end)
         end, frame = at + verdict.length, verdict.value
         rests = range(written.piece_at(at), written.piece_at(end - 1))
-        paused = any(written.silence_after(number) >= self.rules.idle_gap for number in rests)
+        # Nothing says that a frame may have a pause in it. `strict` takes a short one to be harmless.
+        longest = self.rules.idle_gap if strict else 0
+        paused = any(written.silence_after(number) > longest for number in rests)
         others = [at + 1, *written.edges(at, end)] if paused else []
         time, settings, open_points = written.time_at(end - 1), self._model.settings, []
         if isinstance(frame, Command):

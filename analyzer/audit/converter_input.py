@@ -75,8 +75,8 @@ class RecordReader(_PacketReader):
         classic, unwanted_brs = settings.fd and not frame.fd, frame.brs and not settings.brs
         if classic and not frame.remote:
             frames += [replace(frame, fd=True, brs=brs) for brs in (False, True)]
-        if unwanted_brs:
-            frames.append(replace(frame, brs=False))
+        if frame.fd and frame.brs != settings.brs:  # the record or the setting may decide
+            frames.append(replace(frame, brs=settings.brs))
         open_points = {
             CLASSIC_INTO_FD: classic,
             "BRS in a record while the setting is off": unwanted_brs,

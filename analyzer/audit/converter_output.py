@@ -49,6 +49,7 @@ def for_host(
         open_points = {
             CLASSIC_INTO_FD: settings.fd and not frame.fd,
             _REMOTE: frame.remote and mode != "standard",
+            "a frame with no data": not (frame.data or frame.remote) and _has_only_data(settings),
             "an empty filter list": settings.filter == "list" and not settings.filter_ids,
             "data shorter than the ID's offset": mode == "transparent-id"
             and len(frame.data) < settings.id_offset,
@@ -89,6 +90,12 @@ def _forms(settings: Settings, frame: Frame, rules: Rules) -> tuple[Form, ...]:
 
 
 _host_framing = lru_cache(Settings.host_framing)
+
+
+def _has_only_data(settings: Settings) -> bool:
+    """Whether a message has a length and data, but no ID. A frame with no data then leaves nothing to pass on."""
+    framing = _host_framing(settings)
+    return isinstance(framing, DataFraming) and "length" in framing.damages()
 
 
 def _layer_forms(framing: Framing, frame: Frame) -> list[Form]:

@@ -6,7 +6,7 @@ from math import inf
 
 from analyzer.audit.converter_output import for_host
 from analyzer.audit.diagnosis import CACHE_TIME
-from analyzer.audit.model import ExpectedOutput, Form, Rules, Stretch, TimedFrame, packed, unpacked
+from analyzer.audit.model import ExpectedOutput, Form, Rules, Stretch, TimedFrame, packed, unpacked, usual
 from analyzer.devices.settings import Settings
 
 #: Seconds within which a cache has been handed over. It leaves at the network's speed, not at the bus's.
@@ -36,11 +36,16 @@ def unsolicited_on_bus(settings: Settings) -> list[Form]:
 def looped_back(settings: Settings, on_bus: list[ExpectedOutput], rules: Rules) -> list[ExpectedOutput]:
     """In loopback the unit receives its own frames. No manual says whether its filter applies to them."""
     frames = [TimedFrame(item.time, unpacked(item.usual), True) for item in on_bus]
-    inherited = {id(each.frame): item.why_optional for each, item in zip(frames, on_bus, strict=True)}
-    expected, _ = for_host(settings.replace(filter="off"), frames, rules)
+    sources = {id(each.frame): item for each, item in zip(frames, on_bus, strict=True)}
+    unfiltered = settings.replace(filter="off")
+    expected, _ = for_host(unfiltered, frames, rules)
     for item in expected:
-        if inherited[id(item.source)] or settings.filter != "off":
-            item.why_optional = inherited[id(item.source)] or "a filter in loopback mode"
+        source = sources[id(item.source)]
+        # Whichever lawful frame the unit makes of its input is the one that comes back.
+        others = [TimedFrame(item.time, unpacked(usual(form)), True) for form in source.forms[1:]]
+        item.forms += tuple(form for echo in for_host(unfiltered, others, rules)[0] for form in echo.forms)
+        if source.why_optional or settings.filter != "off":
+            item.why_optional = source.why_optional or "a filter in loopback mode"
             item.learnable = False
     return expected
 

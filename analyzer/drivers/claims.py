@@ -163,6 +163,8 @@ class Survey:
         except Ended as ended:
             claim.fate, claim.was_asked = str(ended), bool(wire.other.sent)
             claim.lifetime = wire.now() - started
+            if rig.delivered() and not claim.hearing:
+                claim.hearing = Hearing.GARBAGE
         claim.opened, claim.reads = bool(claim.hearing) or rig.port_was_used, rig.reads >= READS
         claim.command = settings_command(wire.opening) if settings.has("commands") else b""
         self.running = claim if claim.hearing is Hearing.GOOD and not claim.fate else None

@@ -23,6 +23,14 @@ from tests.support import CANPROOF, canproof
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals and ptys")
 
 
+@pytest.fixture(autouse=True)
+def hang_ups_reach_children():
+    """They would inherit the deafness of a test run under nohup."""
+    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    yield
+    signal.signal(signal.SIGHUP, before)
+
+
 @pytest.mark.parametrize("seed", range(9))
 def test_a_run_that_is_interrupted_at_any_moment_restores_the_unit(tmp_path, seed):
     assert interrupted_run(random.Random(seed), ("can316", "can315", "usbcan")[seed % 3], tmp_path) == ""

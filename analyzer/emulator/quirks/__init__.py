@@ -25,6 +25,9 @@ VARIANTS = {
     "can315": variants.CONVERTER + variants.NETWORK,
 }
 
+#: Names that `--fault` still takes, of behaviour that no clause forbids.
+_NOW_VARIANTS = {"variable-split-read": "idle-line-ends-frame", "record-brs-forced": "brs-from-setting"}
+
 
 def _of_records(quirks: list[Quirk], layout: tuple[str, ...], others: tuple[str, ...] = ()) -> list[Quirk]:
     """For a unit of which only the 13-byte record is known: the `others` break no more than a reported fact."""
@@ -55,6 +58,9 @@ def _find(kind: str, device: str, quirks: list[Quirk], name: str) -> Quirk:
 
 
 def fault_named(device: str, name: str) -> Quirk:
+    lawful = {quirk.name: quirk for quirk in quirks_of(device, VARIANTS)}
+    if _NOW_VARIANTS.get(name) in lawful:
+        return lawful[_NOW_VARIANTS[name]]
     return _find("fault", device, quirks_of(device, FAULTS), name)
 
 

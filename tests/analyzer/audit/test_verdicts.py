@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import pytest
 
-from analyzer.emulator.quirks import FAULTS, VARIANTS
+from analyzer.emulator.quirks import FAULTS, VARIANTS, fault_named
 from analyzer.explore.messages import Dealer, stimuli
 from analyzer.offline import BusFrame
 from dissectors import Frame
 from tests.live_support import audited, simulate
-from tests.support import settings_of
+from tests.support import canproof, settings_of
 
 DEVICES = ("usbcan", "can316", "can315")
 PINS = {
@@ -79,16 +79,33 @@ def test_a_lawful_variant_gives_no_finding(device, quirk):
         (d, q)
         for d in DEVICES
         for q in FAULTS[d]
-        if q.group in (["mode", "standard"] if d == "can315" else DATA_PATH)
+        if q.shown_by in (["mode", "standard"] if d == "can315" else DATA_PATH)
     ],
     ids=lambda v: getattr(v, "name", v),
 )
-def test_every_fault_in_the_data_path_is_found(device, quirk):
+def test_every_fault_that_random_traffic_provokes_is_found(device, quirk):
     size = 300 if "wrap" in quirk.name or "duplicate" in quirk.name else 20
     assert any(
         audited(simulate(device, values, inputs, faults=[quirk.name]), strict=quirk.strict).findings
         for values, inputs in rounds(device, 4, 200, group=quirk.group, size=size, strict=quirk.strict)
     )
+
+
+@pytest.mark.parametrize(
+    ("device", "name"),
+    [("usbcan", "variable-at-obeyed"), ("can316", "record-escape"), ("can316", "segment-empty-last")],
+)
+def test_a_fault_that_takes_one_scenario_to_provoke_is_found_in_its_recording(device, name, tmp_path):
+    recording, only = tmp_path / "run.pcapng", fault_named(device, name).shown_by
+    assert canproof("check", device, "--fault", name, "--only", only, "--record", recording).returncode == 1
+    assert canproof("audit", recording).returncode == 1
+
+
+@pytest.mark.parametrize(
+    ("device", "name"), [("usbcan", "variable-split-read"), ("can316", "record-brs-forced")]
+)
+def test_a_former_fault_that_no_clause_forbids_can_still_be_named(device, name):
+    assert fault_named(device, name) in VARIANTS[device]
 
 
 @pytest.mark.parametrize("device", DEVICES)

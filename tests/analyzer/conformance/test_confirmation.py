@@ -91,9 +91,10 @@ def test_a_short_scenario_is_played_until_a_rare_loss_has_had_its_chance(tmp_pat
     assert (result.verdict, result.played) == (Verdict.FAIL, 301)
 
 
-def test_a_unit_that_loses_one_frame_in_400_fails():
-    with unit_with("usbcan", every(400, "to_can", lambda frame: None)) as (_, bench):
-        found = results(bench, chosen("usbcan", "usbcan/variable"), stop_at_failure=True)
+@pytest.mark.parametrize(("count", "way"), [(400, "to_can"), (700, "from_can")])
+def test_a_unit_that_loses_one_frame_in_a_few_hundred_fails(count, way):
+    with unit_with("usbcan", every(count, way, lambda frame: None)) as (_, bench):
+        found = results(bench, chosen("usbcan", "usbcan/variable", volume=True), stop_at_failure=True)
     assert found[-1].verdict is Verdict.FAIL
 
 

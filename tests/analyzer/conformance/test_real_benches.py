@@ -120,7 +120,7 @@ def test_scenarios_share_settings_where_a_change_costs_something(planner):
     plan = planner(scenarios, declared)
     assert sorted(scenario.id for scenario, _ in plan) == sorted(scenario.id for scenario in scenarios)
     assert not any(scenario.misfit(settings) for scenario, settings in plan)
-    assert changes_in(plan) < 0.85 * changes_in(reproducible_plan(scenarios, declared))
+    assert changes_in(plan) <= changes_in(reproducible_plan(scenarios, declared)) - 20
 
 
 def test_a_scenario_runs_alone_if_the_unit_refuses_the_settings_that_it_shares(tmp_path):

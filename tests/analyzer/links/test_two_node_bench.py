@@ -112,12 +112,18 @@ def test_the_rate_that_at_reads_is_the_one_that_counts(check):
 @pytest.mark.parametrize(
     ("interface", "advice"), [("pcan", "no node acknowledged"), ("socketcan", "ip link")]
 )
-def test_a_unit_at_another_rate_is_a_bench_problem(run, interface, advice):
+def test_a_unit_at_another_rate_than_the_declared_one_is_a_bench_problem(run, interface, advice):
     bench = {"interface": interface, "device": "can316", "settings": {"bitrate": 250_000}}
-    done = run("check", "can316", "--timeout-scale", "0.3", "--exclude=volume.toml", **bench)
+    done = run("check", "can316", "--timeout-scale", "0.3", "--set", "bitrate=100k", **bench)
     assert done.returncode == 3
     assert advice in done.stderr
     assert "--set bitrate=" in done.stderr
+
+
+def test_a_rate_that_was_left_out_is_found(run):
+    bench = {"interface": "pcan", "device": "can316", "settings": {"bitrate": 250_000}}
+    done = run("check", "can316", *only("transparent/lengths-*"), **bench)
+    assert (done.returncode, "tested with bitrate=250000" in done.stderr) == (0, True)
 
 
 @pytest.mark.parametrize(
