@@ -99,9 +99,14 @@ class Bench:
             require(f"lines from {command}", sum(mark in line for line in file), lines)
         return result
 
+    def totals(self) -> dict[str, int]:
+        """From the report of `stats`. Reading a large one whole would add to the peak memory of each later child."""
+        with self.printed.open() as file:
+            return json.JSONDecoder().raw_decode(file.read(1 << 20).partition('"totals":')[2].lstrip())[0]
+
     def require_frames(self, path: Path, frames: int) -> None:
         self.once([*CANPROOF, "stats", path, "--json", "-"])
-        require(f"frames in {path.name}", json.loads(self.printed.read_text())["totals"]["frames"], frames)
+        require(f"frames in {path.name}", self.totals()["frames"], frames)
 
     def release(self) -> Path:
         folder = self.scratch / RELEASE
@@ -122,7 +127,7 @@ def stats(name: str, bench: Bench, frames: int, framing: str | None = None) -> R
     """With `framing` the file is noise, which must be found to be faulty."""
     options = ["--framing", framing] if framing else []
     result = bench.best([*CANPROOF, "stats", bench.file(name, frames), "--json", "-", *options])
-    totals = json.loads(bench.printed.read_text())["totals"]
+    totals = bench.totals()
     require(f"faults in {name}", totals["faults"] > 0, bool(framing))
     if not framing:
         require(f"frames in {name}", totals["frames"], frames)
@@ -131,7 +136,7 @@ def stats(name: str, bench: Bench, frames: int, framing: str | None = None) -> R
 
 def damaged_stats(bench: Bench, frames: int) -> Run:
     result = bench.best([*CANPROOF, "stats", bench.file("damaged.log", frames), "--json", "-"])
-    totals = json.loads(bench.printed.read_text())["totals"]
+    totals = bench.totals()
     require("frames and faults", (totals["frames"], totals["faults"]), (frames, frames // 1000))
     return result
 
