@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import zipfile
+from collections import Counter
 from importlib import import_module
 from pathlib import Path
 
@@ -44,3 +45,13 @@ def test_the_declared_api_exists():
     for module, names in rows:
         for name in re.findall(r"`(\w+)`", names):
             assert hasattr(import_module(module), name), f"{module}.{name}"
+
+
+def test_no_two_classes_share_a_name():
+    sources = [path for folder in ("analyzer", "dissectors") for path in (ROOT / folder).rglob("*.py")]
+    names = Counter(
+        name
+        for path in sources
+        for name in re.findall(r"^class ([A-Z]\w*)", path.read_text("utf-8"), re.MULTILINE)
+    )
+    assert [name for name, count in names.items() if count > 1] == []

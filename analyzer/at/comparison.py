@@ -9,7 +9,7 @@ from analyzer.devices.profile import Profile
 from analyzer.devices.settings import Settings
 
 
-class Comparison:
+class SettingsComparison:
     """Reads the unit's settings at once. `given` are the file's."""
 
     def __init__(self, store: Store, profile: Profile, given: Mapping[str, object]) -> None:

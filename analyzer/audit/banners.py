@@ -11,8 +11,8 @@ from analyzer.devices.settings import Settings
 BANNER = "start-up banner"
 #: Seconds within which all the lines of a banner come.
 BANNER_TIME = 1.0
-#: Seconds for which a restart silences a unit at the least. Text that follows other stray output needs a longer
-#: silence, or a unit that chatters every second would pass for one that restarts.
+#: Seconds for which a restart silences a unit at the least. Text that follows other unexpected output needs a longer
+#: silence, or a unit that sends text every second would pass for one that restarts.
 RESTART_TIME, SECOND_RESTART_TIME = 0.3, 5.0
 #: Printable text, after the few zeros or ones that a serial line shows as its power comes.
 _TEXT = re.compile(rb"[\x00\xf0-\xff]{0,4}([ -~\t\r\n]{4,1024})\x00?")
@@ -22,7 +22,7 @@ _WORD = re.compile(rb"[A-Za-z]{3}")
 def is_banner(data: bytes, settings: Settings, silence: float, *, first: bool, repeated: bool) -> bool:
     """`silence` is the seconds since the unit's last output on either side.
 
-    `first` says that it has converted nothing yet, and `repeated` that its last output was stray too.
+    `first` says that it has converted nothing yet, and `repeated` that its last output was unexpected too.
     """
     found = _TEXT.fullmatch(data)
     if found is None or not _WORD.search(text := found[1]):

@@ -19,7 +19,16 @@ from typing import NamedTuple
 from analyzer.audit.alignment import MIN_MATCH, MIN_SAMPLE, Alignment, by_time
 from analyzer.audit.banners import BANNER, BANNER_TIME, is_banner
 from analyzer.audit.host_input import SHARED_WRITE, TOO_FAST
-from analyzer.audit.model import ExpectedOutput, Finding, FindingKind, Remark, Stretch, Tally, unpacked, usual
+from analyzer.audit.model import (
+    ExpectedOutput,
+    Finding,
+    FindingKind,
+    Stretch,
+    Tally,
+    UnaskedOutput,
+    unpacked,
+    usual,
+)
 from dissectors import Frame
 
 #: Output may be under way at the edge of a capture for this many seconds, or for this many times the unit's latency.
@@ -293,7 +302,7 @@ class Diagnosis:
             silence = time - max(worked, output.time_at(start - 1) if start else -inf)
             first = gap.leading and not number and worked == -inf
             if is_banner(data, self._stretch.settings, silence, first=first, repeated=number > 0):
-                self.tally.remarks.append(Remark(time, BANNER, data))
+                self.tally.remarks.append(UnaskedOutput(time, BANNER, data))
                 for extra in text:
                     extra.explained = True
 
@@ -304,7 +313,7 @@ class Diagnosis:
     def _count_at_edge(self, extra: ExtraOutput) -> None:
         if not extra.maybe_foreign:
             extra.explained = True
-            self.tally.excuses.append((extra.time, AT_EDGE))
+            self.tally.lawful_losses.append((extra.time, AT_EDGE))
 
     def _report_duplicate_or_forbidden(self, extra: ExtraOutput, missing: list[ExpectedOutput]) -> None:
         """Blames the latest input that gives these bytes, unless a still later one that is missing resembles them."""
@@ -370,7 +379,7 @@ class Diagnosis:
     def _report_lost(self, number: int, at_edge: bool) -> None:
         item = self._expected[number]
         if not self._required(item):
-            self.tally.excuses.append((item.time, item.why_optional))
+            self.tally.lawful_losses.append((item.time, item.why_optional))
             may_count = item.learnable and not at_edge and item.time >= self._stretch.history.judged_until
             if (
                 may_count
@@ -381,7 +390,7 @@ class Diagnosis:
                 expected = [self._shown(item.usual)]
                 self.pending[item] = Finding(FindingKind.LOST, self._way, item.time, item.source, expected)
         elif at_edge:
-            self.tally.excuses.append((item.time, AT_EDGE))
+            self.tally.lawful_losses.append((item.time, AT_EDGE))
         elif item.continues and (finding := self.lost.get(self._expected[number - 1])):
             finding.expected.append(self._shown(item.usual))
             self.lost[item] = finding

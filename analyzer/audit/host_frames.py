@@ -46,9 +46,9 @@ class HostFrames:
         #: When each frame's first byte came and its last, and whether it is at the start of a write or read.
         self.first_times, self.last_times = pieces.times[numbers[starts]], pieces.times[numbers[ends - 1]]
         self.starts_piece: Array = (starts == 0) | (numbers[starts] != numbers[starts - 1])
-        strays = np.append(0, ends)[np.append(starts, len(octets)) != np.append(0, ends)]
+        gaps = np.append(0, ends)[np.append(starts, len(octets)) != np.append(0, ends)]
         #: When bytes that are no frame began.
-        self.stray_times = pieces.times[numbers[strays]]
+        self.noise_times = pieces.times[numbers[gaps]]
 
     def odd(self, settings: Settings) -> Array:
         """Which frames follow other bytes, were too unusual to decode in bulk, or are in the adapter's other format."""

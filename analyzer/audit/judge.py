@@ -19,11 +19,11 @@ from analyzer.audit.model import (
     ExpectedOutput,
     FindingKind,
     Form,
-    Remark,
     Rules,
     Stretch,
     Tally,
     TimedFrame,
+    UnaskedOutput,
     packed,
 )
 from analyzer.audit.prediction import Prediction
@@ -94,7 +94,7 @@ class Judgement:
             findings, to_can.tally.findings = to_can.tally.findings, []
             for finding in findings:
                 if finding.kind is FindingKind.INVENTED and not finding.input:
-                    to_can.tally.excuses.append((finding.time, OTHER_WRITER))
+                    to_can.tally.lawful_losses.append((finding.time, OTHER_WRITER))
                 else:
                     to_can.tally.findings.append(finding)
 
@@ -121,7 +121,7 @@ class Judgement:
         to_host.pair_reordered()
         tally = to_host.finish(inputs[0].time if inputs else inf, at_work)
         cached = [(time, CACHED) for time, _ in stretch.reads if time <= start]
-        tally.excuses = cached + [excuse for excuse in tally.excuses if excuse[1] != UNKNOWN_ORIGIN]
+        tally.lawful_losses = cached + [loss for loss in tally.lawful_losses if loss[1] != UNKNOWN_ORIGIN]
         if prediction.adapter:
             requests = prediction.adapter.status_requests[::-1]
             for first, end in to_host.unsolicited:
@@ -131,7 +131,7 @@ class Judgement:
                 if requests and requests[-1] <= time + self._rules.skew:
                     requests.pop()
                 else:
-                    tally.remarks.append(Remark(time, UNASKED_STATUS, reads.data[first:end]))
+                    tally.remarks.append(UnaskedOutput(time, UNASKED_STATUS, reads.data[first:end]))
         return to_host
 
     def own_frames(self) -> list[TimedFrame]:

@@ -191,7 +191,7 @@ class Finding:
     detail: str = ""
 
 
-class Remark(NamedTuple):
+class UnaskedOutput(NamedTuple):
     """Output that no input calls for, but that a sound unit may send. The report counts each `kind`."""
 
     time: float
@@ -207,7 +207,7 @@ class Tally:
     #: The seconds that each input took which came out right.
     latencies: list[float] = field(default_factory=list)
     #: Input that did not come out, and output without input, that are no findings: the time and reason of each.
-    excuses: list[tuple[float, str]] = field(default_factory=list)
+    lawful_losses: list[tuple[float, str]] = field(default_factory=list)
     #: The losses among those, with their reasons, that become findings if the unit proves to convert their kind.
     pending: list[tuple[str, Finding]] = field(default_factory=list)
-    remarks: list[Remark] = field(default_factory=list)
+    remarks: list[UnaskedOutput] = field(default_factory=list)

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from analyzer.audit.banners import BANNER
-from analyzer.audit.model import TO_CAN, TO_HOST, Finding, FindingKind, Remark
+from analyzer.audit.model import TO_CAN, TO_HOST, Finding, FindingKind, UnaskedOutput
 from analyzer.audit.sides import Part
 from analyzer.audit.stretches import CONFIGURING
-from analyzer.audit.windows import Verdict, WindowJudge
+from analyzer.audit.windows import WindowJudge, WindowResult
 from analyzer.core.spool import Spool
 from analyzer.core.text import printable
 from dissectors import Frame
@@ -32,7 +32,7 @@ by_time = attrgetter("time")
 
 
 @dataclass
-class Totals:
+class WayTotals:
     """One way through the unit, over the whole capture."""
 
     paired: int = 0
@@ -54,7 +54,7 @@ class Totals:
 
 class AuditReport:
     def __init__(self) -> None:
-        self.ways = {TO_CAN: Totals(), TO_HOST: Totals()}
+        self.ways = {TO_CAN: WayTotals(), TO_HOST: WayTotals()}
         self.stretches: list[dict[str, Any]] = []
         #: What was assumed about the capture.
         self.assumptions: list[str] = []
@@ -65,7 +65,7 @@ class AuditReport:
         self._findings: Spool[Finding] = Spool()
         self._revised: list[Finding] = []
         #: The first remark of each kind, and how many there were.
-        self._remarks: dict[str, tuple[Remark, int]] = {}
+        self._remarks: dict[str, tuple[UnaskedOutput, int]] = {}
         #: How many packets the stretch under way has had.
         self._packets = 0
 
@@ -100,7 +100,7 @@ class AuditReport:
         self.stretches.append(about)
         self._packets = 0
 
-    def add_verdict(self, verdict: Verdict | None) -> list[Finding]:
+    def add_verdict(self, verdict: WindowResult | None) -> list[Finding]:
         """Returns the findings that are new."""
         findings, revised = list[Finding](), list[Finding]()
         for way, result in verdict.ways.items() if verdict else ():
@@ -205,13 +205,13 @@ def json_with_findings(report: dict[str, Any], findings: Iterable[Finding]) -> I
     yield (("\n " if separator else "") + tail + "\n").encode()
 
 
-def _remark_line(first: Remark, count: int) -> str:
+def _remark_line(first: UnaskedOutput, count: int) -> str:
     shown = repr(first.data[:_SHOWN_BYTES].strip())[1:] if first.kind == BANNER else _plain(first.data)
     more = f", and {count - 1} more later" if count > 1 else ""
     return f"the unit sent a {first.kind} at {first.time:.6f}{more}: {shown}"
 
 
-def _totals_json(totals: Totals) -> dict[str, Any]:
+def _totals_json(totals: WayTotals) -> dict[str, Any]:
     return {
         "paired": totals.paired,
         "findings": totals.findings,

@@ -139,13 +139,13 @@ class _Thinning:
     def pair(self) -> None:
         """Tells the unit's frames from its input, and finds the runs of both ways."""
         stretch, rules, bus, keys, written = self._stretch, self._rules, self._bus, self._keys, self._written
-        heard = (bus.sent != 1).nonzero()[0]
-        heard_times, is_own = np.maximum.accumulate(bus.time[heard]), bus.sent[heard] == 0
-        if rules.other_nodes or len(heard) == len(bus) or not is_own.all():  # the capture cannot tell
+        received = (bus.sent != 1).nonzero()[0]
+        received_times, is_own = np.maximum.accumulate(bus.time[received]), bus.sent[received] == 0
+        if rules.other_nodes or len(received) == len(bus) or not is_own.all():  # the capture cannot tell
             is_own = answers(
-                Timed(written.keys, written.last_times - rules.skew), Timed(keys[heard], heard_times)
+                Timed(written.keys, written.last_times - rules.skew), Timed(keys[received], received_times)
             )
-        own, own_times = heard[is_own], heard_times[is_own]
+        own, own_times = received[is_own], received_times[is_own]
         self._is_input = _all_but(own, len(bus))
         self._stopped = self._is_input & _stopped(self.settings, self._adapter, bus)
         # The adapter's filter is only reported, so what it should stop may come all the same.
@@ -167,17 +167,17 @@ class _Thinning:
         # A frame that a converter's settings stop needs no pair, unless it is surely the unit's own.
         unpaired = ~self._stopped | ((bus.sent == 0) & (not rules.other_nodes)) | bool(self._adapter)
         unpaired[self._own_rows] = unpaired[self._input_rows] = False
-        strays = unpaired & (bus.sent != 1)
+        extra = unpaired & (bus.sent != 1)
         copied = _causes(
-            Timed(written.keys, written.last_times), Timed(keys[strays], bus.time[strays] + rules.skew)
+            Timed(written.keys, written.last_times), Timed(keys[extra], bus.time[extra] + rules.skew)
         )
         self._to_can.shown |= copied[self._to_can.inputs]
-        strays, inputs = (
+        extra, inputs = (
             _all_but(self._to_host.outputs, len(read.keys)),
             np.where(self._is_input, keys, ~keys),
         )
         needed = _causes(
-            Timed(inputs, bus.time), Timed(read.keys[strays], read.first_times[strays] + rules.skew)
+            Timed(inputs, bus.time), Timed(read.keys[extra], read.first_times[extra] + rules.skew)
         )
         if len(missed := written.last_times[_all_but(self._to_can.inputs, len(written.keys))]):
             # A frame that the settings stop may be the unit's own, altered.
@@ -185,8 +185,8 @@ class _Thinning:
             needed |= self._stopped & (bus.sent != 1) & (bus.time - latest <= rules.timeout)
         self._to_host.shown |= (needed | self._stopped)[self._input_rows]
         self._shown_frames = unpaired | needed
-        if len(self._own_times):  # stray text is no banner if the unit has just been at work on the bus
-            self._to_can.shown[self._own_times.searchsorted(read.stray_times) - 1] = True
+        if len(self._own_times):  # text is no banner if the unit has just been at work on the bus
+            self._to_can.shown[self._own_times.searchsorted(read.noise_times) - 1] = True
 
     def show_what_is_not_plain(self) -> None:
         stretch, written, to_can, to_host = self._stretch, self._written, self._to_can, self._to_host

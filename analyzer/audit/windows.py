@@ -24,10 +24,10 @@ from analyzer.audit.model import (
     AdapterState,
     Finding,
     History,
-    Remark,
     Rules,
     Stretch,
     TimedFrame,
+    UnaskedOutput,
     WayHistory,
 )
 from analyzer.audit.outages import part_between
@@ -50,13 +50,13 @@ class WayVerdict:
     findings: list[Finding] = field(default_factory=list)
     latencies: Array = field(default_factory=lambda: np.zeros(0))
     excused: Counter[str] = field(default_factory=Counter)
-    remarks: list[Remark] = field(default_factory=list)
+    remarks: list[UnaskedOutput] = field(default_factory=list)
     #: Losses that earlier verdicts excused, with the reasons, and that are findings now that the unit is better known.
     revised: list[tuple[str, Finding]] = field(default_factory=list)
 
 
 @dataclass
-class Verdict:
+class WindowResult:
     """The result for the time from the verdict before to `until`."""
 
     until: float
@@ -84,14 +84,14 @@ class WindowJudge:
         #: How many bytes were written between the line's last rest and the window.
         self._since_rest = 0
 
-    def verdicts(self, parts: Iterable[Part]) -> Iterator[Verdict]:
+    def verdicts(self, parts: Iterable[Part]) -> Iterator[WindowResult]:
         return (verdict for part in parts if (verdict := self.add(part)))
 
-    def add(self, part: Part) -> Verdict | None:
+    def add(self, part: Part) -> WindowResult | None:
         """Judges the window if it is full, or if `part` ends the stretch."""
         stretch, verdict = part.stretch, None
         if self._unknown:
-            verdict = Verdict(stretch.end)
+            verdict = WindowResult(stretch.end)
             verdict.ways[TO_CAN].excused[UNKNOWN_MODE] += len(part.sides)
         elif not stretch.skipped and (self._stretch is not None or len(part.sides)):
             if self._stretch is None and self._adapter:
@@ -104,7 +104,7 @@ class WindowJudge:
             self._begin()
         return verdict
 
-    def judge(self) -> Verdict | None:
+    def judge(self) -> WindowResult | None:
         """Judges the window now, however little it holds."""
         if self._stretch is None or self._unknown:
             return None
@@ -122,7 +122,7 @@ class WindowJudge:
             if window.stretch.unfinished
             else inf
         )
-        verdict = Verdict(min(until, window.stretch.end))
+        verdict = WindowResult(min(until, window.stretch.end))
         for way, diagnosis in judgement.ways.items():
             verdict.ways[way] = self._way_verdict(way, diagnosis, matches[way], until)
         verdict.ways[TO_CAN].excused += Counter({UNKNOWN_MODE: unjudged})
@@ -211,7 +211,7 @@ class WindowJudge:
         verdict = WayVerdict(
             [finding for finding in tally.findings if since <= finding.time < until],
             (matches["came"] - matches["time"])[(matches["time"] >= since) & (matches["time"] < until)],
-            Counter(reason for time, reason in tally.excuses if since <= time < until),
+            Counter(reason for time, reason in tally.lawful_losses if since <= time < until),
             [remark for remark in tally.remarks if since <= remark.time < until],
         )
         converted.update(item.why_optional for item in diagnosis.lessons if item.time < until)

@@ -17,14 +17,14 @@ from analyzer.decode.series import Files
 from analyzer.decode.survey import described, in_context
 from analyzer.errors import CanproofError, InputError, reason
 from analyzer.output import conversion
-from analyzer.output.folders import FolderConversion, Outcome
+from analyzer.output.folders import FolderConversion, JobResult
 
 #: How many notices are printed about one file of a folder, before the count of its faults.
 _MAX_NOTICES = 5
 
 
 @dataclass(frozen=True)
-class Converter:
+class FileConverter:
     """The options of the command. It is sent to each worker."""
 
     kind: str
@@ -67,15 +67,15 @@ class Converter:
     def to_file(self, source: str, destination: Path, strict: bool) -> None:
         self._write(opened([source]), destination, strict)
 
-    def job(self, source: Path, destination: Path) -> Outcome:
+    def job(self, source: Path, destination: Path) -> JobResult:
         """One file of a folder, in a worker."""
-        outcome = Outcome()
+        outcome = JobResult()
         try:
             destination.parent.mkdir(parents=True, exist_ok=True)
             files = source if self._host_bytes or self.input_format else in_context(source)
             outcome.faults = self._write(files, destination, False, outcome.notices.append)
         except (CanproofError, OSError) as error:
-            return Outcome(reason(error))
+            return JobResult(reason(error))
         del outcome.notices[_MAX_NOTICES:-1]
         return outcome
 

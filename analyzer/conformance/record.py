@@ -27,7 +27,7 @@ class WireEntry:
 
 
 @dataclass(frozen=True)
-class Write:
+class LoggedWrite:
     """One write to the host port, and the seconds of silence on the line before it."""
 
     pause: float
@@ -48,7 +48,7 @@ class Difference:
     actual: str
     differing: list[int]
     #: How the bytes that led to it were cut into writes.
-    writes: list[Write] = field(default_factory=list)
+    writes: list[LoggedWrite] = field(default_factory=list)
 
 
 @dataclass

@@ -32,7 +32,7 @@ from analyzer.decode.joining import Joining, Share
 from analyzer.decode.lookahead import Lookahead
 from analyzer.decode.order import in_order
 from analyzer.decode.records import Block
-from analyzer.decode.stream import Packets
+from analyzer.decode.stream import PacketSummary
 from analyzer.devices.framings import noted_settings
 from analyzer.errors import InputError
 from analyzer.formats.recognition import NO_FIT, TRANSPARENT_HINT
@@ -81,7 +81,7 @@ class Decoding(Driver):
         refusal: str | None,
         bulk: bool,
         whole_faults: bool,
-        packets: Packets | None = None,
+        packets: PacketSummary | None = None,
     ) -> None:
         super().__init__(whole_faults, packets)
         self._entries = Lookahead(entries if bulk else without_traffic(entries))

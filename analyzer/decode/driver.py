@@ -12,7 +12,7 @@ from analyzer.core.entries import BusFrame, Chunk, Entry, Note
 from analyzer.decode.detection import detect
 from analyzer.decode.framing import UNKNOWN, noted_framing
 from analyzer.decode.records import Record
-from analyzer.decode.stream import Numbered, Packets, Stream
+from analyzer.decode.stream import Numbered, PacketSummary, Stream
 from dissectors.framings import Framing
 
 #: Live detection is given up after this many reads.
@@ -20,7 +20,7 @@ _MAX_LIVE_SAMPLE = 24
 
 
 class Driver(ABC):
-    def __init__(self, whole_faults: bool = False, packets: Packets | None = None) -> None:
+    def __init__(self, whole_faults: bool = False, packets: PacketSummary | None = None) -> None:
         self._whole_faults, self._packets = whole_faults, packets
         self._streams: dict[tuple[str, bool | None], Stream] = {}
         #: The records that have not been handed on yet.

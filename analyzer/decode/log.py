@@ -1,7 +1,7 @@
 """An open capture or log.
 
-A `Log` joins the steps of reading a file. `Series` has `formats` recognise it and yields its entries; `Decoding` turns
-those into records; `Segments` adds the Modbus messages inside CAN frames; and `Dialogue` links replies to their
+A `Log` joins the steps of reading a file. `FileSeries` has `formats` recognise it and yields its entries; `Decoding`
+turns those into records; `Segments` adds the Modbus messages inside CAN frames; and `Dialogue` links replies to their
 requests.
 """
 
@@ -20,8 +20,8 @@ from analyzer.decode.dialogue import Dialogue
 from analyzer.decode.framing import SEGMENTS, checked_settings
 from analyzer.decode.records import Block, Record
 from analyzer.decode.segments import Segments
-from analyzer.decode.series import Files, Series
-from analyzer.decode.stream import Packets
+from analyzer.decode.series import Files, FileSeries
+from analyzer.decode.stream import PacketSummary
 from analyzer.devices.framings import framing_name
 from analyzer.errors import InputError
 from dissectors.streams import AtKind, AtLine, Fault
@@ -51,11 +51,11 @@ class Log:
         self._notify = on_notice or (lambda text: None)
         #: How many faults of each cause have been met so far.
         self.faults: Counter[str] = Counter()
-        self._series = Series(file, self._notify, input_format, unit)
+        self._series = FileSeries(file, self._notify, input_format, unit)
         self.name, self.format = self._series.name, self._series.format
         self._used = False
         #: Not public.
-        self.packets = Packets()
+        self.packets = PacketSummary()
 
     def __enter__(self) -> Self:
         return self

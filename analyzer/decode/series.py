@@ -81,7 +81,7 @@ class _Run(Source):
         return True
 
 
-class Series:
+class FileSeries:
     def __init__(self, files: Files, notify: Notify, input_format: str | None, unit: str | None) -> None:
         self._notify, self._input_format, self._unit = notify, input_format, unit
         #: The files to come. There are none if only one is read.

@@ -35,7 +35,7 @@ NumberedBatch = tuple[Array, FrameBatch]
 
 
 @dataclass
-class Packets:
+class PacketSummary:
     """What is known of the data packets that were handed on only as their CAN frames."""
 
     count: int = 0
@@ -67,7 +67,7 @@ class Stream:
         sent: bool | None,
         framing: Framing,
         whole_faults: bool,
-        packets: Packets | None = None,
+        packets: PacketSummary | None = None,
     ) -> None:
         self._packets = packets
         self.channel, self.sent = channel, sent

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
-from analyzer.devices.points import SLAVE_REGISTERS, Message, Variable
+from analyzer.devices.points import SLAVE_REGISTERS, GatewayMessage, Variable
 from dissectors import Frame
 
 if TYPE_CHECKING:
@@ -42,15 +42,15 @@ class Gateway(ABC):
 
     def __init__(self, unit: "Converter") -> None:
         self._unit = unit
-        self._table: tuple[Message, ...] = unit.settings.gateway_table
+        self._table: tuple[GatewayMessage, ...] = unit.settings.gateway_table
         self._last: dict[int, bytes] = {}
         self._collecting: set[int] = set()
 
     @abstractmethod
-    def _read(self, message: Message, variable: Variable, count: int, done: Done) -> None: ...
+    def _read(self, message: GatewayMessage, variable: Variable, count: int, done: Done) -> None: ...
 
     @abstractmethod
-    def _write(self, message: Message, address: int, registers: bytes) -> None: ...
+    def _write(self, message: GatewayMessage, address: int, registers: bytes) -> None: ...
 
     def start(self) -> None:
         """Start the timers: at power-on, or when the link to the slave is up."""
@@ -79,7 +79,7 @@ class Gateway(ABC):
             elif message.rule == "triggered" and (message.trigger_id, message.trigger_extended) == seen:
                 self._collect(number)
 
-    def _store(self, message: Message, data: bytes) -> None:
+    def _store(self, message: GatewayMessage, data: bytes) -> None:
         for variable in message.variables:
             span = variable.span(len(data))
             if span and span.stop <= len(data):
@@ -131,10 +131,10 @@ class Slave(Gateway):
         self.registers = bytearray(2 * SLAVE_REGISTERS)
         self.start()
 
-    def _read(self, message: Message, variable: Variable, count: int, done: Done) -> None:
+    def _read(self, message: GatewayMessage, variable: Variable, count: int, done: Done) -> None:
         done(bytes(self.registers[2 * variable.register_address : 2 * (variable.register_address + count)]))
 
-    def _write(self, message: Message | None, address: int, registers: bytes) -> None:
+    def _write(self, message: GatewayMessage | None, address: int, registers: bytes) -> None:
         registers = registers[: len(self.registers) - 2 * address]
         self.registers[2 * address : 2 * address + len(registers)] = registers
 
@@ -176,15 +176,15 @@ class Master(Gateway):
         if unit.settings.byte_time:  # a serial line is always up
             self.start()
 
-    def _read(self, message: Message, variable: Variable, count: int, done: Done) -> None:
+    def _read(self, message: GatewayMessage, variable: Variable, count: int, done: Done) -> None:
         pdu = struct.pack(">BHH", variable.register_type, variable.register_address, count)
         self._ask(message, pdu, 2 + 2 * count, lambda reply: done(reply and reply[2:]))
 
-    def _write(self, message: Message, address: int, registers: bytes) -> None:
+    def _write(self, message: GatewayMessage, address: int, registers: bytes) -> None:
         head = struct.pack(">BHHB", WRITE_MANY, address, len(registers) // 2, len(registers))
         self._ask(message, head + registers, 5, lambda reply: None)
 
-    def _ask(self, message: Message, pdu: bytes, reply_length: int, done: Done) -> None:
+    def _ask(self, message: GatewayMessage, pdu: bytes, reply_length: int, done: Done) -> None:
         if len(self._queue) >= MAX_QUEUE:
             done(None)
             return

@@ -29,7 +29,7 @@ class Variable(BaseModel, frozen=True, extra="forbid"):
         return (len(self.span(length)) + 1) // 2
 
 
-class Message(BaseModel, frozen=True, extra="forbid"):
+class GatewayMessage(BaseModel, frozen=True, extra="forbid"):
     """A send message goes from registers to the bus, a receive message the other way."""
 
     direction: Literal["send", "receive"]
@@ -54,7 +54,7 @@ class Message(BaseModel, frozen=True, extra="forbid"):
         return self
 
 
-def check_table(messages: Sequence[Message], fd: bool, slave: bool) -> None:
+def check_table(messages: Sequence[GatewayMessage], fd: bool, slave: bool) -> None:
     """Raise ValueError if the table does not suit the unit's other settings."""
     for direction, count in Counter(message.direction for message in messages).items():
         if count > MAX_MESSAGES:

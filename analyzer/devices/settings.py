@@ -18,7 +18,7 @@ from pydantic import BaseModel, Field, InstanceOf, TypeAdapter, ValidationError
 from analyzer.core.document import explain
 from analyzer.core.text import choices
 from analyzer.devices.framings import settings_for
-from analyzer.devices.points import Message, check_table
+from analyzer.devices.points import GatewayMessage, check_table
 from analyzer.devices.profile import USUAL_BAUD, Profile
 from analyzer.devices.timing import bus_time
 from analyzer.devices.values import Byte, HexBytes, HostName, Identifier, IdList, Number, Port, Word
@@ -107,7 +107,9 @@ class Settings(BaseModel, frozen=True, extra="allow"):
     gateway_address: Annotated[
         Number, Field(ge=1, le=255), Key("gateway", Use.COMMON, lambda s: s.gateway != "off")
     ] = 1
-    gateway_table: Annotated[tuple[Message, ...], Key("gateway", matters=lambda s: s.gateway != "off")] = ()
+    gateway_table: Annotated[
+        tuple[GatewayMessage, ...], Key("gateway", matters=lambda s: s.gateway != "off")
+    ] = ()
     can_mode: Annotated[
         Literal["normal", "loopback", "silent", "loopback-silent"],
         Word,

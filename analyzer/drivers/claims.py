@@ -62,7 +62,7 @@ class Claim:
         return recognised or bool(self.fate)
 
 
-class Survey:
+class ClaimFinder:
     def __init__(self, bench: DriverBench, rig: DriverRig, warn: Callable[[str], None]) -> None:
         self._bench, self._rig, self._warn = bench, rig, warn
         self._framings = bench.framings()

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 
 from analyzer.core.clock import now
-from analyzer.emulator.ports import Port, Stream
+from analyzer.emulator.ports import Endpoint, Port
 from analyzer.emulator.reactor import HOST, Reactor
 from analyzer.errors import BenchError
 from analyzer.links import HostLink
@@ -28,7 +28,7 @@ class UnitPort(HostLink):
         self._port = Port(self._reactor, kind, HOST, self._opened)
         self.url = self._port.url.replace("socket://", f"{scheme}://")
 
-    def _opened(self, stream: Stream) -> None:
+    def _opened(self, stream: Endpoint) -> None:
         stream.on_data, self._was_called = self._received.extend, self._is_tcp
         if self._backlog:
             stream.send(bytes(self._backlog))

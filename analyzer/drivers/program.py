@@ -62,7 +62,7 @@ def _reads(handle: int) -> Iterator[bytes]:
     os.close(handle)
 
 
-class Program:
+class DriverProcess:
     """One run of the driver. `delivered` is called, from another thread, with each frame that it prints."""
 
     def __init__(self, command: str | list[str], delivered: Callable[[Frame], object]) -> None:

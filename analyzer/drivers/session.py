@@ -23,7 +23,7 @@ from analyzer.conformance.run.verdict import give_verdict, may_fail
 from analyzer.core import stopping
 from analyzer.devices.settings import Settings
 from analyzer.drivers.bench import DriverBench, framing_of
-from analyzer.drivers.claims import Claim, Survey
+from analyzer.drivers.claims import Claim, ClaimFinder
 from analyzer.drivers.player import LACKS, NO_RECONNECT, Crash, DriverPlayer, judges_command
 from analyzer.drivers.rig import DriverRig
 from analyzer.drivers.wire import DriverWire
@@ -122,7 +122,7 @@ class DriverSession:
 
     @cached_property
     def _claims(self) -> dict[str, Claim]:
-        survey = Survey(self.bench, self._rig, self._warn)
+        survey = ClaimFinder(self.bench, self._rig, self._warn)
         claims, self._ready = survey.claims(), survey.running
         return claims
 

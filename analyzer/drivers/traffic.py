@@ -69,7 +69,7 @@ class DriverTraffic(OtherTraffic):
     def is_other(self, frame: Frame) -> bool:
         return self.ignores_echoes and frame in self.sent
 
-    def heard(self, frame: Frame, settings: Settings) -> None:
+    def note_received(self, frame: Frame, settings: Settings) -> None:
         """An echo has no further effect."""
 
     def echo(self, data: bytes | bytearray) -> tuple[Fit, int]:

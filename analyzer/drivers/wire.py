@@ -8,14 +8,14 @@ from dataclasses import replace
 
 from analyzer.conformance.bench.wire import PIECE_GAP, Wire
 from analyzer.conformance.language.steps import MAX_WRITTEN
-from analyzer.conformance.record import Write
+from analyzer.conformance.record import LoggedWrite
 from analyzer.core.clock import now
 from analyzer.core.entries import BusFrame, Chunk
 from analyzer.core.patterns import show
 from analyzer.devices.settings import Settings
 from analyzer.drivers.bench import DriverBench, framing_of
 from analyzer.drivers.port import UnitPort
-from analyzer.drivers.program import KEPT_TEXT, Program
+from analyzer.drivers.program import KEPT_TEXT, DriverProcess
 from analyzer.drivers.traffic import STATUS, DriverTraffic
 from analyzer.formats.recording import RecordingWriter
 from analyzer.links import CAN, HOST
@@ -41,7 +41,7 @@ class DriverWire(Wire):
 
     def __init__(self, bench: DriverBench, settings: Settings, recording: RecordingWriter | None) -> None:
         self._bench = bench
-        self.program: Program | None = None
+        self.program: DriverProcess | None = None
         self._running = False
         #: The start of what this run of the driver has written.
         self.opening = b""
@@ -74,7 +74,7 @@ class DriverWire(Wire):
 
     def launch(self) -> None:
         self.remark("the driver is started")
-        self.program = Program(
+        self.program = DriverProcess(
             self._bench.launch(self.port.url, framing_of(self.settings)),
             lambda frame: self._ports.post(BusFrame(None, frame, False, CAN)),
         )
@@ -160,7 +160,7 @@ class DriverWire(Wire):
             self.answered, self._pause = False, 0.0
             self._ports.put(piece)
             real = self.port.written_at - before if self.writes else 0.0
-            self.writes.append(Write(round(real, 4), show(piece)))
+            self.writes.append(LoggedWrite(round(real, 4), show(piece)))
             if 0 < meant <= BEARABLE_PAUSE < real:
                 self.mishap = f"this computer made a pause of {meant * 1000:g} ms last {real * 1000:.0f} ms"
                 self.remark(self.mishap)

@@ -7,7 +7,7 @@ import json
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from analyzer.emulator.ports import Port, Stream
+from analyzer.emulator.ports import Endpoint, Port
 from analyzer.emulator.reactor import HOST, Reactor
 from analyzer.errors import InputError
 
@@ -20,10 +20,10 @@ class ControlPort:
         self._port = Port(reactor, "tcp", HOST, self._opened)
         self.url = self._port.url.replace("socket://", "tcp://")
 
-    def _opened(self, stream: Stream) -> None:
+    def _opened(self, stream: Endpoint) -> None:
         stream.on_data = partial(self._read, stream, bytearray())
 
-    def _read(self, stream: Stream, held: bytearray, data: bytes) -> None:
+    def _read(self, stream: Endpoint, held: bytearray, data: bytes) -> None:
         *lines, held[:] = (held + data).split(b"\n")
         for line in lines:
             stream.send(self._answer(line).replace("\n", " ").encode() + b"\n")

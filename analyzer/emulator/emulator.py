@@ -20,7 +20,7 @@ from analyzer.emulator.awkward import Awkwardness, AwkwardOutput
 from analyzer.emulator.control import ControlPort
 from analyzer.emulator.joined_bus import JoinedBus
 from analyzer.emulator.network_side import FreePorts, NetworkSide
-from analyzer.emulator.ports import LOOPBACK, Stream
+from analyzer.emulator.ports import LOOPBACK, Endpoint
 from analyzer.emulator.quirks import fault_named, variant_named
 from analyzer.emulator.reactor import Reactor
 from analyzer.emulator.real_timing import RealTiming
@@ -139,7 +139,7 @@ class Emulator:
     def _hears_bitrate(self, bitrate: int) -> bool:
         return not self._check_rates or abs(bitrate / self._unit.bitrate - 1) < 0.01
 
-    def _hears_baud(self, stream: Stream) -> bool:
+    def _hears_baud(self, stream: Endpoint) -> bool:
         return not self._check_rates or stream.baud() in (None, self._unit.settings.baud)
 
     def _now(self) -> float:

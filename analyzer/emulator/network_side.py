@@ -11,7 +11,7 @@ from functools import partial
 
 from analyzer.devices.network_converter import NetworkConverter
 from analyzer.devices.sockets import AT, Datagram, Dial, HangUp, Rebind, SocketSettings, Transmit
-from analyzer.emulator.ports import Listener, SocketStream, Stream
+from analyzer.emulator.ports import Endpoint, ListeningSocket, SocketStream
 from analyzer.emulator.reactor import HOST, Reactor
 from analyzer.errors import BenchError, reason
 
@@ -56,8 +56,8 @@ class NetworkSide:
     ) -> None:
         self._reactor, self._listen, self._unit, self._tell = reactor, listen, unit, tell
         self._sockets: dict[str, SocketSettings] = {}
-        self._listeners: list[Listener] = []
-        self._streams: set[Stream] = set()
+        self._listeners: list[ListeningSocket] = []
+        self._streams: set[Endpoint] = set()
         self._udp: dict[str, socket.socket] = {}
         self._calls: dict[str, socket.socket] = {}
         #: When to call each socket's peer next, by the real clock.
@@ -75,9 +75,9 @@ class NetworkSide:
                 self._rebind(action)
             case Dial():
                 self._call(action.socket)
-            case Transmit(connection=Stream() as stream):
+            case Transmit(connection=Endpoint() as stream):
                 stream.send(action.data)
-            case HangUp(connection=Stream() as stream):
+            case HangUp(connection=Endpoint() as stream):
                 stream.close()
             case Datagram() if action.socket in self._udp:
                 with suppress(OSError):  # as on a real network, a datagram that cannot be delivered is lost
@@ -93,7 +93,7 @@ class NetworkSide:
                 if each.mode == "tcp-server":
                     adopt = partial(self._adopt, each.name)
                     self._listeners.append(
-                        Listener(self._reactor, HOST, adopt, (self._listen, each.local_port))
+                        ListeningSocket(self._reactor, HOST, adopt, (self._listen, each.local_port))
                     )
                 elif not each.is_tcp:
                     self._bind_udp(each.name, each.local_port, each.group)
@@ -123,7 +123,7 @@ class NetworkSide:
             return
         self._tell(self._unit.datagram, name, source, data)
 
-    def _adopt(self, name: str, stream: Stream) -> None:
+    def _adopt(self, name: str, stream: Endpoint) -> None:
         self._streams.add(stream)
         stream.on_data = partial(self._tell, self._unit.received, name, stream)
         stream.on_close = partial(self._closed, name, stream)
@@ -131,13 +131,13 @@ class NetworkSide:
             stream.keep_alive(self._unit.keep_alive_time())
         self._tell(self._unit.connected, name, stream)
 
-    def _closed(self, name: str, stream: Stream) -> None:
+    def _closed(self, name: str, stream: Endpoint) -> None:
         if stream in self._streams:
             self._streams.remove(stream)
             self._tell(self._unit.disconnected, name, stream)
 
     def tick(self) -> None:
-        for name in [name for name, due in self._redial.items() if due <= time.monotonic()]:
+        for name in [name for name, deadline in self._redial.items() if deadline <= time.monotonic()]:
             self._call(name)
 
     def _call(self, name: str) -> None:

@@ -20,7 +20,7 @@ STALL_SECONDS, STALL_BYTES = 5.0, 8 << 20
 _TCGETS2 = 0x802C542A
 
 
-class Stream(ABC):
+class Endpoint(ABC):
     """Never blocks. `on_data` and `on_close` are for the owner to set."""
 
     def __init__(self, reactor: Reactor, handle: int, rank: int) -> None:
@@ -97,7 +97,7 @@ class Stream(ABC):
             self.on_close()
 
 
-class SocketStream(Stream):
+class SocketStream(Endpoint):
     def __init__(self, reactor: Reactor, connection: socket.socket, rank: int) -> None:
         connection.setblocking(False)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -135,7 +135,7 @@ class SocketStream(Stream):
         self._socket.close()
 
 
-class PtyStream(Stream):
+class PtyStream(Endpoint):
     """Keeps the far end open too, so that programs can come and go."""
 
     def __init__(self, reactor: Reactor, rank: int) -> None:
@@ -174,12 +174,12 @@ class PtyStream(Stream):
         return None
 
 
-class Listener:
+class ListeningSocket:
     def __init__(
         self,
         reactor: Reactor,
         rank: int,
-        accepted: Callable[[Stream], None],
+        accepted: Callable[[Endpoint], None],
         address: tuple[str, int] = (LOOPBACK, 0),
     ) -> None:
         try:
@@ -207,21 +207,21 @@ class Listener:
 class Port:
     """A pty, or a loopback TCP port with any number of connections. `url` is what pyserial opens."""
 
-    def __init__(self, reactor: Reactor, kind: str, rank: int, opened: Callable[[Stream], None]) -> None:
-        self._streams: list[Stream] = []
+    def __init__(self, reactor: Reactor, kind: str, rank: int, opened: Callable[[Endpoint], None]) -> None:
+        self._streams: list[Endpoint] = []
         self._opened = opened
-        self._listener: Listener | None = None
+        self._listener: ListeningSocket | None = None
         if kind == "pty":
             pty = PtyStream(reactor, rank)
             self.url = pty.path
             self._adopt(pty)
         elif kind == "tcp":
-            self._listener = Listener(reactor, rank, self._adopt)
+            self._listener = ListeningSocket(reactor, rank, self._adopt)
             self.url = f"socket://{self._listener.address}"
         else:
             raise InputError(f"unknown kind of port {kind!r}; choose pty or tcp")
 
-    def _adopt(self, stream: Stream) -> None:
+    def _adopt(self, stream: Endpoint) -> None:
         self._streams = [*self.streams, stream]
         self._opened(stream)
 
@@ -231,7 +231,7 @@ class Port:
             self._listener.accept()
 
     @property
-    def streams(self) -> list[Stream]:
+    def streams(self) -> list[Endpoint]:
         return [stream for stream in self._streams if not stream.closed]
 
     def close(self) -> None:

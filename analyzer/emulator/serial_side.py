@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from analyzer.emulator.ports import Port, Stream
+from analyzer.emulator.ports import Endpoint, Port
 from analyzer.emulator.reactor import HOST, Reactor
 
 
@@ -16,7 +16,11 @@ class SerialSide:
     """`hears` says whether the unit understands a program that chose some baud rate."""
 
     def __init__(
-        self, reactor: Reactor, kind: str, received: Callable[[bytes], None], hears: Callable[[Stream], bool]
+        self,
+        reactor: Reactor,
+        kind: str,
+        received: Callable[[bytes], None],
+        hears: Callable[[Endpoint], bool],
     ) -> None:
         self._received, self._hears = received, hears
         self._port = Port(reactor, kind, HOST, self._opened)
@@ -27,10 +31,10 @@ class SerialSide:
     def tick(self) -> None:
         """A serial line has no timers."""
 
-    def _opened(self, stream: Stream) -> None:
+    def _opened(self, stream: Endpoint) -> None:
         stream.on_data = partial(self._read, stream)
 
-    def _read(self, stream: Stream, data: bytes) -> None:
+    def _read(self, stream: Endpoint, data: bytes) -> None:
         self._received(data if self._hears(stream) else _garbled(data))
 
     def send(self, data: bytes) -> None:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
-from analyzer.emulator.ports import Port, Stream
+from analyzer.emulator.ports import Endpoint, Port
 from analyzer.emulator.reactor import BUS, Reactor
 from analyzer.emulator.timed_media import TimedBus
 from dissectors import Frame
@@ -66,23 +66,23 @@ class SlcanBus:
         self, reactor: Reactor, kind: str, received: Callable[[Frame], bool], hears: Callable[[int], bool]
     ) -> None:
         self._received, self._hears = received, hears
-        self._channels: dict[Stream, _Channel] = {}
+        self._channels: dict[Endpoint, _Channel] = {}
         #: With real timing, where frames wait for their turn. A closed channel then hears nothing.
         self.timed: TimedBus | None = None
         self._port = Port(reactor, kind, BUS, self._opened)
         self.name = f"slcan:{self._port.url}"
 
-    def _opened(self, stream: Stream) -> None:
+    def _opened(self, stream: Endpoint) -> None:
         self._channels[stream] = _Channel()
         stream.on_data = partial(self._read, stream, bytearray())
         stream.on_close = partial(self._closed, stream)
 
-    def _closed(self, stream: Stream) -> None:
+    def _closed(self, stream: Endpoint) -> None:
         del self._channels[stream]
         if self.timed:
             self.timed.withdraw(stream)
 
-    def _read(self, stream: Stream, held: bytearray, data: bytes) -> None:
+    def _read(self, stream: Endpoint, held: bytearray, data: bytes) -> None:
         *lines, rest = (held + data).split(b"\r")
         held[:] = rest[-MAX_LINE:]
         self._port.accept()  # a program that connected before these lines were written must hear them
@@ -90,7 +90,7 @@ class SlcanBus:
         for line in lines:
             self._obey(stream, channel, line.decode("latin-1").strip())
 
-    def _obey(self, stream: Stream, channel: _Channel, line: str) -> None:
+    def _obey(self, stream: Endpoint, channel: _Channel, line: str) -> None:
         if frame := decode(line):
             channel.state = "O"  # also for a script that never opens the channel
             if self.timed is None:
@@ -115,7 +115,7 @@ class SlcanBus:
     def carry(self, sender: object, frame: Frame) -> bool:
         """Give every other node the frame of a connection, or of the unit. Returns whether one acknowledged it."""
         line, acknowledged = encode(frame), False
-        own = self._channels.get(sender, _Channel()) if isinstance(sender, Stream) else None
+        own = self._channels.get(sender, _Channel()) if isinstance(sender, Endpoint) else None
         for stream, channel in list(self._channels.items()):
             listens = self.timed is None or channel.state != "C"
             if stream is not sender and listens and (own or self._in_tune(channel)):

@@ -102,6 +102,6 @@ class Ramp:
         stretch.end = now()
         stretch.frames.sort(key=lambda frame: frame.time)
         tally = judge(stretch, probe.rules)[way]
-        faulty = len(tally.findings) + len(tally.excuses)  # under load, a lawful drop is a loss too
+        faulty = len(tally.findings) + len(tally.lawful_losses)  # under load, a lawful drop is a loss too
         achieved = len(items) / elapsed
         return Load(way, achieved, achieved * on_bus, len(items), faulty, latency(tally.latencies))

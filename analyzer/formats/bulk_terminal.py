@@ -11,7 +11,7 @@ import numpy as np
 from analyzer.core.entries import MIN_BATCH, AnyEntry, Chunk, Entry, Notify, Traffic
 from analyzer.formats.bulk_lines import Blockwise
 from analyzer.formats.clock import Clock
-from analyzer.formats.headings import Records, Shape, find_records, shape_of
+from analyzer.formats.headings import HeadedChunks, Shape, find_records, shape_of
 from analyzer.formats.lines import Text, tidy
 from analyzer.formats.tokens import Cursor
 
@@ -81,7 +81,7 @@ class BulkTerminal(Blockwise):
         self._shapes.append(shape)
         return True
 
-    def _add_minutes(self, records: Records, run: slice, lines: Cursor) -> bool:
+    def _add_minutes(self, records: HeadedChunks, run: slice, lines: Cursor) -> bool:
         """Complete the times of a run of records. Returns False if one of its stamps is no time."""
         minutes, times = records.minute[run], records.chunks.time[run]
         for first, end in pairwise([0, *(np.diff(minutes).nonzero()[0] + 1).tolist(), None]):

@@ -28,7 +28,7 @@ _REPR = re.compile(
 _BRACKETS = re.compile(r"(?:\[[0-9A-F]{2}\]){2,}$|(?:<[0-9A-F]{2}>){2,}$")
 
 
-class Found(NamedTuple):
+class BytesInLine(NamedTuple):
     before: str
     data: bytes
     after: str = ""
@@ -37,18 +37,18 @@ class Found(NamedTuple):
 class Spelling(NamedTuple):
     name: str
     #: It may raise ValueError in place of returning None.
-    find: Callable[[str], Found | None]
+    find: Callable[[str], BytesInLine | None]
     #: Whether quotes or brackets mark the bytes as such. Other bytes may be any number or word of a sentence.
     marked: bool = False
 
 
-def _longest_run(pattern: re.Pattern[str], parse: Callable[[str], bytes], line: str) -> Found | None:
+def _longest_run(pattern: re.Pattern[str], parse: Callable[[str], bytes], line: str) -> BytesInLine | None:
     run = max(pattern.finditer(line), key=lambda found: (len(found[0]), found.start()), default=None)
     if run is None:
         return None
     data, after = parse(run[0]), line[run.end() :]
     as_text = after[:2].isspace() and (shows(after.strip(), data) or shows(after.strip()[1:-1], data))
-    return Found(line[: run.start()], data, "" if as_text else after)
+    return BytesInLine(line[: run.start()], data, "" if as_text else after)
 
 
 def _runs(name: str, item: str, separator: str, parse: Callable[[str], bytes] = hex_bytes) -> Spelling:
@@ -64,12 +64,12 @@ def _unpadded(text: str) -> bytes:
     return hex_bytes(text, unpadded=True)
 
 
-def _string(line: str) -> Found | None:
+def _string(line: str) -> BytesInLine | None:
     found = max(_STRING.finditer(line), key=lambda found: len(found[0]), default=None)
     if found is None:
         return None
     data = codecs.decode(found[3].replace("\\X", "\\x"), "unicode_escape").encode("latin-1")
-    return Found(line[: found.start()], data, line[found.end() :])
+    return BytesInLine(line[: found.start()], data, line[found.end() :])
 
 
 def fully_escaped(block: bytes) -> bytes:
@@ -82,11 +82,11 @@ def fully_escaped(block: bytes) -> bytes:
     return b"".join(parts)
 
 
-def _brackets(line: str) -> Found | None:
-    return Found("tx" if line[0] == "[" else "rx", hex_bytes(line)) if _BRACKETS.match(line) else None
+def _brackets(line: str) -> BytesInLine | None:
+    return BytesInLine("tx" if line[0] == "[" else "rx", hex_bytes(line)) if _BRACKETS.match(line) else None
 
 
-def _json(parse: Callable[[str], bytes], line: str) -> Found | None:
+def _json(parse: Callable[[str], bytes], line: str) -> BytesInLine | None:
     try:
         record = json.loads(line.removesuffix(",")) if line.startswith("{") else {}
     except RecursionError:
@@ -98,7 +98,7 @@ def _json(parse: Callable[[str], bytes], line: str) -> Found | None:
     if isinstance(value, list) and not all(isinstance(item, int) for item in value):
         return None
     rest = " ".join(_member(name, other) for name, other in record.items())
-    return Found(rest, bytes(value) if isinstance(value, list) else parse(value))
+    return BytesInLine(rest, bytes(value) if isinstance(value, list) else parse(value))
 
 
 def _member(name: str, value: object) -> str:

@@ -23,7 +23,7 @@ _HEX_OR_BLANK, _UNKNOWN = -1, -2
 _MAX_DIGITS, _EXACT = 16, 2**53
 
 
-class Timing(NamedTuple):
+class TimeDigits(NamedTuple):
     """Where a heading has its time. Each place is that of one digit."""
 
     #: The digits that may differ, and those of them that are the date, the hour and the minute.
@@ -49,7 +49,7 @@ class Shape:
     has_data: bool
     #: What follows on the line; None if any text may.
     ending: bytes | None
-    timing: Timing
+    timing: TimeDigits
     #: The places of the digits that announce the number of bytes.
     length: tuple[int, ...]
     sent: int
@@ -78,23 +78,27 @@ def shape_of(
     return Shape(text, bool(data), None if ignores_rest else ending, timing, tuple(length), *place)
 
 
-def _timing(line: bytes, stamp: bytes | None, count: bytes | None, time: float | None) -> Timing | None:
+def _timing(line: bytes, stamp: bytes | None, count: bytes | None, time: float | None) -> TimeDigits | None:
     """Of the ways to read the digits, the only one that gives `time`."""
     if time is None:
-        return None if stamp or count else Timing()
+        return None if stamp or count else TimeDigits()
     if (start := line.find(shown := stamp or count or b"\n")) < 0:
         return None
     digits, ways = tuple(start + at for at, character in enumerate(shown) if 48 <= character <= 57), []
     if count and len(digits) <= _MAX_DIGITS:
         scale = 10 ** len(count.partition(b".")[2])
-        ways = [Timing(digits, (), digits, (scale, per_second)) for per_second in (1, 10**3, 10**6, 10**9)]
+        ways = [
+            TimeDigits(digits, (), digits, (scale, per_second)) for per_second in (1, 10**3, 10**6, 10**9)
+        ]
     elif stamp and (found := _SECONDS.search(line, start, start + len(stamp))):
         digits = tuple(at for at in digits if at < found.end())
         minute, fraction = tuple(at for at in digits if at < found.start()), tuple(range(*found.span(2)))
         # One version of socat pads microseconds to nine digits.
         for kept in (fraction, fraction[3:]) if len(fraction) == 9 else (fraction,):
             seconds = (*range(*found.span(1)), *kept)
-            ways.append(Timing(digits, minute, seconds, (10 ** len(kept), 1), (start, start + len(stamp))))
+            ways.append(
+                TimeDigits(digits, minute, seconds, (10 ** len(kept), 1), (start, start + len(stamp)))
+            )
         time %= 60
     row = np.frombuffer(line, np.uint8)[None]
     ways = [way for way in ways if abs(_seconds(row, way)[0] - time) < 3e-7]
@@ -112,14 +116,14 @@ def _number(rows: Array, places: tuple[int, ...]) -> Array:
     return number
 
 
-def _seconds(rows: Array, timing: Timing) -> Array:
+def _seconds(rows: Array, timing: TimeDigits) -> Array:
     if not timing.seconds:
         return np.full(len(rows), np.nan)
     number = _number(rows, timing.seconds)
     return np.where(number < _EXACT, number / timing.divisors[0] / timing.divisors[1], np.inf)
 
 
-class Records(NamedTuple):
+class HeadedChunks(NamedTuple):
     #: Their times lack the start of the minute, if they are stamps.
     chunks: ChunkBatch
     #: For each: its first line, the line after its last, its shape, and a number that differs where the minute does.
@@ -129,7 +133,7 @@ class Records(NamedTuple):
     minute: Array
 
 
-def find_records(lines: Cursor, shapes: list[Shape]) -> Records:
+def find_records(lines: Cursor, shapes: list[Shape]) -> HeadedChunks:
     octets, count = np.frombuffer(lines.text, np.uint8), len(lines)
     kind, seconds = np.full(count, _HEX_OR_BLANK), np.zeros(count)
     minute, announced = np.zeros(count, np.int64), np.full(count, -1)
@@ -164,8 +168,8 @@ def find_records(lines: Cursor, shapes: list[Shape]) -> Records:
     kind[places.searchsorted(wrong.nonzero()[0], "right") - 1] = _UNKNOWN
     headings, unknown = (kind >= 0).nonzero()[0], (kind == _UNKNOWN).cumsum()
     first, end = headings[:-1], headings[1:]
-    sizes, due = places.take(end) - places.take(first), announced.take(first)
-    good = (unknown.take(first) == unknown.take(end)) & (sizes > 0) & ((due < 0) | (due == sizes))
+    sizes, stated = places.take(end) - places.take(first), announced.take(first)
+    good = (unknown.take(first) == unknown.take(end)) & (sizes > 0) & ((stated < 0) | (stated == sizes))
     first, end, sizes = first[good], end[good], sizes[good]
     names, kind = tuple(dict.fromkeys(shape.channel for shape in shapes)), kind.take(first)
     sent = np.array([shape.sent for shape in shapes], np.int8).take(kind)
@@ -174,7 +178,7 @@ def find_records(lines: Cursor, shapes: list[Shape]) -> Records:
     chunks = ChunkBatch(
         data.tobytes(), places.take(first), sizes, seconds.take(first), sent, channel, names, no_packet, whole
     )
-    return Records(chunks, first, end, kind, minute.take(first))
+    return HeadedChunks(chunks, first, end, kind, minute.take(first))
 
 
 def _with_shape(lines: Cursor, rows: Array, shape: Shape) -> tuple[Array, Array]:

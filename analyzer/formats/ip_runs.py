@@ -20,7 +20,7 @@ FIN, SYN, RST, ACK = 0x01, 0x02, 0x04, 0x10
 _MAX_EVENTS = 512
 
 
-class Run(NamedTuple):
+class SegmentRun(NamedTuple):
     #: Its place among the sorted packets.
     first: int
     end: int
@@ -29,12 +29,12 @@ class Run(NamedTuple):
     more: int
 
 
-class Runs:
+class SegmentRuns:
     """`rows` are the packets with the IP header at `starts` and `sizes` bytes from there on."""
 
     def __init__(self, packets: Packets, rows: Array, starts: Array, sizes: Array) -> None:
         #: By the row of their first packet.
-        self.by_row: dict[int, Run] = {}
+        self.by_row: dict[int, SegmentRun] = {}
         self._taken: list[tuple[int, int, int, int]] = []
         ip = rows_at(packets.data, starts, 20)
         protocol, total = ip[:, 9], field(ip, 2, ">u2").astype(np.intp)
@@ -81,7 +81,7 @@ class Runs:
             pairwise([*firsts.tolist(), len(rows)]), totals, *heads, strict=True
         ):
             if is_plain:
-                self.by_row[row] = Run(first, end, first_size, total - first_size)
+                self.by_row[row] = SegmentRun(first, end, first_size, total - first_size)
 
     def followers(self) -> Array:
         """The rows of all packets that are in a run, but not first."""
@@ -91,11 +91,11 @@ class Runs:
         rows: Array = self._rows[inside]
         return rows
 
-    def rest_of(self, run: Run) -> list[int]:
+    def rest_of(self, run: SegmentRun) -> list[int]:
         rows: list[int] = self._rows[run.first + 1 : run.end].tolist()
         return rows
 
-    def accept(self, run: Run, sent: bool, channel: int) -> None:
+    def accept(self, run: SegmentRun, sent: bool, channel: int) -> None:
         self._taken.append((run.first, run.end - run.first, sent, channel))
 
     def hand_to(self, reads: Reads) -> None:

@@ -25,7 +25,7 @@ from analyzer.core.entries import (
     interleaved,
 )
 from analyzer.errors import InputError
-from analyzer.formats.ip_runs import Runs
+from analyzer.formats.ip_runs import SegmentRuns
 from analyzer.formats.network import Network
 from analyzer.formats.pcap import PCAPNG_MAGIC, Interface, Packets, Pcap, Pcapng
 from analyzer.formats.reads import Reads
@@ -152,7 +152,7 @@ class PacketReader:
         """
         others: dict[int, list[Entry]] = {}
         closings: list[Entry] = []
-        runs = Runs(packets, *_ip_packets(packets, reads.left))
+        runs = SegmentRuns(packets, *_ip_packets(packets, reads.left))
         if runs.by_row:
             reads.left[runs.followers()] = False
         rows = reads.left.nonzero()[0].tolist()

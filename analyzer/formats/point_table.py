@@ -9,7 +9,7 @@ from typing import Any
 
 from analyzer.core.document import read_text
 from analyzer.core.text import choices
-from analyzer.devices.points import MAX_MESSAGES, MAX_VARIABLES, SIZES, Message
+from analyzer.devices.points import MAX_MESSAGES, MAX_VARIABLES, SIZES, GatewayMessage
 from analyzer.errors import InputError
 from dissectors.frame import FD_LENGTHS, max_id
 
@@ -250,7 +250,7 @@ def parse_points(text: str, source: str) -> list[dict[str, Any]]:
             table.read(cells)
     if not table.messages:
         raise InputError(f"{source} has a header row and no message")
-    return [Message.model_validate(message).model_dump(mode="json") for message in table.messages]
+    return [GatewayMessage.model_validate(message).model_dump(mode="json") for message in table.messages]
 
 
 def with_points(values: Mapping[str, object], folder: Path = Path()) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from analyzer.core.entries import FILE_CUT, LINE_ERROR, UNREADABLE, BusFrame, Ch
 from analyzer.formats.frame_log import BUS_ERROR, logged_frame
 from analyzer.formats.lines import Text
 from analyzer.formats.tables import CsvFormat, Row, integer, number, truth
-from analyzer.formats.terminals import Ports
+from analyzer.formats.terminals import SnifferPorts
 from dissectors.scanner import Edge
 
 #: Silence of this many byte times ends a packet, as in Modbus RTU.
@@ -30,7 +30,7 @@ class Saleae(CsvFormat):
         self._time = self._column("starttime", "times")
         self._value = self._column("data", "byte", "value")
         self._port = self._column("name", "line", "analyzername")
-        self._ports = Ports(notify)
+        self._ports = SnifferPorts(notify)
         rows = [Row(zip(self.columns, self.cells(line), strict=False)) for line in text.head]
         rows = [row for row in rows if row.get(self._time, "")[-1:].isdigit() and self._value in row]
         values = [row[self._value] for row in rows]

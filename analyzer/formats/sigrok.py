@@ -20,7 +20,7 @@ from analyzer.formats.logic.can import find_can
 from analyzer.formats.logic.pulses import MIN_SAMPLES, Pulse, Timed
 from analyzer.formats.logic.uart import find_uart
 from analyzer.formats.source import Source
-from analyzer.formats.terminals import Ports
+from analyzer.formats.terminals import SnifferPorts
 from analyzer.formats.wording import direction_in
 from dissectors.streams.bulk.arrays import Array
 
@@ -122,7 +122,7 @@ def _wires(session: _Session, notify: Notify) -> list[Iterator[Timed]]:
         notify(f"probes left out, as they show neither CAN nor a UART ({advice}): {', '.join(unknown)}")
     for probe, protocol in (*buses.items(), *uarts.items()):
         notify(f"probe {session.probes[probe]} is read as {protocol}")
-    wires, ports = [], Ports(notify)
+    wires, ports = [], SnifferPorts(notify)
     for probe, can in buses.items():
         wires.append(can.entries(session.pulses(probe), session.probes[probe] if len(buses) > 1 else BUS))
     # Probes that are named for a direction get theirs first. A lone one may carry both, as on RS-485.

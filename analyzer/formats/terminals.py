@@ -19,7 +19,7 @@ _SPACED_HEX = re.compile(r"(?:[0-9A-Fa-f]{2}(?: +|$))++$")
 _CONTROL_NAMES = {"<CR>": "\r", "<LF>": "\n", "<HT>": "\t", "<NUL>": "\0", "<ESC>": "\x1b"}
 
 
-class Ports:
+class SnifferPorts:
     """Gives directions to the ports of a sniffer, whose names may not tell."""
 
     def __init__(self, notify: Notify) -> None:
@@ -43,10 +43,10 @@ class Terminal(BulkTerminal):
 
     def __init__(self, text: Text, notify: Notify) -> None:
         super().__init__(text, notify)
-        self.ports = Ports(notify)
+        self.ports = SnifferPorts(notify)
         self.time_of_day = undated([line for line in text.head if self.HEADING.match(line)])
         #: How many more bytes its heading announced, if it says.
-        self.due: int | None = None
+        self.missing_bytes: int | None = None
 
     @classmethod
     def claims(cls, lines: list[str]) -> int:
@@ -76,12 +76,12 @@ class Terminal(BulkTerminal):
 
     def add(self, data: bytes) -> list[Entry]:
         self.data += data
-        if self.due is not None:
-            self.due -= len(data)
+        if self.missing_bytes is not None:
+            self.missing_bytes -= len(data)
         return self._release(Edge.OPEN) if len(self.data) >= BLOCK else []
 
     def close(self, cause: str = GAP) -> list[Entry]:
-        chunk, missing, self.due = self.chunk, self.due or 0, None
+        chunk, missing, self.missing_bytes = self.chunk, self.missing_bytes or 0, None
         done = self._release(Edge.FINAL if missing > 0 else Edge.BOUNDARY)
         if chunk and missing > 0:
             detail = f"the log is cut short: {missing} of the bytes that a heading announced are missing"
@@ -110,7 +110,7 @@ class Terminal(BulkTerminal):
                 self.chunk = Chunk(None, b"", direction_of(found.groupdict().get("side") or ""))
         elif shorter:
             self.data += whole_bytes(line)
-        self.due = None
+        self.missing_bytes = None
         return done + self._release(Edge.FINAL)
 
     def shown(self, text: str, textual: bool | None = None) -> bytes:
@@ -149,7 +149,7 @@ class Socat(Terminal):
     def heading(self, found: re.Match[str]) -> list[Entry]:
         stamp = self._NINE_DIGITS.sub(r".\2", found["stamp"]) if self._padded else found["stamp"]
         done = self.open(self.clock.seconds(stamp), found["side"] == ">")
-        self.due = int(found["length"])
+        self.missing_bytes = int(found["length"])
         return done
 
     def body(self, line: str) -> bytes:
@@ -225,7 +225,7 @@ class NetAssist(Terminal):
             channel = self._peers.setdefault(peer, peer if self._peers else SERIAL)
         done = self.open(self.clock.seconds(found["stamp"]), direction_of(found["side"]), channel=channel)
         self.textual = found["view"].upper() == "ASCII"
-        self.due = int(found["length"]) if found["length"] and not self.textual else None
+        self.missing_bytes = int(found["length"]) if found["length"] and not self.textual else None
         return done
 
     def body(self, line: str) -> bytes:

@@ -43,7 +43,7 @@ def news(note: Note) -> str:
 
 
 @dataclass
-class Totals:
+class CaptureTotals:
     received: int = 0
     sent: int = 0
     frames: int = 0
@@ -82,7 +82,7 @@ class Capture:
         packet_gap: float = 0.0,
         watch: Callable[[list[Event]], None] | None = None,
     ) -> None:
-        self.totals, self._watch = Totals(), watch
+        self.totals, self._watch = CaptureTotals(), watch
         self._ports, self._settings, self._unit = ports, settings, unit
         self._file, self._view, self._say = file, view, say
         self._set_up, self._packet_gap = set_up, packet_gap

@@ -16,7 +16,7 @@ from analyzer.links.bus import Unacknowledged, Unsuited
 from analyzer.links.ports import Event, Ports
 from analyzer.live.capture import news
 from analyzer.live.capture_file import CaptureFile
-from analyzer.live.playing import Cue, Playing
+from analyzer.live.playing import Cue, Playback
 from dissectors import Frame
 
 
@@ -92,7 +92,7 @@ class Connection:
         record: Path | None,
         force: bool,
         deliver: Callable[[list[Event]], None],
-    ) -> Iterator[Playing]:
+    ) -> Iterator[Playback]:
         """Open ports that can carry `cues` and are being read, with the adapter set up if that was asked for."""
         if self.host is None and self.can_mode == "silent":
             raise InputError("a CAN interface that is silent cannot send")
@@ -127,10 +127,10 @@ class Connection:
                 file.write([ports.opening_note()])
             ports.start()
             if self.sets_adapter:
-                setting = Playing(ports, keep)
+                setting = Playback(ports, keep)
                 setting.put(Cue(0.0, settings_command(unit.settings)))
                 setting.wait(SETTLING_TIME)
-            playing = Playing(ports, keep, unit.settings.frame_gap)
+            playing = Playback(ports, keep, unit.settings.frame_gap)
             try:
                 yield playing
             except Unacknowledged as error:

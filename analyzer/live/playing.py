@@ -30,7 +30,7 @@ def looped(cues: Callable[[], Iterable[Cue]], times: int, period: float) -> Iter
             yield Cue(cue.time + turn * period, cue.item, cue.hold)
 
 
-class Playing:
+class Playback:
     """`deliver` gets everything that happens on the ports. A write waits for `gap` seconds of the unit's silence."""
 
     def __init__(self, ports: Ports, deliver: Callable[[list[Event]], None], gap: float = 0.0) -> None:
@@ -47,8 +47,8 @@ class Playing:
             self.put(cue)
 
     def put(self, cue: Cue) -> None:
-        on_bus, due = isinstance(cue.item, Frame), self.start + cue.time
-        moment = max(due, self._free[on_bus])
+        on_bus, deadline = isinstance(cue.item, Frame), self.start + cue.time
+        moment = max(deadline, self._free[on_bus])
         while moment - now() > SPIN or now() - self._delivered > _DELIVER_EVERY:
             self.listen(moment - now() - SPIN)
         sleep_until(moment)
@@ -57,7 +57,7 @@ class Playing:
         sent = self._ports.put(cue.item)
         self._free[on_bus] = sent + cue.hold
         self.played += 1
-        self._lateness[int(float(f"{(sent - due) * 1e6:.1e}"))] += 1
+        self._lateness[int(float(f"{(sent - deadline) * 1e6:.1e}"))] += 1
 
     def listen(self, timeout: float) -> None:
         """Deliver what has happened, waiting up to `timeout` for the first of it."""

@@ -10,7 +10,7 @@ from itertools import pairwise, tee
 from pathlib import Path
 
 from analyzer.audit.stretches import CONFIGURING, CaptureSplitter
-from analyzer.conformance.bench.configure import Command, Unsupported
+from analyzer.conformance.bench.configure import ConfigureCommand, Unsupported
 from analyzer.core.entries import BusFrame, Chunk, Entry
 from analyzer.core.files import replacing
 from analyzer.core.spool import Spool
@@ -27,10 +27,10 @@ from analyzer.links.bus import Unsuited
 from analyzer.links.ports import Event
 from analyzer.live import scenario_writer
 from analyzer.live.connection import Connection
-from analyzer.live.playing import Cue, Playing, looped
+from analyzer.live.playing import Cue, Playback, looped
 from analyzer.live.playlist import Choice, Playlist, retimed
 from analyzer.live.recorded import Recorded, acknowledged, with_directions, within
-from analyzer.live.verify import Comparison, Verification
+from analyzer.live.verify import AnswerComparison, Verification
 from dissectors import Frame
 from dissectors.framings import OPTIONS
 
@@ -126,7 +126,7 @@ class Replaying:
             self._summary(playing)
 
     @contextmanager
-    def _playing(self, deliver: Callable[[list[Event]], None]) -> Iterator[Playing]:
+    def _playing(self, deliver: Callable[[list[Event]], None]) -> Iterator[Playback]:
         with self._connection.playing(
             self._unit, self._kinds.values(), self._record, self._force, deliver
         ) as playing:
@@ -136,13 +136,13 @@ class Replaying:
             finally:
                 gc.enable()
 
-    def _summary(self, playing: Playing) -> None:
+    def _summary(self, playing: Playback) -> None:
         late = ", ".join(
             f"{name} {playing.late_by(share) * 1000:g} ms" for name, share in (("p99", 0.99), ("max", 1))
         )
         self._say(f"{playing.played} played" + ("" if self._paced else f"; late by: {late}"))
 
-    def verify(self, patience: float, command: str | None) -> tuple[int, Comparison]:
+    def verify(self, patience: float, command: str | None) -> tuple[int, AnswerComparison]:
         """How many cues were played, and how the answers compare with the recorded ones."""
         directions = self._entries.directions
         stimulated = {side for side, kind in ((HOST, Chunk), (CAN, BusFrame)) if True in directions[kind]}
@@ -178,7 +178,7 @@ class Replaying:
         if command and changes:
             values = [settings.as_json() for _, settings in changes]
             changing = [key for key in values[0] if any(other[key] != values[0][key] for other in values)]
-            applier = Command(command, [*keys_for(Use.COMMON), *changing], 1.0)
+            applier = ConfigureCommand(command, [*keys_for(Use.COMMON), *changing], 1.0)
             return [(time, partial(_apply, applier, settings)) for time, settings in changes]
         last = self._last_time
         if later := next(
@@ -190,7 +190,7 @@ class Replaying:
             )
         return []
 
-    def _retunings(self, playing: Playing) -> list[tuple[float, Callable[[], None]]]:
+    def _retunings(self, playing: Playback) -> list[tuple[float, Callable[[], None]]]:
         """The CAN interface follows each change of the unit's rates."""
 
         def retune(bus: BusSettings) -> None:
@@ -243,7 +243,7 @@ def _as_stimulus(entry: Entry) -> Entry:
     return entry
 
 
-def _apply(command: Command, settings: Settings) -> None:
+def _apply(command: ConfigureCommand, settings: Settings) -> None:
     try:
         command.apply(settings)
     except Unsupported as refusal:

@@ -26,7 +26,7 @@ from analyzer.audit.report import AuditReport, finding_lines
 from analyzer.audit.run import concluded
 from analyzer.audit.sides import Part
 from analyzer.audit.stretches import CaptureSplitter
-from analyzer.audit.windows import Verdict, WindowJudge
+from analyzer.audit.windows import WindowJudge, WindowResult
 from analyzer.core.clock import now
 from analyzer.core.entries import Note
 from analyzer.core.files import replacing
@@ -73,7 +73,7 @@ class LiveAudit:
             lines += self._lines(self._judge.add(part))
         return lines
 
-    def _lines(self, verdict: Verdict | None) -> list[str]:
+    def _lines(self, verdict: WindowResult | None) -> list[str]:
         return [line for finding in self.report.add_verdict(verdict) for line in finding_lines(finding)]
 
 

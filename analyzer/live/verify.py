@@ -37,7 +37,7 @@ from analyzer.decode.records import Record
 from analyzer.devices.unit import Description, Unit
 from analyzer.links import CAN, HOST
 from analyzer.links.ports import Event
-from analyzer.live.playing import Cue, Playing
+from analyzer.live.playing import Cue, Playback
 from dissectors import Frame
 from dissectors.streams import Command
 
@@ -52,7 +52,7 @@ _Piece = tuple[float, bytes]
 
 
 @dataclass
-class Comparison:
+class AnswerComparison:
     #: How many answers were as recorded, and how many differences there are of each kind.
     same: int = 0
     counts: Counter[FindingKind] = field(default_factory=Counter)
@@ -109,7 +109,7 @@ class Verification:
 
     def run(
         self,
-        playing: Playing,
+        playing: Playback,
         cues: Iterable[Cue],
         timed: Iterable[Cue],
         changes: Iterable[tuple[float, Callable[[], None]]] = (),
@@ -129,7 +129,7 @@ class Verification:
         self._await(playing, inf)
         playing.wait(AFTERGLOW)
 
-    def _await(self, playing: Playing, moment: float) -> bool:
+    def _await(self, playing: Playback, moment: float) -> bool:
         owed = self._owed
         for side, answer in self._next_answer.items():
             while answer and answer[0] <= moment:
@@ -146,9 +146,9 @@ class Verification:
             self._patience = max(self._patience / 2, min(self._patience, 0.05))
         return waited
 
-    def compare(self, cues: Spool[Cue]) -> Comparison:
+    def compare(self, cues: Spool[Cue]) -> AnswerComparison:
         comparison, whole = (
-            Comparison(),
+            AnswerComparison(),
             Stretch(self._unit.settings, 0.0, 0.0, idle_before=True, idle_after=True),
         )
         for way, side in ((TO_CAN, CAN), (TO_HOST, HOST)):
@@ -190,13 +190,13 @@ class Verification:
 
 
 def _alignments(
-    dues: Iterator[ExpectedOutput], actual: Iterator[_Piece], framed: bool, unasked: list[Form]
+    expected: Iterator[ExpectedOutput], actual: Iterator[_Piece], framed: bool, unasked: list[Form]
 ) -> Iterator[Alignment]:
-    """Alignments that between them hold each of the `dues`, and each byte of the `actual` answers, once."""
+    """Alignments that between them hold each of the `expected`, and each byte of the `actual` answers, once."""
     items, pieces = list[ExpectedOutput](), list[_Piece]()
     while True:
-        items += islice(dues, WINDOW - len(items))
-        # Twice the bytes that are due leave room for output that is not.
+        items += islice(expected, WINDOW - len(items))
+        # Twice the expected bytes leave room for unexpected output.
         room = 2 * max(WINDOW, sum(len(item.forms[0]) for item in items)) - sum(
             len(data) for _, data in pieces
         )

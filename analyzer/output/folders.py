@@ -37,7 +37,7 @@ class Job:
 
 
 @dataclass
-class Outcome:
+class JobResult:
     #: Why there is no output, if so.
     error: str = ""
     faults: int = 0
@@ -134,7 +134,9 @@ class FolderConversion:
                         receipts[kept["output"]] = kept
         return receipts
 
-    def run(self, executor: Executor, work: Callable[[Path, Path], Outcome]) -> Iterator[tuple[Job, Outcome]]:
+    def run(
+        self, executor: Executor, work: Callable[[Path, Path], JobResult]
+    ) -> Iterator[tuple[Job, JobResult]]:
         """Yields each job as it ends. The largest start first, so that the workers finish together."""
         try:
             self._target.mkdir(parents=True, exist_ok=True)
@@ -147,7 +149,7 @@ class FolderConversion:
                     try:
                         outcome = future.result()
                     except Exception as error:  # a worker has died, or lacks canproof
-                        outcome = Outcome(f"its worker failed: {type(error).__name__}: {reason(error)}")
+                        outcome = JobResult(f"its worker failed: {type(error).__name__}: {reason(error)}")
                     if not outcome.error and not job.target.is_file():
                         outcome.error = f"its worker wrote {job.target}, but that is not seen from here"
                     if not outcome.error:

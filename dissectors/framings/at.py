@@ -10,7 +10,7 @@ from typing import Any, Self
 from dissectors.events import AtKind, AtLine, Cause, Item
 from dissectors.fit import Evidence, SampleFit
 from dissectors.framings.base import Framing
-from dissectors.layout.fields import Text, matched
+from dissectors.layout.fields import TextPart, matched
 from dissectors.layout.layer import Layer
 from dissectors.scanner import Bad, Edge, Good, More, Verdict
 
@@ -45,11 +45,11 @@ class AtRequest(_AtLayer):
 
     title = "AT request"
     layout = (
-        Text("prefix", b"AT+", rb"AT\+?"),
-        Text("verb", b"", rb"\w*"),
-        Text("operator", lambda arguments: b"=" if arguments else b"", rb"=\?|[=?]"),
-        Text("arguments", b"", rb"[^\r\n]*"),
-        Text("end", b"\r", rb"\r\n?|\n"),
+        TextPart("prefix", b"AT+", rb"AT\+?"),
+        TextPart("verb", b"", rb"\w*"),
+        TextPart("operator", lambda arguments: b"=" if arguments else b"", rb"=\?|[=?]"),
+        TextPart("arguments", b"", rb"[^\r\n]*"),
+        TextPart("end", b"\r", rb"\r\n?|\n"),
     )
 
 
@@ -58,12 +58,12 @@ class AtReply(_AtLayer):
 
     title = "AT reply"
     layout = (
-        Text("lead", b"\r\n", rb"[\r\n]*"),
-        Text("label", b"", rb"\+(?!ERROR)\w+:"),
-        Text("arguments", b"", rb"[^\r\n]*", when=lambda label: label),
-        Text("gap", b"", rb"[\r\n]*", when=lambda label: label),
-        Text("status", b"OK", rb"\+?(?:OK|ERROR(?::-?\d+)?)"),
-        Text("end", b"\r\n", rb"\r\n?|\n"),
+        TextPart("lead", b"\r\n", rb"[\r\n]*"),
+        TextPart("label", b"", rb"\+(?!ERROR)\w+:"),
+        TextPart("arguments", b"", rb"[^\r\n]*", when=lambda label: label),
+        TextPart("gap", b"", rb"[\r\n]*", when=lambda label: label),
+        TextPart("status", b"OK", rb"\+?(?:OK|ERROR(?::-?\d+)?)"),
+        TextPart("end", b"\r\n", rb"\r\n?|\n"),
     )
 
     @classmethod

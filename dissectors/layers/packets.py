@@ -176,7 +176,7 @@ class _TextField(scapy.StrField):
 
     __slots__ = ["text"]
 
-    def __init__(self, text: fields.Text) -> None:
+    def __init__(self, text: fields.TextPart) -> None:
         super().__init__(text.name, text.default)
         self.text = text
 
@@ -210,7 +210,7 @@ def _scapy_field(part: fields.Field, whole: fields.Field, later: list[fields.Fie
         made = scapy.FieldListField(
             part.name, [], _NumberField(part.item, 0), length_from=size, max_count=256
         )
-    elif isinstance(part, fields.Text):
+    elif isinstance(part, fields.TextPart):
         made, when = _TextField(part), None  # text that is absent is empty
     else:
         made = _BytesField(part, whole.fixed_size, later)

@@ -188,7 +188,7 @@ class Numbers(Field):
         self.item = item
 
 
-class Text(Field):
+class TextPart(Field):
     """What `pattern` matches in either case. A line's end is found by its framing, so this only names its parts."""
 
     def __init__(self, name: str, default: bytes | Rule, pattern: bytes, when: Rule | None = None) -> None:

@@ -7,7 +7,7 @@ arguments. It calls Wireshark directly, as a helper between the two costs a twen
 import re
 from dataclasses import dataclass, field
 
-from dissectors.layout.fields import Field, Number, Numbers, Packed, Padded, Text, parameters
+from dissectors.layout.fields import Field, Number, Numbers, Packed, Padded, TextPart, parameters
 from dissectors.layout.layer import Layer
 from dissectors.layout.source import FunctionSource
 from dissectors.lua.patterns import lua_patterns
@@ -89,7 +89,7 @@ class Display:
             count = self._lua(f"min({self._source.amount(field.used)}, {field.size})").number
         elif field.fixed_size is not None:
             return str(field.fixed_size)
-        elif isinstance(field, Text):
+        elif isinstance(field, TextPart):
             count = f"made.matched(raw, at, {literal(lua_patterns(field.pattern), ' ' * 12)})"
             count = (
                 f"{self._lua(self._source.amount(field.when)).test} and {count} or 0" if field.when else count
@@ -129,7 +129,9 @@ class Display:
             self.lines[first:] = [*(f"    {line}" for line in self.lines[first:]), "end"]
         else:
             self._keep(field.name, Value(text, bytes))
-            self._show(count, protocol.declare(field.name, "string" if isinstance(field, Text) else "bytes"))
+            self._show(
+                count, protocol.declare(field.name, "string" if isinstance(field, TextPart) else "bytes")
+            )
             if isinstance(field, Padded):
                 self.lines.append(f"count = {field.size} - count")
                 self._show(count, protocol.declare("filler", "bytes"))

@@ -13,7 +13,7 @@ from analyzer.errors import InputError
 
 if TYPE_CHECKING:
     from analyzer.at.client import AtClient
-    from analyzer.at.comparison import Comparison
+    from analyzer.at.comparison import SettingsComparison
     from analyzer.at.store import Store
 
 File = Path | None
@@ -47,7 +47,7 @@ def at(
     """Send AT commands to a converter, find converters, or dump, compare and apply their settings."""
     from analyzer.at import settings_file
     from analyzer.at.client import AtClient, checked
-    from analyzer.at.comparison import Comparison
+    from analyzer.at.comparison import SettingsComparison
     from analyzer.at.store import Store, load_map
     from analyzer.devices.addresses import at_device
     from analyzer.devices.settings import Settings, Use, keys_for, parse_assignments
@@ -88,7 +88,7 @@ def at(
             if dump:
                 status = _dump(store, device, dump)
             elif wanted is not None:
-                status = _report(client, Comparison(store, profile, wanted), write=bool(apply))
+                status = _report(client, SettingsComparison(store, profile, wanted), write=bool(apply))
             else:
                 status = max(_send(client, command) for command in commands) if commands else _prompt(client)
     raise typer.Exit(status)
@@ -155,7 +155,7 @@ def _dump(store: "Store", device: str, path: Path) -> int:
     return 0
 
 
-def _report(client: "AtClient", comparison: "Comparison", write: bool) -> int:
+def _report(client: "AtClient", comparison: "SettingsComparison", write: bool) -> int:
     from analyzer.devices.settings import spell
 
     if write and comparison.unwritable:

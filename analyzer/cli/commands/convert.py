@@ -62,7 +62,7 @@ def convert(
     skipped, and a bad file is listed at the end.
     """
     tune_for_files()
-    from analyzer.cli.converting import Converter
+    from analyzer.cli.converting import FileConverter
     from analyzer.cli.reading import require_destination
     from analyzer.output import conversion
 
@@ -81,7 +81,7 @@ def convert(
     kind = conversion.target_format(destination, target)
     if piped and kind in ("pcapng", "blf", "parquet") and typer.get_binary_stream("stdout").isatty():
         raise InputError(f"{kind} is not text; send it to a file or a pipe")
-    converter = Converter(
+    converter = FileConverter(
         kind,
         frames,
         framing,

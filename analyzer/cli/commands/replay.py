@@ -16,7 +16,7 @@ from analyzer.errors import InputError
 SHOWN = 50
 
 
-class Expect(StrEnum):
+class Expectation(StrEnum):
     LAWFUL = "lawful"
     RECORDED = "recorded"
 
@@ -53,8 +53,9 @@ def replay(
         Path | None, option("--save-scenario", "FILE.toml", "Write a scenario file instead of playing.")
     ] = None,
     expect: Annotated[
-        Expect, typer.Option(help="What the scenario expects: what the manual says, or what was recorded.")
-    ] = Expect.LAWFUL,
+        Expectation,
+        typer.Option(help="What the scenario expects: what the manual says, or what was recorded."),
+    ] = Expectation.LAWFUL,
     device: options.Device = None,
     profile: options.Profile = None,
     assignments: options.Settings = None,
@@ -104,7 +105,7 @@ def replay(
     replaying = Replaying(connection, record, force)
     replaying.read(opened(files), input_framing, input_format, unit, since, until)
     if scenario:
-        replaying.save(scenario, recorded=expect is Expect.RECORDED)
+        replaying.save(scenario, recorded=expect is Expectation.RECORDED)
         return
     if verify:
         replaying.leave_out_unacknowledged()

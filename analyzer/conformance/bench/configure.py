@@ -86,7 +86,7 @@ class BuiltIn(Configurator):
         self._emulator.configure(settings.as_json())
 
 
-class Command(Configurator):
+class ConfigureCommand(Configurator):
     """`keys` are the settings that the command is known to understand; it gets those, and only those.
 
     It might ignore any other, and a sound unit then fail.

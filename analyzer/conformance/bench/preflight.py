@@ -56,8 +56,12 @@ def prove_ports(rig: Rig, first: Settings) -> None:
         if Way.TO_HOST in rig.working and Way.TO_CAN in rig.echoes and not rig.echoes[Way.TO_CAN].good:
             rig.echoes[Way.TO_CAN] = rig.realign(Way.TO_CAN)  # another program may have left half a frame
         for way, echo in rig.echoes.items():
-            best[way] = max(echo, best.get(way, echo), key=lambda e: (e.good, e.recognisable, e.heard))
-        if any(echo.recognisable for echo in best.values()) and all(echo.heard for echo in best.values()):
+            best[way] = max(
+                echo, best.get(way, echo), key=lambda e: (e.good, e.recognisable, e.anything_came)
+            )
+        if any(echo.recognisable for echo in best.values()) and all(
+            echo.anything_came for echo in best.values()
+        ):
             break
     else:
         if refusal and not best:
@@ -66,7 +70,7 @@ def prove_ports(rig: Rig, first: Settings) -> None:
             _prove_without_markers(rig)
             return
         if not any(echo.recognisable and not echo.good for echo in best.values()):
-            if not rig.configurator.automatic and any(echo.heard for echo in best.values()):
+            if not rig.configurator.automatic and any(echo.anything_came for echo in best.values()):
                 refuse_other_mode(rig)
             raise NothingCrosses(_advice(rig, best))
     if not rig.configurator.automatic:
@@ -253,7 +257,7 @@ def doubt_about(rig: Rig, proven: set[str], last_good: Settings | None) -> str:
     """
     settings = rig.wire.settings
     kind = ("CAN FD with BRS" if settings.brs else "CAN FD") if settings.fd else ""
-    if any(echo.heard for echo in rig.echoes.values()):
+    if any(echo.anything_came for echo in rig.echoes.values()):
         proven.add(kind)
         return ""
     if not rig.echoes:

@@ -43,7 +43,7 @@ class Echo(NamedTuple):
     actual: bytes | Frame | None = None
 
     @property
-    def heard(self) -> bool:
+    def anything_came(self) -> bool:
         return self.good or bool(self.actual)
 
     @property
@@ -210,7 +210,7 @@ class Rig:
         if bench.configure_command:
             keys = [*keys_for(Use.COMMON), *named, *(keys_for(Use.LINE) if bench.retune else ())]
             keys += self.declared.as_json() if bench.all_keys else ()
-            return configure.Command(bench.configure_command, keys, bench.timeout_scale)
+            return configure.ConfigureCommand(bench.configure_command, keys, bench.timeout_scale)
         if self.emulator and not bench.configure:
             return configure.BuiltIn(self.emulator, bench.instant)
         return configure.Fixed()
@@ -327,7 +327,7 @@ class Rig:
                 if way not in self.working:
                     timeout = patience.answer * (1.0 if answered else 0.3)
                     self.echoes[way] = self.ping(way, timeout, long=attempt % 2 == 1, may_be_late=True)
-            answered += any(echo.heard for echo in self.echoes.values())
+            answered += any(echo.anything_came for echo in self.echoes.values())
             if len(self.working) == len(ways):
                 if answered > 2:
                     self._restarts_late()
@@ -469,4 +469,4 @@ class Rig:
         if set(worked) - set(self.working) and self.configurator.automatic:
             with suppress(configure.Unsupported):
                 self.enter(self.wire.settings)
-        return [way for way in worked if not self.echoes.get(way, Echo(False)).heard]
+        return [way for way in worked if not self.echoes.get(way, Echo(False)).anything_came]

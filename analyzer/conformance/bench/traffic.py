@@ -63,7 +63,7 @@ class OtherTraffic:
         late = (form for form in self._late_forms() if isinstance(form, FramePattern))
         return self.is_other(frame) or any(form.matches(frame) for form in late)
 
-    def heard(self, frame: Frame, settings: Settings) -> None:
+    def note_received(self, frame: Frame, settings: Settings) -> None:
         """Note that the unit may now hand this unrelated frame to the host."""
         self.seen += 1
         frames = [frame]

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 from analyzer.conformance.bench.repeats import Repeats
 from analyzer.conformance.bench.traffic import OtherTraffic
-from analyzer.conformance.record import WireEntry, Write
+from analyzer.conformance.record import LoggedWrite, WireEntry
 from analyzer.core import stopping
 from analyzer.core.clock import AwakeClock, now
 from analyzer.core.entries import BusFrame, Chunk, Note
@@ -54,7 +54,7 @@ class Wire:
         self.error_frames = self._logged_errors = 0
         self.last_sent: bytes | Frame | None = None
         #: The writes to the host port since the unit last answered, and how many messages were ever sent.
-        self.writes: deque[Write] = deque(maxlen=SHOWN_WRITES)
+        self.writes: deque[LoggedWrite] = deque(maxlen=SHOWN_WRITES)
         self.sent = 0
         #: The IDs of the frames that `drain` has thrown away.
         self.discarded_ids: set[str] = set()
@@ -184,7 +184,7 @@ class Wire:
             self.last_heard = self.now()
             self.frames.append(event.frame)
             if self.other.is_other(event.frame):
-                self.other.heard(event.frame, self.settings)
+                self.other.note_received(event.frame, self.settings)
         elif data := self.repeats.filter(event.data) if self.repeats else event.data:
             self._log(moment, HOST, "received", show(data))
             self.last_heard = self.now()
@@ -266,7 +266,7 @@ class Wire:
                 time.sleep(PIECE_GAP + len(pieces[number - 1]) * byte_time)
             pause = max(0.0, now() - self._line_free) if self.writes else 0.0
             self._ports.put(piece)
-            self.writes.append(Write(round(pause, 4), show(piece)))
+            self.writes.append(LoggedWrite(round(pause, 4), show(piece)))
             self._line_free = now() + len(piece) * byte_time
 
     def _count_message(self) -> None:

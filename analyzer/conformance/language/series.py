@@ -36,7 +36,7 @@ _ID_STEP = 0x13C6EF37
 _KNOWN_IDS = (0x18DB33F1, 0x18DAF110, 0x18DA10F1, 0x18EAFF00, 0x18EEFF00, 0x1CECFF00, 0x7FF, 0x800)
 
 
-class Message(NamedTuple):
+class SeriesMessage(NamedTuple):
     """In Modbus mode `id` is the address, and `data` is what follows the function code and the byte count."""
 
     id: int
@@ -90,7 +90,7 @@ def _segments(s: Settings, pdu: bytes) -> list[bytes]:
     return [bytes([kinds[n] | n + 1]) + piece for n, piece in enumerate(pieces)]
 
 
-def _to_can(s: Settings, messages: Sequence[Message]) -> Round:
+def _to_can(s: Settings, messages: Sequence[SeriesMessage]) -> Round:
     """The messages in one write. Where the mode splits long messages, they are joined into one."""
     if s.mode not in _SPLITTING:
         each = [markers.message_to_can(s, *message) for message in messages]
@@ -107,7 +107,7 @@ def _to_can(s: Settings, messages: Sequence[Message]) -> Round:
     return Round(write, [FramePattern(replace(whole.frame, data=p), Pattern.exactly(p)) for p in pieces])
 
 
-def _to_host(s: Settings, messages: Sequence[Message]) -> Round:
+def _to_host(s: Settings, messages: Sequence[SeriesMessage]) -> Round:
     frames, on_host = [], []
     for identifier, data in messages:
         frame = Frame(identifier, data, extended=s.extended, fd=s.fd, brs=s.fd and s.brs)
@@ -154,10 +154,10 @@ def _bytes(start: int, size: int) -> bytes:
     return bytes((start + 37 * at + (at >> 8) + (start >> 8) * at) & 0xFF for at in range(size))
 
 
-def _numbered(s: Settings, identifier: int, number: int) -> Message:
+def _numbered(s: Settings, identifier: int, number: int) -> SeriesMessage:
     """Every seventh message is shorter, so that messages meet the end of a ring buffer at every alignment."""
     size = 8 if number % 7 else max(_shortest(s), 1 + number // 7 % 8)
-    return Message(identifier, _bytes(number, size))
+    return SeriesMessage(identifier, _bytes(number, size))
 
 
 def _id_bits(s: Settings, way: Way) -> int:
@@ -205,38 +205,40 @@ def _fixed_id(s: Settings, way: Way) -> int:
     return MARKER_ID + (2 if s.can_id == MARKER_ID + 1 else 1)
 
 
-def _messages(s: Settings, step: Series, way: Way) -> Iterable[Message]:
+def _messages(s: Settings, step: Series, way: Way) -> Iterable[SeriesMessage]:
     own = _fixed_id(s, way)
     match step.kind:
         case "standard-ids" | "extended-ids":
             # The lengths take turns, so 2,048 IDs also put every value at every position of every short frame.
             sizes = cycle(max(_shortest(s), size) for size in range(1, 9))
-            return (Message(i, _bytes(n // 8, next(sizes))) for n, i in enumerate(_ids(s, way)))
+            return (SeriesMessage(i, _bytes(n // 8, next(sizes))) for n, i in enumerate(_ids(s, way)))
         case "bytes":  # in Modbus mode, the rest of a first segment and the first 7 bytes of the next
-            return (Message(own, _bytes(n, _frame_size(s) + 4 * (s.mode == "modbus"))) for n in range(256))
+            return (
+                SeriesMessage(own, _bytes(n, _frame_size(s) + 4 * (s.mode == "modbus"))) for n in range(256)
+            )
         case "lengths":
-            return (Message(own, _bytes(length, length)) for length in _lengths(s, way))
+            return (SeriesMessage(own, _bytes(length, length)) for length in _lengths(s, way))
         case "data" if (step.data, s.mode, way) == (b"+++", "transparent", Way.TO_CAN) and s.has("serial"):
             return []  # as a packet by itself, this is the way into AT mode
         case "data" if s.mode == "modbus" or (s.mode in _SPLITTING and way is Way.TO_CAN):
-            return [Message(own, step.data)]
+            return [SeriesMessage(own, step.data)]
         case "data":
-            return (Message(own, piece.ljust(_shortest(s), b" ")) for piece in _split(s, step.data))
+            return (SeriesMessage(own, piece.ljust(_shortest(s), b" ")) for piece in _split(s, step.data))
         case "sweep" if s.mode == "modbus":
             return []
         case "sweep":
             lengths = [n for n in FD_LENGTHS if _shortest(s) <= n <= _frame_size(s)]
             payloads = [bytes(range(0x81, 0x81 + n)) for n in lengths]
             payloads += [bytes(range(start, start + lengths[-1])) for start in range(0, 256, lengths[-1])]
-            id_bits = (Message(1 << bit, payloads[0]) for bit in range(_id_bits(s, way)))
-            return [*(Message(own, data) for data in payloads), *id_bits]
+            id_bits = (SeriesMessage(1 << bit, payloads[0]) for bit in range(_id_bits(s, way)))
+            return [*(SeriesMessage(own, data) for data in payloads), *id_bits]
     return (_numbered(s, own, n) for n in range(step.count))
 
 
 # Messages as rounds
 
 
-def _batches(messages: Iterable[Message], size: int) -> Iterator[list[Message]]:
+def _batches(messages: Iterable[SeriesMessage], size: int) -> Iterator[list[SeriesMessage]]:
     rest = iter(messages)
     while batch := list(islice(rest, size)):
         yield batch
@@ -266,7 +268,7 @@ def _both_ways(s: Settings, step: Series) -> Iterator[Round]:
             _numbered(s, own, number) for number in islice(numbers, size if n % BURST_EVERY else WINDOW)
         ]
         if s.mode == "modbus":
-            messages = [Message(own, b"".join(message.data for message in messages))]
+            messages = [SeriesMessage(own, b"".join(message.data for message in messages))]
         yield _to_host(s, messages)._replace(write=to_can.write, on_bus=to_can.on_bus)
 
 

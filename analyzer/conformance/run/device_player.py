@@ -183,11 +183,11 @@ class DevicePlayer(Player):
         fits: list[Fit] = []
 
         def settled() -> bool:
-            heard = peer.poll()
+            received = peer.poll()
             if isinstance(wanted, Pattern):
                 fits.append(peer.take(wanted))
                 return fits[-1] is not Fit.NOT_YET
-            return heard if wanted == "quiet" else peer.connected == (wanted == "connected")
+            return received if wanted == "quiet" else peer.connected == (wanted == "connected")
 
         if wanted == "quiet":
             self._timed |= step.seconds is not None

@@ -19,7 +19,7 @@ from analyzer.errors import BenchError
 from analyzer.formats.recording import RecordingWriter
 
 
-class Listener(Protocol):
+class RunObserver(Protocol):
     """Its methods are never called from two threads at once."""
 
     def begin(self, bench: dict[str, object], scenarios: int, changes: int) -> None: ...
@@ -51,7 +51,7 @@ class AnySession(Protocol):
 @dataclass
 class Runner:
     record: RunRecord
-    listener: Listener
+    listener: RunObserver
     fail_fast: bool = False
     allow_stored: bool = False
     allow_slow: bool = False

@@ -125,7 +125,7 @@ class Trial:
         playing.unexpected_ids = set(rig.wire.discarded_ids)
         if playing.mismatch and not playing.mismatch.actual and rig.stragglers:  # perhaps late, not lost
             playing.mismatch.doubtful = True
-        if playing.mismatch and isinstance(heard := playing.mismatch.actual, bytes) and _TEXT.search(heard):
+        if playing.mismatch and isinstance(actual := playing.mismatch.actual, bytes) and _TEXT.search(actual):
             playing.mismatch.doubtful |= self.began < rig.restarted + BANNER_TIME and stretch == 1
         self.ended = rig.wire.now()
         return playing

@@ -13,7 +13,7 @@ from pathlib import Path
 import duckdb
 import pytest
 
-from analyzer.cli.converting import Converter
+from analyzer.cli.converting import FileConverter
 from analyzer.live.capture_file import CaptureFile, Rotation
 from analyzer.offline import Chunk, Note
 from dissectors.framings.usbcan import encode_variable
@@ -84,7 +84,7 @@ def test_each_frame_of_a_rotation_is_in_exactly_one_output(tmp_path, count, size
     file.write(Chunk(START + at / 1e4, data[at : at + 7], False) for at in range(0, len(data), 7))
     file.close()
     assert len(file.paths) > 2 and any(Result(path).faults for path in file.paths)
-    converter = Converter("candump", False, None, None, None, None, [], None, [], None, None)
+    converter = FileConverter("candump", False, None, None, None, None, [], None, [], None, None)
     outcomes = [converter.job(path, tmp_path / "out" / f"{path.stem}.log") for path in file.paths]
     assert {(outcome.error, outcome.faults) for outcome in outcomes} == {("", 0)}
     assert Result(tmp_path / "out").frames == list(map(str, frames))

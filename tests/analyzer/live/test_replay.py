@@ -13,7 +13,7 @@ from analyzer.devices.unit import Description
 from analyzer.emulator import Emulator
 from analyzer.links import open_can
 from analyzer.live import playing, verify
-from analyzer.live.playing import Cue, Playing, looped
+from analyzer.live.playing import Cue, Playback, looped
 from analyzer.live.playlist import Choice, Playlist, retimed
 from analyzer.live.recorded import Recorded, acknowledged, with_directions, within
 from analyzer.offline import BusFrame, Chunk
@@ -112,7 +112,7 @@ def test_deadlines_are_absolute_and_holds_are_kept(monkeypatch):
     monkeypatch.setattr(
         playing, "sleep_until", lambda moment: setattr(ports, "clock", max(ports.clock, moment))
     )
-    Playing(ports, list).play(Cue(n / 100, b"stall" if n == 1 else b"x", 0.004) for n in range(100))
+    Playback(ports, list).play(Cue(n / 100, b"stall" if n == 1 else b"x", 0.004) for n in range(100))
     times = [time - ports.times[0] for time in ports.times]
     assert times[5:] == pytest.approx([n / 100 for n in range(5, 100)])
     assert min(b - a for a, b in pairwise(times)) == pytest.approx(0.004)
