@@ -256,6 +256,7 @@ FORMATS = {
         "canhacker",
         "busmaster",
         "crtd",
+        "arduino-example",
         "kvaser",
         "kvaser-memorator",
         "python-can-printed",

@@ -16,6 +16,7 @@ from analyzer.formats.byte_spellings import SPELLINGS, STRINGS, UNPADDED, Spelli
 from analyzer.formats.clock import ANY_STAMP, Clock, undated
 from analyzer.formats.counts import DIFFERENCE, UNITS, announce, counted_seconds, unit_of
 from analyzer.formats.lines import Text, is_prose
+from analyzer.formats.pasted_hex import SMALL
 from analyzer.formats.stencil_lines import StencilLines
 from analyzer.formats.stencils import Fields, Notation, Span, byte_words
 from analyzer.formats.wording import LeftOut, direction_in, normalised
@@ -234,7 +235,8 @@ class ByteLines(StencilLines):
     def claims(cls, lines: list[str]) -> int:
         """Headings count too, if most bytes stand under one."""
         rows = [row for row in _learn(lines).rows if row.rest.expandtabs().isprintable()]
-        if sum(len(row.data) for row in rows) < _SHORTEST:
+        data = b"".join(row.data for row in rows)
+        if len(data) < _SHORTEST or max(data) < SMALL:
             return 0
         alone = sum(row.alone for row in rows)
         headings = sum(direction_in(_unstamped(line)[1]) is not None for line in lines)

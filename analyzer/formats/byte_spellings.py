@@ -57,7 +57,7 @@ def _runs(name: str, item: str, separator: str, parse: Callable[[str], bytes] = 
 
 
 def _decimal(text: str) -> bytes:
-    return bytes(map(int, re.findall(r"\d+", text)))
+    return bytes(int(word) % 256 for word in re.findall(r"-?\d+", text))
 
 
 def _unpadded(text: str) -> bytes:
@@ -125,6 +125,7 @@ SPELLINGS = (
         _runs("decimal numbers", _NUMBER, separator, _decimal)
         for separator in (", ?", " {1,3}", "; ?", r"\t")
     ),
+    _runs("Java's signed bytes", r"-?(?:12[0-8]|1[01]\d|[1-9]?\d)(?!\w|\.\d)", ", ", _decimal),
 )
 #: Arduino's ``print(x, HEX)`` drops leading zeros.
 UNPADDED = _runs("hex without leading zeros", r"[0-9a-f]{1,2}(?!\w|\.\d)", ",? ", _unpadded)

@@ -26,15 +26,18 @@ _LOG = re.compile(
     r"(?:\s+(?P<side>[RT]))?(?:\s+(?:#|//).*)?$",
     re.IGNORECASE,
 )
+#: Zephyr's shell prints this format too, with BRS and ESI as ``BP``. cantools adds signals after ``::``.
 _SCREEN = (
-    rf"{_TIME}(?:(?:(?P<channel>[^\s#]\S*)\s+)?(?:(?P<side>[RT])X\s+(?P<brs>[B-])\s+(?P<esi>[E-])\s+)?"
+    rf"{_TIME}(?:(?:(?![B-][P-]\s)(?P<channel>[^\s#]\S*)\s+)?"
+    r"(?:(?:(?P<side>[RT])X\s+|(?=[B-][P-]\s))(?P<brs>[B-])\s*(?P<esi>[EP-])\s+)?"
     r"(?P<id>[0-9a-f]{1,8})|<0x(?P<old_id>[0-9a-f]{1,8})>)\s+(?:\[(?P<length>\d\d?)\]|\{(?P<code>[0-9a-f])\})"
-    r"\s*(?P<data>[^']*?)\s*(?:'.*|ERRORFRAME)?$"
+    r"\s*(?P<data>[^']*?)\s*(?:'.*|ERRORFRAME|::.*)?$"
 )
 #: The old dialect's first line, and the explanations that -e prints under an error frame.
-_CHATTER = (
+_REMARKS = (
     r"interface = (\S+), family|(?:[a-z]+-){1,5}[a-z]+\{.*\}$|(?:tx-timeout|no-ack|bus-|restarted-)\S*$"
 )
+_SIGNALS = r"\w+\(\)?$|\w+: |\)$"
 _SHORT_TIME = re.compile(r"\((0\d\d\.\d{6,9})\)")
 #: Some programs write the direction, and perhaps the number of a buffer, where candump has the channel.
 _SIDE_AS_CHANNEL = re.compile(r"([RT])X\d*", re.IGNORECASE)
@@ -79,6 +82,7 @@ class Candump(BulkLines):
         super().__init__(text, notify)
         self._clock = Clock(notify, text)
         self._channel = BUS
+        self._has_signals = any(line.endswith("::") for line in text.head)
         self.elapsed = 0.0 if _has_deltas(text.head) else None
         if self.elapsed is not None:
             notify("times are read as differences (candump -t d) and added up")
@@ -96,7 +100,9 @@ class Candump(BulkLines):
             frame = self._shown(found)
         elif found := re.match(_DROPPED, line):
             return [Problem(GAP, f"candump {found[1]}", line=self.text.number)]
-        elif found := re.match(_CHATTER, line):
+        elif self._has_signals and re.match(_SIGNALS, line):
+            return ()
+        elif found := re.match(_REMARKS, line):
             self._channel = found[1] or self._channel
             return ()
         else:
@@ -121,7 +127,7 @@ class Candump(BulkLines):
         length = int(found["length"]) if found["length"] else min(int(found["code"], 16), 8)
         name = found["id"] or found["old_id"]
         name = name.zfill(8) if int(name, 16) > MAX_STANDARD_ID else name
-        if found["data"].lower() == "remote request":
+        if found["data"].lower() in ("remote request", "remote transmission request"):
             return _frame(name, b"", length, None)
         try:
             data = _screen_data(found["data"], length)
@@ -129,7 +135,7 @@ class Candump(BulkLines):
             raise ValueError("the data is not whole bytes") from None
         if len(data) != length:
             raise ValueError(f"the length is {length} but there are {len(data)} data bytes")
-        flags = (found["brs"] == "B") * BRS_FLAG | (found["esi"] == "E") * ESI_FLAG
+        flags = (found["brs"] == "B") * BRS_FLAG | (found["esi"] in ("E", "P")) * ESI_FLAG
         return _frame(name, data, None, flags if len(found["length"] or "") == 2 else None)
 
     def _time(self, stamp: str | None) -> float | None:
@@ -185,7 +191,7 @@ def _most(found: Array) -> bool:
 
 
 def _is_channel(word: str) -> bool:
-    return not re.search("[#(]", word) and not _SIDE_AS_CHANNEL.fullmatch(word)
+    return not re.search("[#(]|^[Bb-][Pp-]$", word) and not _SIDE_AS_CHANNEL.fullmatch(word)
 
 
 def _scan_date(lines: Cursor) -> Array:

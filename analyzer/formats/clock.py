@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from datetime import UTC, date, datetime, timedelta
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -55,6 +55,7 @@ _DATE_AND_TIME = re.compile(
     rf"(?P<date>.+?){_BETWEEN}(?P<time>(?:{_TIME}|\d{{6}}(?:\.\d+)?)(?:{_ZONE})?)(?: (?P<year>20\d\d))?"
 )
 _YEAR_LAST = re.compile(rf"(?<!\d)(\d\d?)[-/.](\d\d?)[-/.](\d{{4}}|\d\d){_BETWEEN}\d\d?:\d\d:")
+_AFTER_SECONDS = re.compile(r"(?<![\d:])\d\d?:\d\d:\d\d([.:])(\d+)(?![\w:])")
 #: The three numbers of a date that ends in its year.
 _Numbers = tuple[int, int, int]
 
@@ -116,7 +117,8 @@ class Clock:
             raise ValueError("not a time")
         first, separator, middle, last, hours, minutes, seconds, fraction, half, zone = found.groups()
         hour = int(hours) % 12 + 12 * (half in "Pp") if half else int(hours)
-        within = float(f"{seconds}.{(fraction or '0').replace('.', '')}")  # ZLG's programs write 48.459.0
+        fraction = (fraction or "0").replace(".", "")  # ZLG's programs write 48.459.0
+        within = float(f"{seconds}.{fraction.zfill(3) if len(fraction) < 3 and self._unpadded else fraction}")
         if first:
             numbers = int(first), int(middle), int(last)
             day = numbers if len(first) > 2 else _ordered(numbers, self._order(numbers, separator))
@@ -125,6 +127,19 @@ class Clock:
         self._days += minute < self._last - DAY / 2
         self._last = minute
         return minute + self._days * DAY + within
+
+    @cached_property
+    def _unpadded(self) -> bool:
+        """Whether ``07:5`` is 5 ms past the second, as from a script that prints the milliseconds as a plain number."""
+        found = _AFTER_SECONDS.findall(self._text.ends() if self._text else "")
+        longer = [digits for _, digits in found if len(digits) > 1]
+        if max(map(len, longer), default=0) != 3 or any(digits[0] == "0" for digits in longer):
+            return False
+        # A decimal fraction is short only where its zeros at the end are left out.
+        unpadded = found[0][0] == ":" or any(digits[-1] == "0" for digits in longer)
+        if unpadded and any(len(digits) < 3 for _, digits in found):
+            self._notify("the digits after the seconds are read as milliseconds without leading zeros")
+        return unpadded
 
     def _in_figures(self, stamp: str) -> str:
         """Turns ``10 Mar 2026 09:41:07`` or ``20260310T094107`` into ``2026-3-10 09:41:07``."""

@@ -13,8 +13,8 @@ FLAGS = {
     word: flag
     for flag, words in {
         "standard": "standard std sff s 标准帧",
-        "extended": "extended extend ext eff xtd ide x isextended isextendedid extendedid 扩展帧",
-        "remote": "remote rtr isremote isremoteframe remoteframe 远程帧",
+        "extended": "extended extend extd ext eff xtd ide x isext isextd isextended isextendedid extendedid 扩展帧",
+        "remote": "remote rtr isrtr isremote isremoteframe remoteframe 远程帧",
         "fd": "canfd fdf edl isfd",
         "brs": "brs bitrateswitch 加速",
         "esi": "esi errorstateindicator",

@@ -24,7 +24,8 @@ from analyzer.formats.frame_fields import (
     shows_hex,
     unpadded,
 )
-from analyzer.formats.frame_words import Style, Words, label_of, words_of
+from analyzer.formats.frame_words import INDEXED, Style, Words, label_of, words_of
+from analyzer.formats.wording import normalised
 from dissectors.frame import FD_LENGTHS
 
 #: How many lines are learnt from, how many numbers may stand on each side of the data, and how long a line may be.
@@ -101,6 +102,18 @@ def _cut(words: Words, before: int, after: int) -> _Row:
     if len(set(words.leads[before + 1 : end])) > 1:
         raise ValueError("the data is not whole bytes")
     return _Row(words, [*range(before), *range(end, end + after)], words.numbers[before:end])
+
+
+def ends_apart(words: Words, first: int, count: int) -> bool:
+    """Whether the last of `count` numbers is set off from the others, as a period or a text column would be."""
+    last = first + count - 1
+    if count and re.match(r"[mun]?s\b|hz\b", words.leads[last + 1].lstrip()):
+        return True
+    # Some logs pad short numbers with spaces.
+    widths = [words.gaps[at] + len(words.numbers[at]) for at in range(first + 1, last + 1)]
+    return (
+        count > 2 and words.gaps[last] > max(words.gaps[first + 1 : last]) and widths[-1] > max(widths[:-1])
+    )
 
 
 def _agreement(column: _Column, datas: list[bytes]) -> int:
@@ -182,6 +195,8 @@ def _readings(rows: list[_Row], before: int, header: str, least: float) -> Itera
             not word.isdecimal() for word in [*ids, *(word for row in rows for word in row.data)]
         )
         if length is None:  # only labels can vouch for a line without a length
+            if sum(ends_apart(row.words, before, len(row.data)) for row in rows) * 2 > len(rows):
+                continue
             plain_id = any(map(shows_hex, ids)) or re.search("can|arb", columns[at].lead)
             if not (labelled and data_label and plain_id) or any(
                 column.label == "length" for column in columns
@@ -200,8 +215,10 @@ def _readings(rows: list[_Row], before: int, header: str, least: float) -> Itera
                 roles[n] = unit
         separator = leads[before + 1] if len(data) > 1 else ""
         like_data = [
-            all(map(_BYTE[bases[0]].fullmatch, column.values)) and separator in (column.lead, column.trail)
-            for column in columns
+            all(map(_BYTE[bases[0]].fullmatch, column.values))
+            and separator in (column.lead, column.trail)
+            and not (n == before and ends_apart(full.words, before, len(data) + 1))
+            for n, column in enumerate(columns)
         ]
         # A column that is written just as the data is, and has no other use, may be more of it.
         unused = [n for n, role in enumerate(roles) if role == SKIPPED and like_data[n]]
@@ -230,13 +247,14 @@ class Learnt(NamedTuple):
 
 
 def learn(lines: list[str]) -> Learnt:
-    lines = [line for line in lines if len(line) <= LONGEST and not line.endswith(_CODE)]
+    lines = [normalised(line) for line in lines if len(line) <= LONGEST and not line.endswith(_CODE)]
+    indexed, arrows = any(map(INDEXED.search, lines)), any(" <- " in line for line in lines)
     numeric = [line for line in lines if len(re.findall(r"\b\d", line)) > 1]
     stamps = [found[0] for found in map(ANY_STAMP.search, numeric) if found]
     stamped = len(stamps) * 2 > len(numeric) or not all(undated([stamp]) for stamp in stamps)
     attempts = []
     for decimal_commas in (True, False) if any(re.search(r"\d,\d", line) for line in lines) else (True,):
-        style = Style(decimal_commas, stamped)
+        style = Style(decimal_commas, stamped, indexed, arrows)
         every = [words_of(line, style) for line in lines]
         header = " ".join(words.leads[0] for words in every[:3] if not words.numbers and not words.stamp)
         every = [words for words in every if len(words.numbers) > 1]

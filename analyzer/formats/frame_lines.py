@@ -17,7 +17,7 @@ from analyzer.formats.frame_fields import (
     length_of,
     marks_by_width,
 )
-from analyzer.formats.frame_layout import LONGEST, SKIPPED, TIMES, Layout, learn
+from analyzer.formats.frame_layout import LONGEST, SKIPPED, TIMES, Layout, ends_apart, learn
 from analyzer.formats.frame_log import BUS_ERROR, FrameLog
 from analyzer.formats.frame_words import Words, label_of, words_of
 from analyzer.formats.lines import Text
@@ -74,6 +74,7 @@ class FrameLines(FrameLog, StencilLines):
             )
         self._layout = layout = self._layouts[0]
         self._id = "id" if "id" in layout.roles else DECIMAL_ID
+        self._data = "data" if "data" in layout.roles else DECIMAL_DATA
         self._unit = next((role for role in layout.roles if role in TIMES), None)
         id_base, data_base = (10 if role in layout.roles else 16 for role in (DECIMAL_ID, DECIMAL_DATA))
         self.notation = Notation(id_base, data_base, per_second=UNITS.get(self._unit or "", 1))
@@ -123,7 +124,7 @@ class FrameLines(FrameLog, StencilLines):
                 elif role not in ("length", "channel"):
                     return None
         time = found[self._unit] if self._unit else [stamp] if words.stamp else []
-        data = found["data"] + found[DECIMAL_DATA]
+        data = found[self._data]
         return Fields(data, found[self._id][0], time, found[SKIPPED], found["unused"])
 
     def read(self, line: str) -> Iterable[Entry]:
@@ -144,6 +145,8 @@ class FrameLines(FrameLog, StencilLines):
         cells = {role: words.numbers[at] for role, at in columns}
         if self._labelled and label_of(words.leads[dict(columns)[self._id]]) != "id":
             raise ValueError("it has no ID where the other lines do")
+        if "length" not in cells and ends_apart(words, places[roles.index(self._data)], len(data_words)):
+            raise ValueError("its last number stands apart from the data, and no length says what it is")
         data = data_of(data_words, self.notation.data_base)
         if roles[-1] == "data" and "length" in cells:
             self.require_whole_byte(" ".join(data_words))

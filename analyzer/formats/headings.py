@@ -16,7 +16,8 @@ from analyzer.formats.tokens import Cursor, spaced_pairs
 from dissectors.streams.bulk.arrays import Array, any_in_row, rows_at, spans
 
 _MAX_HEADING = 128
-_SECONDS = re.compile(rb"(?<=\d:\d\d:)(\d\d)(?:[.,:](\d{1,9}))?")
+#: A fraction of one digit may count tenths or milliseconds, which a sample with 0 would not show.
+_SECONDS = re.compile(rb"(?<=\d:\d\d:)(\d\d)(?:[.,:](\d{2,9}))?")
 #: What a line is, if it is no heading. Those are numbered by their shapes.
 _HEX_OR_BLANK, _UNKNOWN = -1, -2
 #: So many digits are exact as a float, if they are a time of our days in microseconds.

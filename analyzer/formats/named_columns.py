@@ -39,10 +39,11 @@ _NAMES = {
     "length": (r"(?:data)?len(?:gth)?|(?:数据|帧)?长度", r"dlc|control"),
     "time": (
         r"系统时间|systemtime",
-        r"(?:abs)?(?:time|timestamp|ts|t)(?:epoch|[mun]?s|sec)?|时间(?:戳|标识)?[mun]?s?|millis|micros",
+        r"(?:abs|absolute)?(?:time|timestamp|ts|t)(?:abs|epoch|[mun]?s|sec)?|sec|时间(?:戳|标识)?[mun]?s?|millis|micros",
     ),
+    "fraction": (r"[mun]s|[mun]sec",),
     "date": (r"date|日期",),
-    "side": (r"dir|direction|rxtx|txrx|(?:传输)?方向",),
+    "side": (r"dir|direction|rxtx|txrx|(?:传输)?方向", r"(?:is)?[rt]x"),
     "channel": (r"(?:bus|can)?channel|bus|ch|chn|(?:can|源)?通道号?|第几路can",),
 }
 #: The columns with a frame's type and format. Programs swap those two names, so the words in them decide.
@@ -85,11 +86,18 @@ class FrameTable(CsvFormat, StencilLines):
         self._id_bases = self._bases("id", id_bases(ids), chosen)
         self._data_bases = self._bases("data", data_bases([self._data(row) for row in rows]), chosen)
         self._by_width = marks_by_width([self._cell(row, "id") for row in rows if self._data(row)])
+        if re.fullmatch(r"(?:is)?[rt]x", self._column["side"]) and not self._is_switch(rows):
+            self._column["side"] = ""
         self._kinds = [
             name for name in self.columns if _KIND.fullmatch(name) and not self._is_numeric(rows, name)
         ]
         self._flags = [name for name in self.columns if name in _FLAG_COLUMNS]
         notify(f"IDs are read in base {self._id_bases[0]}, and data in base {self._data_bases[0]}")
+        times = [cell for row in rows if (cell := self._cell(row, "time"))]
+        # Only beside whole seconds are they a fraction. Otherwise they may be a period.
+        seconds = self._column["time"] == "sec" or any(re.search(r":\d\d$", cell) for cell in times)
+        if not seconds or any(re.search(r"[.,]\d+$", cell) for cell in times):
+            self._column["fraction"] = ""
         times = [cell for row in rows if (cell := self._time_cell(row))]
         self._unit = self._learn_time(times)
         ticks = any(cell.lower().startswith("0x") for cell in times)
@@ -141,6 +149,10 @@ class FrameTable(CsvFormat, StencilLines):
     def _is_numeric(rows: list[Row], name: str) -> bool:
         return any(row.get(name, "")[:1].isdigit() for row in rows)
 
+    def _is_switch(self, rows: list[Row]) -> bool:
+        """A column named ``tx`` may instead count frames."""
+        return all(self._cell(row, "side").lower() in ("0", "1", "true", "false") for row in rows)
+
     def _bases(self, role: str, shown: list[int], chosen: list[str]) -> list[int]:
         """The bases that a column may be in, by the user's word, by its name, or else as its cells show."""
         name = self._column[role]
@@ -155,7 +167,9 @@ class FrameTable(CsvFormat, StencilLines):
             self._column["date"] = ""
         if any(ANY_STAMP.fullmatch(cell) or cell.lower().startswith("0x") for cell in cells):
             return "seconds"
-        unit = unit_of(cells, re.sub(r"^(?:abs)?(?:timestamp|time|ts|t)", "", self._column["time"]))
+        unit = unit_of(
+            cells, re.sub(r"^(?:absolute|abs)?(?:timestamp|time|ts|t)(?:abs)?", "", self._column["time"])
+        )
         if unit:
             announce(unit, cells, self.notify)
         elif cells and all(map(str.isdecimal, cells)):
@@ -181,6 +195,8 @@ class FrameTable(CsvFormat, StencilLines):
 
     def _time_cell(self, row: Row) -> str:
         date, time = self._cell(row, "date"), self._cell(row, "time").strip("[]")
+        if (fraction := self._cell(row, "fraction")).isdecimal():
+            time += "." + fraction.zfill({"m": 3, "u": 6, "n": 9}[self._column["fraction"][0]])
         return f"{date} {time}" if date and ANY_STAMP.fullmatch(f"{date} {time}") else time
 
     def _data(self, row: Row) -> list[str]:
@@ -218,6 +234,8 @@ class FrameTable(CsvFormat, StencilLines):
         if self._cell(row, "data").lower().startswith("remote") or ("r" in flags and not self._data(row)):
             flags.add("remote")
         words, stated = self._data(row), self._cell(row, "length")
+        if not stated and (asked := re.match(r"(?i)remote.*dlc\W+(\d)", self._cell(row, "data"))):
+            stated = asked[1]
         data = data_of(words, self._data_bases[0])
         self.require_whole_byte(" ".join(words))
         if not stated or self._data_bases[0] == 10:
@@ -226,6 +244,8 @@ class FrameTable(CsvFormat, StencilLines):
         frame = frame_of(self._cell(row, "id"), self._id_bases[0], length, data, flags, self._by_width)
         channel, side = self._cell(row, "channel") or BUS, self._cell(row, "side").lower()
         sent = {"0": False, "1": True, "r": False, "t": True}.get(side, direction_in(side or kinds))
+        if side and (switch := re.fullmatch(r"(?:is)?([rt])x", self._column["side"])):
+            sent = truth(side) == (switch[1] == "t")
         if side and sent is None:
             raise ValueError(f"{side[:20]!r} is not a direction")
         return [

@@ -24,6 +24,10 @@ _COLUMN_GAP, _WIDEST_DUMP = re.compile(r"\s{2,}|\t"), 200
 _NOT_ALPHANUMERIC = re.compile(rb"[^0-9A-Za-z]")
 #: Fewer first bytes than this may count up by chance.
 _COUNTED = 5
+#: A table in source code has numbers of 16 bits, which are no list of bytes.
+_WORD_IN_CODE = re.compile(r"0x[0-9A-Fa-f]{4}[:,]")
+#: A table whose numbers are all below this is no traffic, though some framing may fit it.
+SMALL = 32
 _PADDED = re.compile(r"\b0[0-9A-Fa-f]\b|\w{3}")
 
 
@@ -126,6 +130,12 @@ def _unpadded(lines: list[str]) -> bool:
     return bool(data) and not any(map(_PADDED.search, data))
 
 
+def _is_grid(lines: list[str]) -> bool:
+    """Whether these are small numbers, some of one digit, as in a matrix or a puzzle."""
+    words = re.findall(r"\b[0-9A-Fa-f]{1,2}\b", " ".join(lines))
+    return any(len(word) == 1 for word in words) and all(int(word, 16) < SMALL for word in words)
+
+
 class PastedHex(StencilLines):
     """``AA C2 03 01 11 22 55``. Where only silence ends a packet, each line is one."""
 
@@ -140,9 +150,11 @@ class PastedHex(StencilLines):
     def claims(cls, lines: list[str]) -> int:
         lines = list(map(Counters(lines, lambda text: None).without, lines))
         unpadded, verdicts = _unpadded(lines), []
+        if unpadded and _is_grid(lines):
+            return 0
         for line in lines:
             try:
-                verdicts += [True] if hex_bytes(line, unpadded) else []
+                verdicts += [not _WORD_IN_CODE.search(line)] if hex_bytes(line, unpadded) else []
             except ValueError:
                 if not line.startswith(("//", ";")):
                     verdicts.append(line is lines[-1] and len(whole_bytes(line)) > 1)

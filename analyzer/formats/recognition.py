@@ -60,6 +60,7 @@ class Reader:
 
 def _text_formats() -> list[type[LineFormat]]:
     """The formats that have marks of their own, and then the four loose ones."""
+    from analyzer.formats.arduino import ArduinoExample
     from analyzer.formats.asc import Asc
     from analyzer.formats.byte_lines import ByteLines
     from analyzer.formats.candump import Candump
@@ -88,6 +89,7 @@ def _text_formats() -> list[type[LineFormat]]:
         SigrokText,
         *TERMINALS,
         *DIALECTS,
+        ArduinoExample,
         HexDump,
         FrameLines,
         TaggedHex,
@@ -132,11 +134,12 @@ def _text_format(lines: list[str]) -> type[LineFormat] | None:
 
 
 def _misfits(kind: type[LineFormat], text: Text, lines: list[str]) -> int:
-    """How many of these lines are faults, or have a number in the place of the channel, as a time would be."""
+    """How many of these lines are faults, or have a long number in the place of the channel, as a time would be."""
     trial = kind(text, lambda notice: None)
     entries = [entry for line in lines for entry in trial.take(line)]
     frames = [entry for entry in entries if isinstance(entry, BusFrame)]
-    return sum(isinstance(e, Problem) for e in entries) + sum(frame.channel[:1].isdigit() for frame in frames)
+    numbered = sum(frame.channel[:1].isdigit() and len(frame.channel) > 2 for frame in frames)
+    return sum(isinstance(entry, Problem) for entry in entries) + numbered
 
 
 def _better_of(kind: type[LineFormat], text: Text) -> type[LineFormat]:

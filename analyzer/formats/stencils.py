@@ -109,6 +109,9 @@ def _roles(line: str, fields: Fields, notation: Notation) -> bytearray | None:
         for span in fields.time:
             mark(span, _MINUTE, 10)
         seconds = found.span()
+        # One digit may count tenths or milliseconds, which a sample with 0 would not show.
+        if len(found[0]) == len("07.0"):
+            return None
     elif found := (_COUNT if notation.time_base == 10 else _NUMBER[16]).fullmatch(line, *fields.time[-1]):
         seconds = found.span(1)
     else:

@@ -4,6 +4,7 @@ import re
 from abc import abstractmethod
 from collections.abc import Iterable
 from contextlib import suppress
+from itertools import pairwise
 
 from analyzer.core.entries import FILE_CUT, GAP, SERIAL, Chunk, Entry, Notify, Problem
 from analyzer.formats.bulk_terminal import BulkTerminal
@@ -186,6 +187,12 @@ class PyserialSpy(Terminal):
         re.IGNORECASE,
     )
 
+    @classmethod
+    def claims(cls, lines: list[str]) -> int:
+        """Any short word after a time would pass for a control line."""
+        own = any(found and (found["side"] or "Q-" in found[0]) for found in map(cls.HEADING.match, lines))
+        return super().claims(lines) if own else 0
+
     def heading(self, found: re.Match[str]) -> list[Entry]:
         if found["side"] is None:  # a control line, a query or a read that timed out
             return []
@@ -320,9 +327,15 @@ class TaggedHex(Terminal):
         r"(?P<data>(?:\d{1,10}[-:)] ?)?(?:0x)?[0-9a-f]{2}(?:[0-9a-f]{2}|[\s,-]|$).*)",
         re.IGNORECASE,
     )
+    #: XCOM and HTerm put the time on a line of its own.
+    _TIME_ALONE = re.compile(rf"\[?(?P<stamp>{STAMP})\]?:?$")
+    _time_above: float | None = None
 
     def __init__(self, text: Text, notify: Notify) -> None:
         super().__init__(text, notify)
+        self.time_of_day = undated(
+            [line for line in text.head if self.HEADING.match(line) or self._TIME_ALONE.match(line)]
+        )
         headings = list(filter(None, map(self.HEADING.match, text.head)))
         self._counters = Counters([found["data"] for found in headings], notify)
         times = [found["time"] for found in headings if found["time"]]
@@ -333,6 +346,11 @@ class TaggedHex(Terminal):
     def claims(cls, lines: list[str]) -> int:
         """A file whose lines only start like hex, such as ``RX 13 bytes: AA ...``, is for the general reader."""
         tails = [found["data"] for found in map(cls.HEADING.match, lines) if found]
+        tails += [
+            below
+            for line, below in pairwise(lines)
+            if cls._TIME_ALONE.match(line) and not cls.HEADING.match(below)
+        ]
         counters, whole = Counters(tails, lambda text: None), 0
         for tail in tails:
             with suppress(ValueError):
@@ -340,8 +358,14 @@ class TaggedHex(Terminal):
                 whole += 1
         return len(tails) if whole * 4 >= (len(tails) - 1) * 3 and (whole or len(lines) == 1) else 0
 
+    def read(self, line: str) -> Iterable[Entry]:
+        if found := self._TIME_ALONE.match(line):
+            self._time_above = self.clock.seconds(found["stamp"])
+            return self.open(self._time_above, None)
+        return super().read(line)
+
     def heading(self, found: re.Match[str]) -> list[Entry]:
-        time = self.clock.seconds(found["stamp"]) if found["stamp"] else None
+        time = self.clock.seconds(found["stamp"]) if found["stamp"] else self._time_above
         time = counted_seconds(found["time"], self._unit) if found["time"] else time
         return self.open(
             time, direction_of(found["side"] or ""), hex_bytes(self._counters.without(found["data"]))

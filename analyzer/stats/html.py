@@ -12,6 +12,8 @@ from analyzer.stats.signal_history import MAX_CURVES, SignalHistory
 from analyzer.stats.signal_plots import signal_section
 from analyzer.stats.text import StatsReport, fault_table, id_table, is_numeric, summary
 
+_FINEST, _FEWEST_BINS = 0.1, 32
+
 
 @dataclass
 class Plot:
@@ -51,19 +53,31 @@ def _plot(
     )
 
 
+def _averaged(step: float, values: list[float]) -> tuple[float, list[float]]:
+    """Rates over bins of a tenth of a second or more, if the file is long enough. Finer ones show single frames."""
+    count = 1
+    while step * count < _FINEST and len(values) > _FEWEST_BINS * count:
+        count *= 2
+    groups = [values[at : at + count] for at in range(0, len(values), count)]
+    return step * count, [sum(group) / len(group) for group in groups]
+
+
 def _plots(report: StatsReport) -> list[Plot]:
     line, plots = report["timeline"], []
     timed, step = line["axis"] == "time", line["step"]
     each = f"in each {step:g} s" if timed else f"in each {step:.0f} bytes"
     for key, name in (("frames", "Frames"), ("other", "Other messages")):
         if any(line[key]):
-            values = [count / step if timed else count for count in line[key]]
-            title = f"{name} {'a second' if timed else each}"
-            plots.append(_plot(report, title, "", line["start"], step, values))
+            width, values = (
+                _averaged(step, [count / step for count in line[key]]) if timed else (step, line[key])
+            )
+            title = f"{name} a second, over {width:g} s" if timed else f"{name} {each}"
+            plots.append(_plot(report, title, "", line["start"], width, values))
     for load in report["bus_load"]:
         own = load["timeline"]
-        title = f"Bus load of {load['channel']}, % of {load['bitrate'] / 1000:g} kbit/s"
-        plots.append(_plot(report, title, "load", own["start"], own["step"], own["percent"]))
+        width, percent = _averaged(own["step"], own["percent"])
+        title = f"Bus load of {load['channel']}, % of {load['bitrate'] / 1000:g} kbit/s, over {width:g} s"
+        plots.append(_plot(report, title, "load", own["start"], width, percent))
     if any(line["faults"]):
         plots.append(_plot(report, f"Faults {each}", "fault", line["start"], step, line["faults"]))
     return plots

@@ -55,6 +55,7 @@ def check(text, name, start=None):
         "log {d} {each(w, 'X')}",
         "log {d}: {each(w, 'd')}",
         "{d} {tuple(w)}",
+        "{d} {[byte - 256 * (byte > 127) for byte in w]}",
         "{d} {{{each(w, 'd', ',')}}}",
         "{d} {bytearray(w)} len={len(w)}",
         "{d} {w.hex().encode()}",
@@ -111,6 +112,10 @@ def test_a_date_in_any_spelling(any_zone, stamp, rest, name):
         ("[  12.{ms}]", 12.25),
         ("12,{ms};", 12.25),
         ("09:41:07,{ms};", 34867.25),
+        ("41:07.{ms}", 2467.25),
+        ("12s {ms}ms", 12.25),
+        ("ts_sec: 12, ts_usec: {ms}000,", 12.25),
+        ("I (12{ms}) twai:", 12.25),
         ("09:41:07, {ms} DEBUG", 34867.25),
         ('"09:41:07";"{ms} INFO', 34867.25),
     ],
@@ -126,7 +131,6 @@ def test_a_time_in_any_unit(stamp, start):
         ("09:41:07, {ms}", "250"),
         ("09:41:07;{ms}", "250"),
         ("03-10 09:41:07.{ms}", "03"),
-        ("41:07.{ms}", "41"),
         ("2026-03-10 09:41:07 CEST", "CEST"),
         ("1{ms}", "1250"),
         ("+0.010", "[+]?0.010"),
@@ -179,6 +183,11 @@ def test_two_ports_are_two_streams():
         "{i:X},{0},{int(x)},{l},{b.hex()}",
         "{i:03X} {l} {b.hex(' '):24}  |{text(b)}|",
         "Engine_{n} {i:X} {l} {b.hex(' ')}",
+        "CAN{d} {i:X} {l} {b.hex(' ')}",
+        "id={i:#x} extd={'Y' if x else 'N'} rtr=N dlc={l} data={b.hex(' ')}",
+        "ID={i:#x} IDE={4 * x} RTR=0 DLC={l} Data={b.hex(' ')}",
+        "bridge: {d} frame {format(i, '08X' if x else '03X')}#{b.hex()}",
+        "ID:{i:#x} DLC:{l} {' '.join(f'D{at}:{byte:02X}' for at, byte in enumerate(b))}",
         "接收 09:41:07.{ms} 帧ID:{i:08X} 数据帧 {'扩展帧' if x else '标准帧'} DLC:{l:02} Data:{b.hex(' ')}",
     ],
 )
@@ -227,9 +236,13 @@ def test_flags_of_a_scripts_frames():
             "0.{ms};1;{i:X};{int(x)};{l};{n % 2};{b.hex()}",
             0.25,
         ),
-        ("Time,ID,DLC,Data", "41:07.{n},{i:X},{l},{b.hex()}", None),
+        ("Time,ID,DLC,Data", "41:07.{ms},{i:X},{l},{b.hex()}", 2467.25),
+        ("Absolute Time,ID,DLC,Data", "0.{ms},{i:X},{l},{b.hex()}", 0.25),
+        ("sec,usec,id,dlc,data", "12,{ms}000,{i:X},{l},{b.hex()}", 12.25),
+        ("time,ms,id,dlc,data", "09:41:07,{ms},{i:X},{l},{b.hex()}", 34867.25),
+        ("Time,ID,DLC,Data", "day 3,{i:X},{l},{b.hex()}", None),
     ],
-    ids=range(10),
+    ids=range(14),
 )
 def test_tables_with_named_columns(header, template, start):
     text = written(template, header)
@@ -269,6 +282,8 @@ def test_a_wrong_option_is_refused(option):
         "static const struct frame table[] = {\n  {0x123, 2, {0x11, 0x22}},\n  {0x124, 2, {0x11, 0x23}},\n};\n",
         "type,input,output,error\n" + "float,0x3f6fd5c8,0xbce80e8e,4\n" * 3,
         "Send it like this:\n123#11\n" + "Then wait for the reply.\n" * 30,
+        "1 2 3 4\n5 6 7 8\n9 10 11 12\n13 14 15 16\n",
+        "0x00a0: 0x00ff,\n0x00a1: 0x00ad,\n0x00a2: 0x00bd,\n",
         "Room 101 has 1 of 20 beds.\nRoom 102 has 1 of 30 beds.\n",
         "2026-03-10 09:41:07 INFO served 10 pages in 25 ms\n2026-03-10 09:41:08 INFO served 12 pages in 31 ms\n",
     ],
@@ -332,3 +347,49 @@ def test_a_long_log_that_is_read_in_bulk_has_the_same_times(stamp):
 def test_a_time_in_the_place_of_candumps_channel_is_a_time():
     check(written("12.{ms}  {i:03X}  [{l}]  {b.hex(' ')}"), "frame-lines", 12.25)
     assert Result(written("0  {i:03X}#{b.hex()}")).format == "candump"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        written("id={i:#x} tx={n % 2} dlc={l} data={b.hex()}"),
+        written("09:41:07.{ms} {'->' if n % 2 else '<-'} {i:X} {l} {b.hex(' ')}"),
+        written("{i:X},{n % 2 == 0},{l},{b.hex()}", "id,is_rx,dlc,data"),
+        written("{i:X},{n % 2},{l},{b.hex()}", "id,tx,dlc,data"),
+    ],
+    ids=range(4),
+)
+def test_a_direction_as_a_switch_or_an_arrow(text):
+    result = Result(text)
+    assert (result.frames, result.column("sent")) == (FRAMES, SIDES)
+
+
+@pytest.mark.parametrize("length", ["DLC: {l}", ""])
+def test_a_period_after_the_data_is_no_byte(length):
+    assert Result(written("ID: {i:#x} " + length + " Data: {b.hex(' '):26} 10 ms")).frames == FRAMES
+
+
+def test_milliseconds_without_leading_zeros():
+    text = "".join(f"09:41:07:{ms} RX AA C1 23 01 11 55\n" for ms in (5, 80, 250))
+    assert Result(text).column("time") == pytest.approx([34867.005, 34867.08, 34867.25], abs=1e-6, rel=0)
+
+
+def test_a_time_on_a_line_of_its_own():
+    check(written("[2026-03-10 09:41:07.{ms}]␤{d}: {w.hex(' ')}"), "tagged-hex", START.timestamp())
+
+
+@pytest.mark.parametrize(
+    ("template", "name"),
+    [
+        ("-----␤Get data from ID: {i:#X}␤{each(b, 'X', chr(9))}", "arduino-example"),
+        (
+            "Received {'extended ' * x}packet with id {i:#x} and length {l}␤{each(b, 'X')}␤",
+            "arduino-example",
+        ),
+        ("--  {format(i, '08x' if x else '03x')}   [{l}]  {b.hex(' ')}", "candump"),
+        ("can0  {format(i, '08X' if x else '03X')}   [{l}]  {b.hex(' ')} :: Engine(Speed: 1 rpm)", "candump"),
+    ],
+    ids=["seeed", "arduino-can", "zephyr", "cantools"],
+)
+def test_what_the_examples_of_libraries_print(template, name):
+    check(written(template), name)
