@@ -161,7 +161,7 @@ class AuditReport:
         audited = [s for s in self.stretches if s["audited"]]
         names = (" ".join(dict.fromkeys((s["device"], s["framing"]))) for s in audited)
         units = ", ".join(dict.fromkeys(names))
-        yield f"audited: {units}" + (f", under {len(audited)} sets of settings" if len(audited) > 1 else "")
+        yield f"audited: {units}" + (f", in {len(audited)} stretches" if len(audited) > 1 else "")
         skipped: Counter[str] = Counter()
         for stretch in self.stretches:
             if not stretch["audited"] and stretch["reason"] != CONFIGURING:

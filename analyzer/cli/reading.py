@@ -78,6 +78,16 @@ def require_destination(path: Path, *inputs: str | Path) -> None:
             raise InputError(f"{path} is in the folder that is read; an input is never overwritten")
 
 
+def require_report_destination(path: Path, *inputs: str | Path) -> None:
+    """In ``stats --html *.log`` the shell makes the first log the report's name."""
+    require_destination(path, *inputs)
+    if path.is_file() and path.suffix.lower() != ".json":
+        from analyzer.decode.survey import is_log
+
+        if is_log(path):
+            raise InputError(f"{path} is a capture or log; a report never replaces one")
+
+
 def opened(files: Sequence[str]) -> Sequence[str] | BinaryIO:
     """What `Log` takes for the files on a command line."""
     if "-" in files and len(files) > 1:

@@ -94,6 +94,9 @@ class Selection:
         known = ", ".join(sorted(self._met_channels - {""})[:20])
         reasons = {
             "the file has no times, so --since and --until match nothing": self._timed and self._span is None,
+            "--until is before --since, so nothing matches": bool(
+                self._span and self._span[1] < self._span[0]
+            ),
             "the file has no directions, so --direction matches nothing": (
                 self._sent is not None and not self._met_direction
             ),

@@ -30,6 +30,8 @@ from analyzer.formats.source import Source
 Name = str | os.PathLike[str]
 Files = Name | BinaryIO | Sequence[Name] | Sequence[Member]
 
+#: The note that ends a file has this detail if the next file starts earlier.
+OVERLAP = "overlap"
 _PACKETS = ("pcap", "pcapng")
 #: Each file of these formats is whole in itself.
 _BINARY = (RECORDING, "blf", "mf4")
@@ -231,11 +233,11 @@ class FileSeries:
         away = [side for side, note in self._standing.items() if note.event == "disconnected"]
         self._standing = {}
         names = f"{before.path.name} and {member.path.name}"
+        overlap = {}
         if pause < -_SKEW:
-            self._notify(
-                f"time goes back by {-pause:.3f} s between {names}; they are read one after the other"
-            )
-        yield Note(self._latest, "end", {})
+            overlap[OVERLAP] = f"time goes back by {-pause:.3f} s between {names}"
+            self._notify(f"{overlap[OVERLAP]}; they are read one after the other")
+        yield Note(self._latest, "end", overlap)
         if steps is not None and steps > 1:
             missing = "a file is" if steps == 2 else f"{steps - 1} files are"
             yield Problem(GAP, f"{missing} missing between {names}", self._latest)

@@ -87,7 +87,8 @@ def files_in(folder: Path, *, deep: bool = False) -> list[Path]:
         for path in sorted(folder.iterdir(), key=natural):
             if path.name.startswith("."):
                 continue
-            if path.is_file() and path.suffix.lower() not in _DOCUMENTS:
+            is_broken_link = path.is_symlink() and not path.exists()
+            if (path.is_file() or is_broken_link) and path.suffix.lower() not in _DOCUMENTS:
                 files.append(path)
             elif deep and path.is_dir() and not path.is_symlink():
                 files += files_in(path, deep=True)
@@ -127,16 +128,24 @@ def _look_at(path: Path, input_format: str | None, unit: str | None) -> Member:
 
 
 def neighbours(path: Path) -> tuple[Path | None, Path | None]:
-    """The files before and after one that is named as in a rotation, where they exist."""
+    """The files before and after one that is named as in a rotation. If the one before is missing, an earlier one."""
     found = _NUMBERED.fullmatch(str(path))
     if found is None:
         return None, None
-    before, after = (Path(f"{found[1]}_{int(found[2]) + step:05}{found[3]}") for step in (-1, 1))
+    number = int(found[2])
+    before, after = (Path(f"{found[1]}_{number + step:05}{found[3]}") for step in (-1, 1))
+    if not before.is_file():
+        named = filter(None, (_NUMBERED.fullmatch(str(other)) for other in path.parent.iterdir()))
+        same_set = {int(other[2]): other[0] for other in named if other.group(1, 3) == found.group(1, 3)}
+        before = Path(same_set.get(max((n for n in same_set if n < number), default=-1), before))
     return before if before.is_file() else None, after if after.is_file() else None
 
 
 def in_context(path: Path) -> Path | list[Member]:
-    """A recording of a rotation with its neighbours, so that a frame is read with the file that it starts in."""
+    """A recording of a rotation with its neighbours, so that a frame is read with the file that it starts in.
+
+    A file that is missing from the rotation is then a fault of the one after it.
+    """
     before, after = neighbours(path)
     if not (before or after) or not (own := _look_at(path, None, None)).rotation or own.error:
         return path
@@ -146,7 +155,8 @@ def in_context(path: Path) -> Path | list[Member]:
         if p
     ]
     members = [member for member in members if member.rotation and not member.error]
-    return members if any("host" in member.sides for member in members) else path
+    follows_gap = (own.steps_from(members[0]) or 0) > 1
+    return members if follows_gap or any("host" in member.sides for member in members) else path
 
 
 def is_log(path: Path) -> bool:
@@ -190,7 +200,7 @@ def survey(
                 raise InputError(f"{path} is named twice; its traffic would count twice")
             paths[path.resolve()] = path, path is name
     named = {path for path, by_name in paths.values() if by_name}
-    empty = {path for path, _ in paths.values() if not path.stat().st_size}
+    empty = {path for path, _ in paths.values() if path.exists() and not path.stat().st_size}
     found = [_look_at(path, input_format, unit) for path, _ in paths.values() if path not in empty]
     logs = [member for member in found if member.known] or [member for member in found if not member.error]
     if not logs:

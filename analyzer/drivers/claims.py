@@ -41,6 +41,8 @@ class Claim:
     echoes: bool = False
     #: The settings command that it sent, well formed or not.
     command: bytes = b""
+    #: The speed that it gave its port, if that is a pty.
+    baud: int | None = None
     #: How it ended, if it did; whether it had been given a frame to send by then; and after how many seconds.
     fate: str = ""
     was_asked: bool = False
@@ -92,6 +94,12 @@ class ClaimFinder:
                 self._warn(f"the driver {lack}, so that direction is not tested")
         if any(claim.echoes for claim in chosen.values()):
             self._warn("the driver also prints the frames that it sends; they are passed over")
+        for baud, usual in {(claim.baud, claim.settings.baud) for claim in chosen.values()}:
+            if baud and baud != usual:
+                self._warn(
+                    f"the driver's port is at {baud} baud, and a {self._bench.device} leaves the factory "
+                    f"at {usual}; a pty works at any rate, so this fails no scenario"
+                )
         return chosen
 
     def _choose(self, names: list[str]) -> list[str]:
@@ -167,6 +175,7 @@ class ClaimFinder:
                 claim.hearing = Hearing.GARBAGE
         claim.opened, claim.reads = bool(claim.hearing) or rig.port_was_used, rig.reads >= READS
         claim.command = settings_command(wire.opening) if settings.has("commands") else b""
+        claim.baud = wire.port.baud if claim.opened else None
         self.running = claim if claim.hearing is Hearing.GOOD and not claim.fate else None
         if self.running:
             wire.data.clear()

@@ -49,6 +49,11 @@ class UnitPort(HostLink):
         """Whether the driver has connected, or has taken the last write from a pty."""
         return self._was_called or (self.written_at > 0 and self.is_read)
 
+    @property
+    def baud(self) -> int | None:
+        """The speed that the driver has given a pty."""
+        return next((stream.baud() for stream in self._port.streams), None)
+
     def read(self, timeout: float) -> bytes:
         self._reactor.turn(timeout)
         data = bytes(self._received)

@@ -56,7 +56,7 @@ class CaptureFile:
         self._path, self._rotation, self._force = path, rotation, force
         self._regular = path is not None and (path.is_file() or not path.exists())
         if rotation and not self._regular:
-            raise InputError("only files can be rotated, not a pipe or a device")
+            raise InputError("only files can be rotated, not a folder, a pipe or a device")
         if path is None and descriptor is None and sys.stdout.isatty():
             raise InputError("-w - writes pcapng, which is not for a terminal; pipe it to a program")
         self._earlier: list[Path] = []

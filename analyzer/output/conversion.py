@@ -41,9 +41,10 @@ def named_format(path: Path) -> str | None:
 
 def target_format(path: Path, name: str | None) -> str:
     if name is not None:
-        if name.lower() not in TARGETS:
+        kind = name.lower() if name.lower() in TARGETS else named_format(Path(f"a.{name}"))
+        if kind is None or name.lower().endswith(".gz"):
             raise InputError(f"unknown output format {name!r}; {choices(name.lower(), TARGETS)}")
-        return name.lower()
+        return kind
     if kind := named_format(path):
         return kind
     known = ", ".join(endings[0] for endings in TARGETS.values() if endings)

@@ -50,7 +50,7 @@ def summary(report: StatsReport) -> Iterator[tuple[str, str]]:
         yield "Data bytes", str(totals["data_bytes"])
     yield from ((name, str(totals[kind])) for kind, name in _KINDS.items() if totals[kind])
     if report["duration"] is None:
-        yield "Duration", "unknown: the file has no times, so there are no periods and no bus load"
+        yield "Duration", "unknown: no record has a time, so there are no periods and no bus load"
     else:
         dated = EPOCH_FROM <= report["start"] < 32e9
         start = f" from {datetime.fromtimestamp(report['start']):%Y-%m-%d %H:%M:%S}" if dated else ""

@@ -67,7 +67,7 @@ def audit(
     from analyzer.audit.model import Rules
     from analyzer.audit.run import audit_logs
     from analyzer.cli.assignments import settings_given
-    from analyzer.cli.reading import require_destination, show
+    from analyzer.cli.reading import require_report_destination, show
     from analyzer.devices.profile_file import chosen_device
     from analyzer.devices.unit import Description
 
@@ -75,7 +75,7 @@ def audit(
     if offset is not None and len(sources) == 1:
         raise InputError("--offset is for two logs; one capture has one clock")
     if json and str(json) != "-":
-        require_destination(json, *files)
+        require_report_destination(json, *files)
     timeout, idle_gap = options.positive("--timeout", timeout), options.positive("--idle-gap", idle_gap)
     rules = Rules(strict, timeout, idle_gap, other_nodes=unrelated)
     said = Description(chosen_device(device, profile), framing, settings_given(assignments))
@@ -128,7 +128,8 @@ class _Reopened:
     def __iter__(self) -> Entries:
         from analyzer.audit.sources import one_bus
         from analyzer.cli.progress import FileProgress
-        from analyzer.core.entries import FrameBatch, Traffic
+        from analyzer.core.entries import FrameBatch, Note, Traffic
+        from analyzer.decode.series import OVERLAP
         from analyzer.offline import Log
 
         log, self._unread = self._unread or Log(self._source, unit=self._unit), None
@@ -136,6 +137,10 @@ class _Reopened:
             for number, entry in enumerate(one_bus(log.columns(), log.name, self._channel)):
                 if not number % 4096 or isinstance(entry, FrameBatch | Traffic):
                     meter.update(*log.progress)
+                if isinstance(entry, Note) and OVERLAP in entry.details:
+                    raise InputError(
+                        f"{entry.details[OVERLAP]}, so one may be a copy of the other; audit them separately"
+                    )
                 yield entry
 
 

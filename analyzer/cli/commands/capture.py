@@ -96,8 +96,10 @@ def capture(
     )
     for name, value in (("--count", count), ("--keep", keep)):
         options.positive(name, 1 if value is None else value)
-    if (keep and not rotation) or (rotation and output is None):
-        raise InputError("--keep needs --rotate-size or --rotate-every, and those need -w FILE")
+    if keep and not rotation:
+        raise InputError("--keep needs --rotate-size or --rotate-every")
+    if rotation and output is None:
+        raise InputError("--rotate-size and --rotate-every need -w FILE")
     if tap is not None and host is None:
         raise InputError("--tap stands between a program and the unit's host port, so it needs --host")
     if (strict or timeout or idle_gap or json) and not audit:

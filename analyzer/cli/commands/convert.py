@@ -75,7 +75,10 @@ def convert(
     if parallel and not to_folder:
         raise InputError("--jobs and --scheduler are for converting a folder to a folder")
     if to_folder and target is None:
-        raise InputError(f"give --to with the format of the files in {destination}, such as --to parquet")
+        raise InputError(
+            f"{destination} does not end as a known format does, so it is taken for a folder; "
+            "give --to with the format of its files, such as --to parquet"
+        )
     if not (piped or to_folder):
         require_destination(destination, file)
     kind = conversion.target_format(destination, target)

@@ -55,7 +55,7 @@ def stats(
 ) -> None:
     """Sum up a capture or log: totals, each ID, bus load and faults."""
     tune_for_files()
-    from analyzer.cli.reading import Reading, opened, require_destination, show
+    from analyzer.cli.reading import Reading, opened, require_report_destination, show
     from analyzer.core.entries import Problem
     from analyzer.core.files import replacing
     from analyzer.decode.selection import Selection
@@ -64,7 +64,7 @@ def stats(
 
     only_json = str(json_file) == "-"
     for path in filter(None, (None if only_json else json_file, html_file)):
-        require_destination(path, *files, *databases or ())
+        require_report_destination(path, *files, *databases or ())
     if json_file and html_file and json_file.resolve() == html_file.resolve():
         raise InputError("--json and --html name the same file")
     statistics = Statistics(_rate("--bitrate", bitrate), _rate("--data-bitrate", data_bitrate))

@@ -384,6 +384,11 @@ class Player:
             self._leaned |= not best.matched
         return [outcomes[n].name for n in fitting]
 
+    def _sent(self) -> str:
+        """The last stimulus. A frame comes with those before it that had no answer yet, such as Modbus segments."""
+        last, frames = self._wire.last_sent, self._wire.unanswered_frames
+        return ", then ".join(map(shown, frames)) if isinstance(last, Frame) and frames else shown(last)
+
     def _mismatch(self, line: Line, attempts: list[Attempt]) -> Mismatch:
         ranked = sorted(attempts, key=lambda attempt: attempt.closeness, reverse=True)
         best = ranked[0]
@@ -396,7 +401,7 @@ class Player:
             step=at.text,
             problem=complaint or describe(best),
             side=side_of(best.stopped_at.pattern if best.stopped_at else best.actual),
-            sent=shown(self._wire.last_sent),
+            sent=self._sent(),
             expected=list(dict.fromkeys(stops)),
             actual=shown(best.actual),
             writes=list(self._wire.writes),

@@ -55,6 +55,8 @@ class Wire:
         self.last_sent: bytes | Frame | None = None
         #: The writes to the host port since the unit last answered, and how many messages were ever sent.
         self.writes: deque[LoggedWrite] = deque(maxlen=SHOWN_WRITES)
+        #: The frames that were put on the bus since the unit last answered.
+        self.unanswered_frames: deque[Frame] = deque(maxlen=SHOWN_WRITES)
         self.sent = 0
         #: The IDs of the frames that `drain` has thrown away.
         self.discarded_ids: set[str] = set()
@@ -228,6 +230,7 @@ class Wire:
         self.pump(0)
         self.log, self._log_start, self.last_sent, self._logged_errors = [], now(), None, 0
         self.writes.clear()
+        self.unanswered_frames.clear()
 
     def frame_time(self, frame: Frame) -> float:
         return self.settings.bus_time(frame)
@@ -274,6 +277,7 @@ class Wire:
         if self._answered:
             self._answered = False
             self.writes.clear()
+            self.unanswered_frames.clear()
 
     def await_line(self) -> None:
         """Let a write leave a converter's serial line. That may be RS-485, on which an answer would collide with it."""
@@ -291,6 +295,7 @@ class Wire:
             self.pump(left)
         self._count_message()
         self.last_sent = frame
+        self.unanswered_frames.append(frame)
         self._unanswered_since = self._unanswered_since or now()
         self._ports.put(frame)
         size = 69 if self.settings.framing == "standard-fd" else max(20, len(frame.data) + 5)

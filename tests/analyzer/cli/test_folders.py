@@ -15,7 +15,7 @@ import pytest
 
 from analyzer.cli.converting import FileConverter
 from analyzer.live.capture_file import CaptureFile, Rotation
-from analyzer.offline import Chunk, Note
+from analyzer.offline import BusFrame, Chunk, Note
 from dissectors.framings.usbcan import encode_variable
 from tests.offline_support import Result, candump_log, random_frames
 from tests.support import CANPROOF, canproof
@@ -88,6 +88,26 @@ def test_each_frame_of_a_rotation_is_in_exactly_one_output(tmp_path, count, size
     outcomes = [converter.job(path, tmp_path / "out" / f"{path.stem}.log") for path in file.paths]
     assert {(outcome.error, outcome.faults) for outcome in outcomes} == {("", 0)}
     assert Result(tmp_path / "out").frames == list(map(str, frames))
+
+
+def test_a_file_missing_from_a_rotation_and_a_broken_link_are_reported(logs, tmp_path):
+    file = CaptureFile(logs / "bus.pcapng", Rotation(3000))
+    file.write(BusFrame(START + n, frame, False) for n, frame in enumerate(FRAMES))
+    file.close()
+    for number in 0, 2, 3:  # the oldest may have gone for --keep
+        file.paths[number].unlink()
+    (logs / "c.log").symlink_to(tmp_path / "gone")
+    done = canproof("convert", logs, tmp_path / "out", "--to", "jsonl")
+    assert "failed: c.log" in done.stderr and "bus_00005.pcapng: 1 fault (1 gap)" in done.stderr
+    gaps = [
+        path.name for path in (tmp_path / "out").glob("bus*") if "2 files are missing" in path.read_text()
+    ]
+    assert gaps == ["bus_00005.jsonl"]
+
+
+def test_a_format_may_be_named_by_its_ending(logs, tmp_path):
+    assert canproof("convert", logs / "a.log", tmp_path / "out", "--to", "log").returncode == 0
+    assert Result(tmp_path / "out").format == "candump"
 
 
 def test_a_folder_goes_into_one_file_if_that_is_named(logs, tmp_path):

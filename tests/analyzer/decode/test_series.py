@@ -184,6 +184,30 @@ def test_a_report_never_replaces_a_log_in_the_folder(tmp_path):
     assert json.loads((tmp_path / "report.json").read_text())["totals"]["frames"] == 300
 
 
+def test_a_report_never_replaces_a_log_that_a_wildcard_put_in_its_place(tmp_path):
+    logs = [tmp_path / "1.log", tmp_path / "2.log"]
+    for log in logs:
+        log.write_text(candump_log(FRAMES))
+    for words in ("stats", "--html"), ("stats", "--json"), ("audit", "--json"):
+        assert "never replaces" in canproof(*words, *logs).stderr
+    assert logs[0].read_text() == candump_log(FRAMES)
+
+
+def test_a_broken_link_in_a_folder_is_a_fault(tmp_path):
+    (tmp_path / "1.log").write_text(candump_log(FRAMES))
+    (tmp_path / "2.log").symlink_to(tmp_path / "gone")
+    result = Result(tmp_path)
+    assert (result.frames, ["2.log" in fault.detail for fault in result.faults]) == (TEXTS, [True])
+
+
+def test_audit_blames_no_unit_for_a_copy_of_its_traffic(tmp_path):
+    frames = [Frame(0x100 + n, bytes([n])) for n in range(40)]
+    for name in "a.pcapng", "a (copy).pcapng":
+        captured(tmp_path / name, list(simulate("can316", {"mode": "standard"}, frames)))
+    done = canproof("audit", tmp_path)
+    assert (done.returncode, done.stdout, "audit them separately" in done.stderr) == (2, "", True)
+
+
 def test_audit_takes_a_rotation_or_several_files_of_each_side(tmp_path):
     frames = [Frame(0x100 + n, bytes([n, 1, 2, 3, 4, n])) for n in range(40)]
     note, *log = simulate("can316", {"mode": "standard"}, frames)
@@ -214,3 +238,8 @@ def test_decode_and_replay_take_a_rotation(tmp_path):
         assert done.returncode == 0, done.stderr
         with server.accept()[0] as connection, connection.makefile("rb") as received:
             assert received.read() == STREAM
+
+
+def test_a_span_that_ends_before_it_starts_gets_a_notice():
+    done = canproof("decode", FILES / "candump.log", "--since", "+5", "--until", "+1")
+    assert "--until is before --since" in done.stderr

@@ -98,6 +98,12 @@ def test_odd_habits_fail_nothing():
         assert bool(warnings) == bool(re.search("only|echoes", case[1])), case
 
 
+def test_another_baud_rate_than_the_factorys_is_warned_of():
+    results, [warning] = judged("usbcan", toy("usbcan-variable", "other-baud"), ["variable/send-lengths"])
+    assert list(having("pass", results)) == ["variable/send-lengths"]
+    assert "at 115200 baud, and a usbcan leaves the factory at 2000000" in warning
+
+
 def test_a_slow_driver_is_seen_to_work_at_each_start():
     """While it sleeps it is asked to send a marker, which must not be confused with those that it is offered."""
     with DriverSession(DriverBench("can316", toy("{framing}", "slow-start", "echoes")), warn=id) as session:

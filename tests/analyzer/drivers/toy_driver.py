@@ -51,6 +51,7 @@ HABITS = [
     "polls",  # reads and prints in batches
     "chatty",  # lower-case hex, CR LF, and log lines on both streams
     "no-settings",
+    "other-baud",  # opens the adapter at 115200
     "asks-status",  # waits for a status reply at its start, and asks again before each frame
     "receive-only",
     "send-only",
@@ -82,9 +83,11 @@ class Driver:
         else:
             self.port = os.open(self.url, os.O_RDWR | os.O_NOCTTY)
             tty.setraw(self.port, termios.TCSANOW)
-            if self.has("cooked-port"):
-                modes = termios.tcgetattr(self.port)
-                termios.tcsetattr(self.port, termios.TCSANOW, [termios.ICRNL, *modes[1:]])
+            modes = termios.tcgetattr(self.port)
+            modes[0] |= termios.ICRNL * self.has("cooked-port")
+            fast = self.framing in ADAPTER and not self.has("other-baud")
+            modes[4] = modes[5] = getattr(termios, "B2000000", 2_000_000) if fast else termios.B115200
+            termios.tcsetattr(self.port, termios.TCSANOW, modes)
         if self.framing in ADAPTER and not self.has("no-settings"):
             command = summed(bytes([0x12 if self.framing in VARIABLE else 0x02, 3, 1]) + bytes(14))
             os.write(self.port, command[:-1] + b"\0" if self.has("wrong-settings-sum") else command)
