@@ -118,6 +118,6 @@ class RunRecord:
             0: f"No documented clause that was tested is broken{but}.",
             1: f"The {self.subject} failed.",
             2: "Nothing passed, so this run shows nothing.",
-            3: "The bench is broken, so the run is not complete.",
+            3: "The bench is broken or not as declared, so the run is not complete.",
             130: "The run was interrupted.",
         }[self.exit_status]

@@ -54,7 +54,10 @@ def identify(
     lines += [f"  {spell(key, value)}" for key, value in found.settings.items()]
     if found.unknown:
         doubts = (
-            f"{spell(key, found.assumed[key])}?" if key in found.assumed else key for key in found.unknown
+            f"{key} (most likely {spell(key, found.assumed[key]).partition('=')[2]})"
+            if key in found.assumed
+            else key
+            for key in found.unknown
         )
         lines.append(f"could not tell: {', '.join(doubts)}")
     if str(json) != "-":

@@ -30,10 +30,26 @@ ROUND_TIME = 0.003
 TCP_SEGMENT = 1448
 #: The modes that spread a long message from the host over as many frames as it takes.
 _SPLITTING = ("transparent", "header-tail", "modbus")
+#: Transparent mode with ID is only reported to do so, and gets long messages only from ``probe lengths``.
+_TAKING_LONG = (*_SPLITTING, "transparent-id")
+#: The least that `packet_length` can be, which cannot always be measured in that mode.
+SHORTEST_PACKET = 512
 #: 2**29 divided by the golden ratio, and odd. Its multiples spread evenly over the high and the low bits of an ID.
 _ID_STEP = 0x13C6EF37
 #: Extended IDs that firmware may treat apart: those of OBD, UDS and J1939, and the end of the standard range.
-_KNOWN_IDS = (0x18DB33F1, 0x18DAF110, 0x18DA10F1, 0x18EAFF00, 0x18EEFF00, 0x1CECFF00, 0x7FF, 0x800)
+_KNOWN_IDS = (
+    0x18DB33F1,
+    0x18DAF110,
+    0x18DA10F1,
+    0x18EAFF00,
+    0x18EEFF00,
+    0x1CECFF00,
+    0x7DF,
+    0x7E0,
+    0x7E8,
+    0x7FF,
+    0x800,
+)
 
 
 class SeriesMessage(NamedTuple):
@@ -92,7 +108,7 @@ def _segments(s: Settings, pdu: bytes) -> list[bytes]:
 
 def _to_can(s: Settings, messages: Sequence[SeriesMessage]) -> Round:
     """The messages in one write. Where the mode splits long messages, they are joined into one."""
-    if s.mode not in _SPLITTING:
+    if s.mode not in _TAKING_LONG:
         each = [markers.message_to_can(s, *message) for message in messages]
         return Round(b"".join(write for write, _ in each), [pattern for _, pattern in each])
     data = b"".join(message.data for message in messages)
@@ -184,16 +200,23 @@ def _ids(s: Settings, way: Way) -> Iterable[int]:
 
 def _lengths(s: Settings, way: Way) -> list[int]:
     """Each length of data up to 64. Then those at which buffers and segments end, and their neighbours."""
-    if s.mode not in _SPLITTING or (way is Way.TO_HOST and s.mode != "modbus"):
+    if s.mode not in _TAKING_LONG or (way is Way.TO_HOST and s.mode != "modbus"):
         return []
     # A Modbus PDU is the data and two more bytes. It holds 253, and 31 classic segments hold 217.
-    longest = {"modbus": 250 if s.fd else 215, "header-tail": 255}.get(s.mode, _longest_write(s))
+    limits = {
+        "modbus": 250 if s.fd else 215,
+        "header-tail": 255,
+        "transparent-id": SHORTEST_PACKET - s.id_length,
+    }
+    longest = limits.get(s.mode, _longest_write(s))
     ends = [longest, *(1 << power for power in range(6, 11))]
     lengths = {end + step for end in ends for step in (-1, 0, 1)}
     if s.mode == "modbus":  # a whole frame is 3 bytes longer again
         lengths |= {length - extra for length in lengths for extra in (2, 5)}
         lengths |= {end + step - 2 for end in range(0, longest, _frame_size(s) - 1) for step in (0, 1)}
-    return sorted((length for length in lengths.union(range(64)) if 0 < length <= longest), reverse=True)
+    return sorted(
+        (length for length in lengths.union(range(64)) if _shortest(s) <= length <= longest), reverse=True
+    )
 
 
 def _fixed_id(s: Settings, way: Way) -> int:

@@ -25,6 +25,9 @@ FEWEST_PLAYINGS, REPLAY_SECONDS = 3, 8.0
 #: Seconds to listen for the sender of a frame that nothing expected. The short time is for a difference that came
 #: at once and at the same step both times, which a node that sends only every few seconds could hardly cause.
 SHORT_LISTEN, LONG_LISTEN = 1.5, 12.0
+#: A node that disturbed two playings sends at least once in the time between them. That is how long it is listened
+#: for, with a margin and up to a limit in seconds.
+LISTEN_MARGIN, LONGEST_LISTEN = 1.2, 120.0
 #: How often each of the long waits may be spent in vain on one bench. A broken unit must not make a run endless.
 VAIN_WAITS = 2
 
@@ -37,7 +40,7 @@ class Confirmation:
         self._recent: list[tuple[Result, Trial]] = []
         #: The settings under which a difference has already come again after a restart.
         self._restarted: set[Settings] = set()
-        self._listens = dict.fromkeys((SHORT_LISTEN, LONG_LISTEN), 0)
+        self._listens = dict.fromkeys((SHORT_LISTEN, LONG_LISTEN, LONGEST_LISTEN), 0)
 
     def remember(self, result: Result, trial: Trial) -> None:
         """Note a finished scenario, whose late output may yet disturb the next."""
@@ -49,7 +52,7 @@ class Confirmation:
         if first.lost:  # the unit has stopped converting, and nothing here can restart it
             return first
         suspects = self._suspects(trial) if first.mismatch and first.mismatch.actual else []
-        soon_after_restart = rig.restart_may_be_pending
+        soon_after_restart, since = rig.restart_may_be_pending, trial.ended
         wire.remark("playing the scenario again from a clean start")
         restarted_late = rig.start_afresh(
             restart=trial.settings not in self._restarted, watch=len(self._restarted) < VAIN_WAITS
@@ -60,7 +63,7 @@ class Confirmation:
         if again.mismatch is None and self._blamed_one_of(suspects):
             return again
         again, played = self._play_on(trial, again)
-        self._rule_out_other_nodes(trial, first, again)
+        self._rule_out_other_nodes(trial, first, again, since)
         if again.mismatch:
             self._restarted.add(trial.settings)
             return replace(again, differed=2, played=played)
@@ -84,21 +87,24 @@ class Confirmation:
                 wire.log = log
         return last, played
 
-    def _rule_out_other_nodes(self, trial: Trial, first: Playing, again: Playing) -> None:
-        """Traffic too rare to be heard before the run must not fail the unit either."""
+    def _rule_out_other_nodes(self, trial: Trial, first: Playing, again: Playing, since: float) -> None:
+        """Traffic too rare to be heard before the run must not fail the unit either. `first` ended at `since`."""
         rig = self._rig
         if rig.bench.emulated or rig.wire.other.tolerated is True:
             return
-        ids, seconds = (first.unexpected_ids | again.unexpected_ids) - rig.wire.other.ids, LONG_LISTEN
-        if (
+        ids, kind = (first.unexpected_ids | again.unexpected_ids) - rig.wire.other.ids, LONG_LISTEN
+        period = LISTEN_MARGIN * (trial.ended - since)
+        if again.mismatch and again.progress != first.progress and period > LONG_LISTEN:
+            kind = LONGEST_LISTEN
+        elif (
             again.mismatch
             and again.progress == first.progress
             and max(again.seconds, first.seconds) < SHORT_LISTEN / 2
         ):
-            ids, seconds = ids - trial.own_ids, SHORT_LISTEN
-        if ids and self._listens[seconds] < VAIN_WAITS:
-            self._listens[seconds] += 1
-            preflight.listen_again(rig, ids, seconds)
+            ids, kind = ids - trial.own_ids, SHORT_LISTEN
+        if ids and self._listens[kind] < VAIN_WAITS:
+            self._listens[kind] += 1
+            preflight.listen_again(rig, ids, min(kind, max(period, LONG_LISTEN)))
 
     def _suspects(self, trial: Trial) -> list[tuple[Result, Trial]]:
         """The scenarios that ended just before this one, the latest first."""
@@ -109,17 +115,19 @@ class Confirmation:
         ]
 
     def _blamed_one_of(self, suspects: list[tuple[Result, Trial]]) -> bool:
-        """If one of these earlier scenarios has late output, move the blame there."""
+        """If one of these earlier scenarios has late output twice, and no other node sent it, move the blame there."""
         wire = self._rig.wire
         for result, other in suspects:
             log = wire.log
             wire.start_log()
             wire.remark("playing the scenario again, with a long watch")
-            replay = other.play(watch=LATE)
+            replay, since = other.play(watch=LATE), other.ended
+            again = replay if replay.lateness is None else other.play(watch=LATE)
             replay_log, wire.log = wire.log, log
-            if replay.lateness is not None and self._blame:
-                self._rig.patience.lateness = 1.5 * replay.lateness
+            if again.lateness is not None and self._blame:
+                self._rule_out_other_nodes(other, replay, again, since)
+                self._rig.patience.lateness = 1.5 * again.lateness
                 result.wire = replay_log
-                self._blame(result, replay)
+                self._blame(result, replace(again, differed=2, played=2))
                 return True
         return False

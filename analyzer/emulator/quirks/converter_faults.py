@@ -280,6 +280,8 @@ SERIAL_FAULTS = [
           misread(lambda s: {"baud": min(s.baud, 115_200)})),
     Quirk("packet-length-off-by-one", "packet", "cuts packets one byte early",
           misread(lambda s: {"packet_length": s.packet_length - 1})),
+    Quirk("records-past-260", "packet/39-records", "converts only the first 20 records of a write",
+          argument("packet", lambda d: d[:260], fd=False, **STANDARD)),
     Quirk("packet-boundary-byte", "packet", "loses the last byte of a full packet",
           around("packet", lambda u, call, d: call(d[:-1] if len(d) == u.settings.packet_length else d))),
 ]

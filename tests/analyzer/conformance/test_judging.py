@@ -155,10 +155,10 @@ class Scripted:
     def _play(self, trial, stretch):
         self.rig.wire.sent += 100
         self.stretches.append(stretch)
-        trial.ended = self.now
         playing = self.script.pop(0) if self.script else AGREES
         if isinstance(playing, BaseException):
             raise playing
+        trial.ended = self.now = self.now + playing.seconds
         return replace(playing, stretch=stretch)
 
     def _listen(self, rig, ids, seconds):
@@ -297,6 +297,11 @@ def test_a_scenario_that_cannot_be_prepared_is_not_played(monkeypatch):
         (differs(unexpected_ids={"6E1"}), AGREES, 5, True),
         (differs(unexpected_ids={"065"}), differs(progress=7), 5, True),
         (differs(unexpected_ids={"065"}), differs(), 1, False),
+        (differs(unexpected_ids={"6E1"}), differs(progress=7, seconds=9), 12, True),
+        (differs(unexpected_ids={"6E1"}, seconds=50), differs(progress=7, seconds=20), 24, True),
+        (differs(unexpected_ids={"6E1"}, seconds=50), differs(progress=7, seconds=20), 25, False),
+        (differs(unexpected_ids={"6E1"}), differs(progress=7, seconds=200), 121, False),
+        (differs(unexpected_ids={"6E1"}), differs(seconds=20), 13, False),
     ],
 )
 def test_another_node_is_listened_for(monkeypatch, first, again, period, heard):
@@ -325,12 +330,14 @@ LATE_OUTPUT = differs(lateness=0.2)
 @pytest.mark.parametrize(
     ("earlier", "gap", "script", "verdicts"),
     [
-        ({}, 0.5, [differs(), AGREES, LATE_OUTPUT], "fail pass"),
+        ({}, 0.5, [differs(), AGREES, LATE_OUTPUT, LATE_OUTPUT], "fail pass"),
         ({}, 0.5, [differs(), AGREES, differs()], "pass observed"),
+        ({}, 0.5, [differs(), AGREES, LATE_OUTPUT, AGREES], "pass observed"),
+        ({}, 0.5, [differs(), AGREES, AGREES, LATE_OUTPUT], "pass fail"),
         ({}, 0.5, [differs(), differs(), LATE_OUTPUT], "pass fail"),
-        ({}, 0.6, [differs(), AGREES, LATE_OUTPUT], "pass fail"),
-        ({}, 0.5, [differs(actual=None), AGREES, LATE_OUTPUT], "pass fail"),
-        ({"needs": {"extended": [True]}}, 0.5, [differs(), AGREES, LATE_OUTPUT], "pass fail"),
+        ({}, 0.6, [differs(), AGREES, LATE_OUTPUT, LATE_OUTPUT], "pass fail"),
+        ({}, 0.5, [differs(actual=None), AGREES, LATE_OUTPUT, LATE_OUTPUT], "pass fail"),
+        ({"needs": {"extended": [True]}}, 0.5, [differs(), AGREES, LATE_OUTPUT, LATE_OUTPUT], "pass fail"),
     ],
 )
 def test_late_output_is_the_fault_of_the_scenario_that_caused_it(monkeypatch, earlier, gap, script, verdicts):
@@ -340,17 +347,37 @@ def test_late_output_is_the_fault_of_the_scenario_that_caused_it(monkeypatch, ea
     second = bench.run(*script)
     assert f"{first.verdict} {second.verdict}" == verdicts
     assert bench.amended == ([first] if first.verdict is Verdict.FAIL else [])
+    assert (first.differed, first.played) == ((2, 2) if bench.amended else (0, 0))
     assert (bench.rig.patience.lateness > 0.2) == bool(bench.amended)
     assert bool(bench.drains) == bool(gap < 0.6 and script[0].mismatch.actual and not earlier)
+
+
+def test_another_nodes_frame_is_not_taken_for_late_output(monkeypatch):
+    bench, late = Scripted(monkeypatch), differs(lateness=0.2, unexpected_ids={"6E1"})
+    bench.strangers, first = {("6E1", 1)}, bench.run()
+    with pytest.raises(BenchError):
+        bench.run(differs(), AGREES, late, late)
+    assert first.verdict is Verdict.PASS
+
+
+def test_short_listening_in_vain_does_not_use_up_that_for_a_rare_node(monkeypatch):
+    bench, stranger = Scripted(monkeypatch), differs(unexpected_ids={"6E1"})
+    bench.strangers = {("6E1", 20)}
+    for again in (differs(progress=7, seconds=10), differs(progress=7, seconds=10)):
+        bench.run(stranger, again)
+    bench.run(stranger, Playing(progress=7, seconds=20))
+    with pytest.raises(BenchError):
+        bench.run(stranger, differs(progress=7, seconds=20))
+    assert bench.listens == [12, 12, 24]
 
 
 def test_blame_is_not_moved_past_a_failure_or_where_nobody_is_told(monkeypatch):
     bench = Scripted(monkeypatch)
     bench.run(), bench.run(differs(), differs())
-    assert (bench.run(differs(), AGREES, LATE_OUTPUT).verdict, bench.amended) == ("fail", [])
+    assert (bench.run(differs(), AGREES, LATE_OUTPUT, LATE_OUTPUT).verdict, bench.amended) == ("fail", [])
     bench = Scripted(monkeypatch, amended=False)
     first = bench.run()
-    assert (bench.run(differs(), AGREES, LATE_OUTPUT).verdict, first.verdict) == ("fail", "pass")
+    assert (bench.run(differs(), AGREES, LATE_OUTPUT, LATE_OUTPUT).verdict, first.verdict) == ("fail", "pass")
 
 
 class Canned:
