@@ -334,7 +334,7 @@ LATE_OUTPUT = differs(lateness=0.2)
         ({}, 0.5, [differs(), AGREES, differs()], "pass observed"),
         ({}, 0.5, [differs(), AGREES, LATE_OUTPUT, AGREES], "pass observed"),
         ({}, 0.5, [differs(), AGREES, AGREES, LATE_OUTPUT], "pass fail"),
-        ({}, 0.5, [differs(), differs(), LATE_OUTPUT], "pass fail"),
+        ({}, 0.5, [differs(), differs(), LATE_OUTPUT, LATE_OUTPUT], "pass fail"),
         ({}, 0.6, [differs(), AGREES, LATE_OUTPUT, LATE_OUTPUT], "pass fail"),
         ({}, 0.5, [differs(actual=None), AGREES, LATE_OUTPUT, LATE_OUTPUT], "pass fail"),
         ({"needs": {"extended": [True]}}, 0.5, [differs(), AGREES, LATE_OUTPUT, LATE_OUTPUT], "pass fail"),
@@ -365,7 +365,7 @@ def test_short_listening_in_vain_does_not_use_up_that_for_a_rare_node(monkeypatc
     bench.strangers = {("6E1", 20)}
     for again in (differs(progress=7, seconds=10), differs(progress=7, seconds=10)):
         bench.run(stranger, again)
-    bench.run(stranger, Playing(progress=7, seconds=20))
+    bench.run(replace(stranger, progress=7), Playing(seconds=20))
     with pytest.raises(BenchError):
         bench.run(stranger, differs(progress=7, seconds=20))
     assert bench.listens == [12, 12, 24]
