@@ -57,7 +57,7 @@ def checked(tmp_path, device, settings, *words):
 
 
 def test_the_adapter_passes(tmp_path):
-    assert list(checked(tmp_path, "usbcan", {}).values()).count("pass") == 100
+    assert list(checked(tmp_path, "usbcan", {}).values()).count("pass") >= 125
 
 
 def test_the_converter_passes_with_can_fd(tmp_path):
