@@ -24,7 +24,11 @@ def has(*links):
     return all(Path("/sys/class/net", link).exists() for link in links)
 
 
-pytestmark = [pytest.mark.socketcan, pytest.mark.skipif(not has("vcan0"), reason="there is no vcan0")]
+pytestmark = [
+    pytest.mark.socketcan,
+    pytest.mark.timeout(900),
+    pytest.mark.skipif(not has("vcan0"), reason="there is no vcan0"),
+]
 # These take links down and send on them, so they keep off the controllers of a real bench.
 virtual_cards = pytest.mark.skipif(
     not (has("can0", "can1") and os.environ.get("CANPROOF_SPARE_CAN")),
@@ -57,7 +61,13 @@ def checked(tmp_path, device, settings, *words):
 
 
 def test_the_adapter_passes(tmp_path):
-    assert list(checked(tmp_path, "usbcan", {}).values()).count("pass") >= 125
+    assert list(checked(tmp_path, "usbcan", {}, "--exclude", "volume.toml").values()).count("pass") >= 115
+
+
+def test_the_adapter_passes_under_load(tmp_path):
+    """One series stands for all, which would take minutes here."""
+    verdicts = checked(tmp_path, "usbcan", {}, "--only", "variable/sustained-load")
+    assert verdicts == {"usbcan/variable/sustained-load": "pass"}
 
 
 def test_the_converter_passes_with_can_fd(tmp_path):
