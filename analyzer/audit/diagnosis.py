@@ -139,9 +139,13 @@ class Diagnosis:
         self.lessons: list[ExpectedOutput] = []
         #: The start and end of each piece of unsolicited output.
         self.unsolicited: list[tuple[int, int]] = []
+        first_frame = None
         for item, span in zip(self._expected, alignment.spans, strict=True):
+            first_frame = first_frame if item.continues else item.forms
             if span:
                 self.arrived[item] = self._output.time_at(span[1] - 1)
+                if item.continues and item.forms == first_frame:
+                    continue  # it may be the first frame that came out, so it shows nothing of later ones
                 learns = item.why_optional and item.learnable and item.time >= stretch.history.judged_until
                 if learns and self._output.data[span[0] : span[1]] in map(usual, item.forms):
                     self.lessons.append(item)

@@ -166,8 +166,8 @@ def _shortest(s: Settings) -> int:
 
 
 def _bytes(start: int, size: int) -> bytes:
-    """Over 256 starts, each position has every value. No stretch repeats within 64 KB, so a slip always shows."""
-    return bytes((start + 37 * at + (at >> 8) + (start >> 8) * at) & 0xFF for at in range(size))
+    """Over 256 starts, each position has every value. The step is odd, so a slip by any count shows."""
+    return bytes((start + (37 + 2 * (start >> 8)) * at + (at >> 8)) & 0xFF for at in range(size))
 
 
 def _numbered(s: Settings, identifier: int, number: int) -> SeriesMessage:

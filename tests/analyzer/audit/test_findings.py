@@ -372,3 +372,10 @@ def test_a_status_frame_that_was_not_asked_for_is_only_remarked_on(strict):
     unasked = audited(with_stray(UNITS["variable"], status, 10), strict=strict)
     assert unasked.findings == [] and "did not ask for" in unasked.remarks[0]
     assert audited(with_stray(UNITS["variable"], status[:-1] + b"\0", 10), strict=strict).findings
+
+
+@pytest.mark.parametrize("data", [bytes(32), bytes(range(16)) * 4], ids=["zeros", "ramps"])
+def test_data_that_repeats_does_not_prove_that_a_unit_splits_long_input(data):
+    writes = [b"\x03\x21" + data, 0.5] * 12
+    log = simulate("can316", {"mode": "transparent-id"}, writes, variants=["long-input-cut"])
+    assert not audited(log).counts
