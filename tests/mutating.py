@@ -31,7 +31,8 @@ TARGETS = {
     "analyzer.conformance.pytest_bench": ("check",),
     "analyzer.cli.checking": ("run_and_report",),
 }
-TESTS = ["tests/analyzer/conformance/test_judging.py"]
+#: They open no port and are quick, since each mutant runs them all.
+TESTS = [f"tests/analyzer/conformance/test_judging{part}.py" for part in ("", "_replays", "_runs")]
 SWAPS = {
     ast.Eq: [ast.NotEq], ast.NotEq: [ast.Eq], ast.Is: [ast.IsNot], ast.IsNot: [ast.Is], ast.In: [ast.NotIn],
     ast.NotIn: [ast.In], ast.Lt: [ast.LtE, ast.GtE], ast.LtE: [ast.Lt, ast.Gt], ast.Gt: [ast.GtE, ast.LtE],
