@@ -136,8 +136,12 @@ def neighbours(path: Path) -> tuple[Path | None, Path | None]:
     before, after = (Path(f"{found[1]}_{number + step:05}{found[3]}") for step in (-1, 1))
     if not before.is_file():
         named = filter(None, (_NUMBERED.fullmatch(str(other)) for other in path.parent.iterdir()))
-        same_set = {int(other[2]): other[0] for other in named if other.group(1, 3) == found.group(1, 3)}
-        before = Path(same_set.get(max((n for n in same_set if n < number), default=-1), before))
+        earlier = [
+            Path(other[0])
+            for other in named
+            if other.group(1, 3) == found.group(1, 3) and int(other[2]) < number
+        ]
+        before = max(earlier, key=natural, default=before)
     return before if before.is_file() else None, after if after.is_file() else None
 
 

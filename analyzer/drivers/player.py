@@ -224,5 +224,5 @@ class DriverPlayer(Player):
         else:
             problems = "delivered no frame", "wrote nothing"
         problem = f"the driver {problems[difference.side == 'host']}"
-        mismatch.difference = replace(difference, problem=problem, sent=self._sent())
+        mismatch.difference = replace(difference, problem=problem)
         return mismatch

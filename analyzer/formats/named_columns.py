@@ -29,6 +29,8 @@ from analyzer.formats.stencils import Fields, Notation
 from analyzer.formats.tables import CsvFormat, Row, integer, truth
 from analyzer.formats.wording import direction_in, normalised
 
+#: A column that gives the direction as true or false.
+_SIDE_SWITCH = r"(?:is)?([rt])x"
 #: The names of each role's column, the best first. They are in lower case, with only their letters and digits.
 _NAMES = {
     "id": (
@@ -43,7 +45,7 @@ _NAMES = {
     ),
     "fraction": (r"[mun]s|[mun]sec",),
     "date": (r"date|日期",),
-    "side": (r"dir|direction|rxtx|txrx|(?:传输)?方向", r"(?:is)?[rt]x"),
+    "side": (r"dir|direction|rxtx|txrx|(?:传输)?方向", _SIDE_SWITCH),
     "channel": (r"(?:bus|can)?channel|bus|ch|chn|(?:can|源)?通道号?|第几路can",),
 }
 #: The columns with a frame's type and format. Programs swap those two names, so the words in them decide.
@@ -86,7 +88,7 @@ class FrameTable(CsvFormat, StencilLines):
         self._id_bases = self._bases("id", id_bases(ids), chosen)
         self._data_bases = self._bases("data", data_bases([self._data(row) for row in rows]), chosen)
         self._by_width = marks_by_width([self._cell(row, "id") for row in rows if self._data(row)])
-        if re.fullmatch(r"(?:is)?[rt]x", self._column["side"]) and not self._is_switch(rows):
+        if re.fullmatch(_SIDE_SWITCH, self._column["side"]) and not self._is_switch(rows):
             self._column["side"] = ""
         self._kinds = [
             name for name in self.columns if _KIND.fullmatch(name) and not self._is_numeric(rows, name)
@@ -244,7 +246,7 @@ class FrameTable(CsvFormat, StencilLines):
         frame = frame_of(self._cell(row, "id"), self._id_bases[0], length, data, flags, self._by_width)
         channel, side = self._cell(row, "channel") or BUS, self._cell(row, "side").lower()
         sent = {"0": False, "1": True, "r": False, "t": True}.get(side, direction_in(side or kinds))
-        if side and (switch := re.fullmatch(r"(?:is)?([rt])x", self._column["side"])):
+        if side and (switch := re.fullmatch(_SIDE_SWITCH, self._column["side"])):
             sent = truth(side) == (switch[1] == "t")
         if side and sent is None:
             raise ValueError(f"{side[:20]!r} is not a direction")

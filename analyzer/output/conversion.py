@@ -41,12 +41,12 @@ def named_format(path: Path) -> str | None:
 
 def target_format(path: Path, name: str | None) -> str:
     if name is not None:
-        kind = name.lower() if name.lower() in TARGETS else named_format(Path(f"a.{name}"))
-        if kind is None or name.lower().endswith(".gz"):
-            raise InputError(f"unknown output format {name!r}; {choices(name.lower(), TARGETS)}")
-        return kind
-    if kind := named_format(path):
-        return kind
+        for kind, endings in TARGETS.items():
+            if name.lower() == kind or f".{name.lower()}" in endings:
+                return kind
+        raise InputError(f"unknown output format {name!r}; {choices(name.lower(), TARGETS)}")
+    if by_ending := named_format(path):
+        return by_ending
     known = ", ".join(endings[0] for endings in TARGETS.values() if endings)
     raise InputError(f"cannot tell a format from the name {path}; end it in {known}, or give --to")
 

@@ -12,6 +12,7 @@ from analyzer.stats.signal_history import MAX_CURVES, SignalHistory
 from analyzer.stats.signal_plots import signal_section
 from analyzer.stats.text import StatsReport, fault_table, id_table, is_numeric, summary
 
+#: Bins are joined until they are this many seconds wide, unless a plot has no more than this many.
 _FINEST, _FEWEST_BINS = 0.1, 32
 
 

@@ -92,19 +92,19 @@ class Confirmation:
         rig = self._rig
         if rig.bench.emulated or rig.wire.other.tolerated is True:
             return
-        ids, kind = (first.unexpected_ids | again.unexpected_ids) - rig.wire.other.ids, LONG_LISTEN
+        ids, limit = (first.unexpected_ids | again.unexpected_ids) - rig.wire.other.ids, LONG_LISTEN
         period = LISTEN_MARGIN * (trial.ended - since)
         if again.mismatch and again.progress != first.progress and period > LONG_LISTEN:
-            kind = LONGEST_LISTEN
+            limit = LONGEST_LISTEN
         elif (
             again.mismatch
             and again.progress == first.progress
             and max(again.seconds, first.seconds) < SHORT_LISTEN / 2
         ):
-            ids, kind = ids - trial.own_ids, SHORT_LISTEN
-        if ids and self._listens[kind] < VAIN_WAITS:
-            self._listens[kind] += 1
-            preflight.listen_again(rig, ids, min(kind, max(period, LONG_LISTEN)))
+            ids, limit = ids - trial.own_ids, SHORT_LISTEN
+        if ids and self._listens[limit] < VAIN_WAITS:
+            self._listens[limit] += 1
+            preflight.listen_again(rig, ids, min(limit, max(period, LONG_LISTEN)))
 
     def _suspects(self, trial: Trial) -> list[tuple[Result, Trial]]:
         """The scenarios that ended just before this one, the latest first."""
